@@ -1,0 +1,89 @@
+"""Total-variation image reconstruction from compressive measurements, in PyTorch.
+
+>>> A = operators.PartialDCT((64, 64), ratio=0.3, seed=0)
+>>> x = torchtv.phantom(64)
+>>> bool(torchtv.relative_error(torchtv.reconstruct(A(x), A), x) < 0.01)
+True
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `torchtv --help` answers without importing torch.
+_HOMES = {
+    "ADMM": "solvers.admm",
+    "ConvergenceWarning": "solvers.solution",
+    "DivergenceError": "solvers.solution",
+    "FTVCS": "solvers.ftvcs",
+    "IADM": "solvers.iadm",
+    "Implicit": "learn.implicit",
+    "Measure": "learn.transform",
+    "Solution": "solvers.solution",
+    "TV": "regularizers.tv",
+    "TVNet": "learn.tvnet",
+    "TwIST": "solvers.twist",
+    "Unrolled": "learn.unrolled",
+    "load": "files.networks",
+    "objective": "metrics",
+    "phantom": "phantoms",
+    "psnr": "metrics",
+    "reconstruct": "solvers.automatic",
+    "relative_error": "metrics",
+    "save": "files.networks",
+    "solve": "solvers.automatic",
+}
+__all__ = [
+    "ADMM",
+    "FTVCS",
+    "IADM",
+    "TV",
+    "ConvergenceWarning",
+    "DivergenceError",
+    "Implicit",
+    "Measure",
+    "Solution",
+    "TVNet",
+    "TwIST",
+    "Unrolled",
+    "load",
+    "objective",
+    "operators",
+    "phantom",
+    "psnr",
+    "reconstruct",
+    "relative_error",
+    "save",
+    "solve",
+]
+
+if TYPE_CHECKING:
+    from torchtv import operators
+    from torchtv.files.networks import load, save
+    from torchtv.learn.implicit import Implicit
+    from torchtv.learn.transform import Measure
+    from torchtv.learn.tvnet import TVNet
+    from torchtv.learn.unrolled import Unrolled
+    from torchtv.metrics import objective, psnr, relative_error
+    from torchtv.phantoms import phantom
+    from torchtv.regularizers.tv import TV
+    from torchtv.solvers.admm import ADMM
+    from torchtv.solvers.automatic import reconstruct, solve
+    from torchtv.solvers.ftvcs import FTVCS
+    from torchtv.solvers.iadm import IADM
+    from torchtv.solvers.solution import ConvergenceWarning, DivergenceError, Solution
+    from torchtv.solvers.twist import TwIST
+
+
+def __getattr__(name: str) -> Any:
+    if name == "operators":
+        return importlib.import_module("torchtv.operators")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchtv' has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"torchtv.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,103 @@
+"""Small tensor helpers that every layer shares."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch._subclasses import FakeTensor
+
+
+def is_traced(x: Tensor) -> bool:
+    """Whether `x` stands for a tensor, as under `torch.compile` or `FakeTensorMode`."""
+    return torch.compiler.is_compiling() or isinstance(x, FakeTensor) or x.is_meta
+
+
+def is_concrete(x: Tensor) -> bool:
+    """Whether Python may branch on the values of `x`."""
+    return not (is_traced(x) or torch._C._are_functorch_transforms_active())
+
+
+def full_precision(x: Tensor) -> AbstractContextManager[Any]:
+    """Switch autocast off: half precision is too coarse for data fitting, and FFTs lack it."""
+    if not x.is_meta and torch.is_autocast_enabled(x.device.type):
+        return torch.autocast(x.device.type, enabled=False)
+    return nullcontext()
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """Return tensors as they are, and copy arrays and lists into one."""
+    if isinstance(value, Tensor):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} must be a tensor or an array of numbers, got {type(value).__name__}"
+        )
+    return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+
+
+def as_float(value: Any, name: str) -> Tensor:
+    """As `as_tensor`, with integers and half precision widened to a type that FFTs accept."""
+    x = as_tensor(value, name)
+    if x.dtype in (torch.float32, torch.float64, torch.complex64, torch.complex128):
+        return x
+    if x.is_complex():
+        return x.to(torch.complex64)
+    return x.float() if x.is_floating_point() else x.to(torch.get_default_dtype())
+
+
+def real_dtype(x: Tensor) -> torch.dtype:
+    return torch.float64 if x.dtype in (torch.float64, torch.complex128) else torch.float32
+
+
+def complex_dtype(x: Tensor) -> torch.dtype:
+    return torch.complex128 if real_dtype(x) == torch.float64 else torch.complex64
+
+
+def match_precision(x: Tensor, like: Tensor) -> Tensor:
+    """`x` in the precision of `like`, staying real or complex."""
+    return x.to(complex_dtype(like) if x.is_complex() else real_dtype(like))
+
+
+def register(module: nn.Module, name: str, x: Tensor) -> None:
+    """Attach `x` to `module` as a parameter if it is one, else as a buffer."""
+    if isinstance(x, nn.Parameter):
+        module.register_parameter(name, x)
+        return
+    if not is_traced(x) and x.is_inference():
+        # An inference tensor has no version counter and cannot take part in training later.
+        with torch.inference_mode(False):
+            x = x.clone()
+    module.register_buffer(name, x)
+
+
+def inner(x: Tensor, y: Tensor, ndim: int) -> Tensor:
+    """Real inner product over the last `ndim` dimensions, which are kept with size 1."""
+    dims = tuple(range(-ndim, 0))
+    if x.is_complex():
+        product = torch.view_as_real(x.resolve_conj()) * torch.view_as_real(y.resolve_conj())
+        return product.flatten(-2).sum(dims, keepdim=True)
+    return (x * y).sum(dims, keepdim=True)
+
+
+def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, or zero where the denominator is not positive, with finite gradients."""
+    positive = denominator > 0
+    return numerator * positive / torch.where(positive, denominator, 1)
+
+
+def pad_dims(x: Tensor, count: int) -> Tensor:
+    """Append `count` dimensions of size 1."""
+    return x.reshape(*x.shape, *[1] * count)
+
+
+def generator(seed: int | None) -> torch.Generator:
+    """A private CPU generator, so that drawing leaves the global random state alone."""
+    source = torch.Generator()
+    if seed is None:
+        source.seed()
+    else:
+        source.manual_seed(seed)
+    return source

@@ -1,0 +1,80 @@
+"""How good an image is: by the model, and against a reference."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._checks import broadcasts_to, check_positive, check_same_device
+from torchtv._tensors import as_float, real_dtype
+from torchtv.regularizers.tv import TV
+from torchtv.solvers.model import Fidelity, Model
+from torchtv.solvers.problem import Problem
+
+
+def objective(
+    u: Tensor,
+    f: Tensor,
+    A: Any,
+    mu: float | Tensor,
+    *,
+    tv: TV | None = None,
+    weight: Tensor | None = None,
+    fidelity: Fidelity = "l2",
+) -> Tensor:
+    """Σᵢ weightᵢ‖Dᵢu‖ + (μ/2)‖Au − f‖² per sample; `fidelity="l1"` has μ‖Au − f‖₁ instead.
+
+    Maps images `(*batch, H, W)` and their measurements to `batch`.
+
+    >>> u = torch.tensor([[0.0, 1.0]])
+    >>> torchtv.objective(u, u, operators.Identity((1, 2)), mu=500)
+    tensor(2.)
+    """
+    u = as_float(u, "u")
+    problem = Problem(f, A, Model(tv or TV(), None, fidelity), mu, weight)
+    like = problem.layout.unpack(problem.back_projection)
+    if u.shape != like.shape or (u.is_complex() and not like.is_complex()):
+        raise ValueError(
+            f"u must be like the back-projection of f, {like.dtype} of shape {tuple(like.shape)}, "
+            f"got {u.dtype} of shape {tuple(u.shape)}"
+        )
+    check_same_device(u, "u", like, "f")
+    value = problem.objective(problem.layout.pack(u.to(like.dtype)), problem.mu)
+    return value.reshape(problem.layout.batch)
+
+
+def relative_error(u: Tensor, reference: Tensor, *, ndim: int = 2) -> Tensor:
+    """‖u − reference‖/‖reference‖ over the last `ndim` dimensions: `(*batch, H, W)` to `batch`.
+
+    >>> torchtv.relative_error(torch.full((2, 2), 1.5), torch.ones(2, 2))
+    tensor(0.5000)
+    """
+    error, reference = _difference(u, reference, ndim)
+    dims = tuple(range(-ndim, 0))
+    size = torch.linalg.vector_norm(reference, dim=dims)
+    return torch.linalg.vector_norm(error, dim=dims) / size.masked_fill(
+        size == 0, torch.finfo(real_dtype(size)).tiny
+    )
+
+
+def psnr(u: Tensor, reference: Tensor, *, peak: float = 1.0, ndim: int = 2) -> Tensor:
+    """10 log₁₀(peak²/mean|u − reference|²) in dB over the last `ndim` dimensions.
+
+    Maps `(*batch, H, W)` to `batch`.
+
+    >>> torchtv.psnr(torch.full((2, 2), 0.1), torch.zeros(2, 2)).round()
+    tensor(20.)
+    """
+    check_positive(peak, "peak")
+    error, _ = _difference(u, reference, ndim)
+    return -10 * (error.abs() / peak).square().mean(tuple(range(-ndim, 0))).log10()
+
+
+def _difference(u: Tensor, reference: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    u, reference = as_float(u, "u"), as_float(reference, "reference")
+    if u.shape[-ndim:] != reference.shape[-ndim:] or not broadcasts_to(reference.shape, u.shape):
+        raise ValueError(
+            f"reference must have the shape of u, {tuple(u.shape)}, got {tuple(reference.shape)}"
+        )
+    check_same_device(u, "u", reference, "reference")
+    return u - reference, reference

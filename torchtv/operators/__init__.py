@@ -1,0 +1,33 @@
+"""Linear measurement operators: modules with `A(x)`, `A.adjoint(f)`, `A.norm()` and `@`."""
+
+from torchtv.operators.base import Operator
+from torchtv.operators.block import Block
+from torchtv.operators.blur import Blur
+from torchtv.operators.dct import PartialDCT
+from torchtv.operators.dense import Dense, Gaussian
+from torchtv.operators.foreign import SciPy
+from torchtv.operators.fourier import Fourier
+from torchtv.operators.function import Function
+from torchtv.operators.hadamard import Hadamard
+from torchtv.operators.pixels import Identity, Mask
+from torchtv.operators.sampling import cartesian_mask, radial_mask, variable_density_mask
+from torchtv.operators.sparse import Sparse
+
+__all__ = [
+    "Block",
+    "Blur",
+    "Dense",
+    "Fourier",
+    "Function",
+    "Gaussian",
+    "Hadamard",
+    "Identity",
+    "Mask",
+    "Operator",
+    "PartialDCT",
+    "SciPy",
+    "Sparse",
+    "cartesian_mask",
+    "radial_mask",
+    "variable_density_mask",
+]

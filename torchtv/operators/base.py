@@ -1,0 +1,263 @@
+"""What every measurement operator is, and what it can tell a solver about itself."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchtv._checks import broadcasts_to, check_same_device, image_shape
+from torchtv._tensors import (
+    as_float,
+    divide,
+    full_precision,
+    inner,
+    is_concrete,
+    pad_dims,
+    real_dtype,
+)
+from torchtv.operators.cache import Cache
+from torchtv.operators.probing import top_eigenvector, white_noise
+
+T = TypeVar("T")
+
+#: Maps an image v and a damping ε ≥ 0 of shape (..., 1, 1) to argmin_z ‖Az − f‖² + ε‖z − v‖².
+DataStep = Callable[[Tensor, Tensor], Tensor]
+
+_NORM_MARGIN = 1.01  # Lanczos approaches the norm from below
+
+
+class Operator(nn.Module):
+    """A linear map A from images `(..., *shape)` to measurements `(..., *measurement_shape)`.
+
+    `A(x)` measures and `A.adjoint(f)` applies Aᴴ. `A @ B` composes and `2 * A` scales. A subclass
+    writes `_forward` and `_adjoint`, and overrides `data_step` or `spectrum` if it knows a
+    short cut. Operators compute in the precision of their input.
+
+    >>> A = 2 * operators.Identity((4, 4))
+    >>> float(A.norm())
+    2.0
+    """
+
+    #: The leading dimensions along which the operator itself varies, as with a mask per sample.
+    batch_shape: tuple[int, ...] = ()
+    #: True if the map depends on things the module cannot see, such as a closure.
+    opaque: bool = False
+    #: True if the map joins the dimension before `shape`, so that channels are one problem.
+    mixes_channels: bool = False
+
+    def __init__(self, shape: tuple[int, ...], measurement_shape: tuple[int, ...] | None) -> None:
+        super().__init__()
+        self.shape = image_shape(shape)
+        self.measurement_shape = measurement_shape
+        self._cache = Cache()
+
+    def _forward(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _adjoint(self, f: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return Ax."""
+        x = self._accept(x, "x", self.shape)
+        with full_precision(x):
+            return self._forward(x)
+
+    def adjoint(self, f: Tensor) -> Tensor:
+        """Return Aᴴf, the back-projection."""
+        f = self.check_measurements(f)
+        with full_precision(f):
+            return self._adjoint(f)
+
+    def gram(self, x: Tensor) -> Tensor:
+        """Return AᴴAx."""
+        return self.adjoint(self(x))
+
+    def check_measurements(self, f: Any) -> Tensor:
+        """Return `f` as a floating-point tensor, or raise if its shape or device does not fit."""
+        return self._accept(f, "f", self.measurement_shape)
+
+    def data_step(self, f: Tensor) -> DataStep | None:
+        """The map (v, ε) ↦ v + Aᴴ(AAᴴ + εI)⁻¹(f − Av), or None if it is not cheap."""
+        bound = self.frame_bound(self.adjoint(f).detach())
+        if bound is None:
+            return None
+        bound = pad_dims(bound, self.ndim)
+        return lambda v, damping: v + divide(self.adjoint(f - self(v)), bound + damping)
+
+    def spectrum(self, like: Tensor) -> Tensor | None:
+        """The eigenvalues of AᴴA on the grid of `fftn`, if the FFT diagonalises it."""
+        return None
+
+    def norm(self, like: Tensor | None = None) -> Tensor:
+        """‖A‖₂, exact where it is known and otherwise estimated about 1% too high.
+
+        `like` is an image that gives the dtype, the device and, for an operator that varies
+        along the batch, the batch shape of the result.
+        """
+        like = self._default_image() if like is None else like
+        return self.cached("norm", like, lambda: self._norm(like))
+
+    def gain(self, like: Tensor) -> Tensor:
+        """‖Ax‖/‖x‖ for zero-mean white noise x: how strongly A sees a typical pixel."""
+
+        def measure() -> Tensor:
+            noise = self._probe(like)
+            return self._amplification(noise - noise.mean(self._image_dims, keepdim=True))
+
+        return self.cached("gain", like, measure)
+
+    def flat_response(self, like: Tensor) -> Tensor:
+        """The measurements of an image of ones."""
+        return self.cached("flat", like, lambda: self(like.new_ones(self._probe_shape(like))))
+
+    def measured(self, like: Tensor) -> Tensor:
+        """Which entries of the measurements can be other than zero."""
+
+        def find() -> Tensor:
+            noise = self._probe(like)
+            return (self(noise) != 0) | (self(noise.exp()) != 0)
+
+        return self.cached("measured", like, find)
+
+    def frame_bound(self, like: Tensor) -> Tensor | None:
+        """The c with AAᴴ = cI on the range of A, or None if there is none or it may not last."""
+
+        def test() -> Tensor | None:
+            seen = self.gram(self._probe(like))
+            if not is_concrete(seen) or seen.requires_grad:
+                return None
+            seen = divide(seen, seen.abs().amax(self._image_dims, keepdim=True))
+            again = self.gram(seen)
+            bound = divide(inner(seen, again, self.ndim), inner(seen, seen, self.ndim))
+            error = divide(again, bound) - seen
+            tolerance = (100 * torch.finfo(real_dtype(like)).eps) ** 2
+            tight = inner(error, error, self.ndim) <= tolerance * inner(seen, seen, self.ndim)
+            return bound.reshape(seen.shape[: -self.ndim]) if tight.all() else None
+
+        return self.cached("frame", like, test)
+
+    def check_adjoint(self, like: Tensor | None = None) -> float:
+        """Test ⟨Ax, y⟩ = ⟨x, Aᴴy⟩ on noise: return the relative mismatch, or raise if it is large.
+
+        `like` is an image that gives the dtype and the device.
+        """
+        x = self._probe(self._default_image() if like is None else like)
+        with torch.no_grad():
+            measured = self(x)
+            size = measured.abs().square().mean().sqrt()
+            y = measured + size * white_noise(measured.shape, measured, salt=1)
+            left, right = (measured.conj() * y).real.sum(), (x.conj() * self.adjoint(y)).real.sum()
+        mismatch = float(divide((left - right).abs(), left.abs()))
+        if not mismatch < 0.3 * math.sqrt(torch.finfo(real_dtype(x)).eps):
+            raise ValueError(
+                f"adjoint does not match forward: expected <Ax, y> = <x, adjoint(y)>, got "
+                f"{float(left):.6g} and {float(right):.6g}; check its scaling, or pass "
+                "adjoint=None to derive it by autograd"
+            )
+        return mismatch
+
+    def cached(self, name: str, like: Tensor, build: Callable[[], T]) -> T:
+        """Return `build()`, remembered until this operator changes."""
+        if torch.compiler.is_compiling():
+            return build()
+        key = (name, like.dtype, like.device, self._probe_shape(like))
+        fingerprint = self(self._probe(like)) if self.opaque else None
+        return self._cache.get(key, build, like, self._tensors(), fingerprint)
+
+    @property
+    def ndim(self) -> int:
+        """The number of trailing image dimensions that the map joins."""
+        return len(self.shape) + self.mixes_channels
+
+    @property
+    def shared(self) -> bool:
+        """Whether every sample is known to see the same map, so that a batch may be split."""
+        return not (self.opaque or self.batch_shape)
+
+    def __matmul__(self, other: Any) -> Any:
+        from torchtv.operators.algebra import Product
+
+        return Product(self, other) if isinstance(other, Operator) else self(other)
+
+    def __mul__(self, factor: float | Tensor) -> "Operator":
+        from torchtv.operators.algebra import Scaled
+
+        return Scaled(self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float | Tensor) -> "Operator":
+        return self * (1 / divisor)
+
+    def extra_repr(self) -> str:
+        return f"{self.shape} -> {self.measurement_shape or '...'}"
+
+    def _norm(self, like: Tensor) -> Tensor:
+        if (spectrum := self.spectrum(like)) is not None:
+            return spectrum.amax(self._image_dims).sqrt()
+        if (bound := self.frame_bound(like)) is not None:
+            return bound.sqrt()
+        with torch.no_grad():
+            direction = top_eigenvector(self.gram, self._probe(like), self.ndim)
+        return _NORM_MARGIN * self._amplification(direction)
+
+    def _amplification(self, x: Tensor) -> Tensor:
+        lead = x.ndim - self.ndim
+        size = torch.linalg.vector_norm(x.flatten(lead), dim=-1)
+        return divide(torch.linalg.vector_norm(self(x).flatten(lead), dim=-1), size)
+
+    @property
+    def _image_dims(self) -> tuple[int, ...]:
+        return tuple(range(-self.ndim, 0))
+
+    def _probe_shape(self, like: Tensor) -> tuple[int, ...]:
+        return tuple(like.shape) if self.opaque else (*self.batch_shape, *self.shape)
+
+    def _probe(self, like: Tensor) -> Tensor:
+        shape = self._probe_shape(like)
+        return white_noise(shape[-self.ndim :], like).expand(shape).contiguous()
+
+    def _default_image(self) -> Tensor:
+        """An image of the kind that the adjoint returns, judged by the operator's own tensors."""
+        tensors = self._tensors()
+        double = any(real_dtype(x) == torch.float64 for x in tensors)
+        device = tensors[0].device if tensors else None
+        dtype = torch.float64 if double else torch.get_default_dtype()
+        return self.gram(torch.zeros(*self.batch_shape, *self.shape, dtype=dtype, device=device))
+
+    def _tensors(self) -> list[Tensor]:
+        return list(itertools.chain(self.parameters(), self.buffers()))
+
+    def _accept(self, value: Any, name: str, trailing: tuple[int, ...] | None) -> Tensor:
+        x = as_float(value, name)
+        if trailing is not None:
+            lead = x.shape[: -len(trailing)]
+            if x.shape[-len(trailing) :] != trailing or (
+                name == "f" and not broadcasts_to(self.batch_shape, lead)
+            ):
+                expected = ", ".join(map(str, (*self.batch_shape, *trailing)))
+                raise ValueError(
+                    f"{name} must have shape (..., {expected}) for this {type(self).__name__}, "
+                    f"got {tuple(x.shape)}"
+                )
+        for own in (*self._parameters.values(), *self._buffers.values()):
+            if own is not None:
+                check_same_device(x, name, own, "the operator A")
+        return x
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Let `.to(dtype)` change precision only: by default it would drop imaginary parts."""
+
+        def convert(x: Tensor) -> Tensor:
+            moved = fn(x.real if x.is_complex() else x)
+            if x.is_complex():
+                return x.to(moved.device, moved.dtype.to_complex())
+            return moved.real.contiguous() if moved.is_complex() else moved
+
+        self._cache = Cache()
+        with torch.inference_mode(False), torch.no_grad():
+            return super()._apply(convert, recurse)

@@ -1,0 +1,156 @@
+"""The paper's operator: random rows of the DCT of scrambled pixels."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import complex_dtype, generator, is_traced, real_dtype
+from torchtv.operators.base import DataStep
+from torchtv.operators.rows import PartialTransform, by_parts, invert, random_rows, row_count, take
+
+_COMPACT_FROM = 2**22  # pixels; from here on, index tables are int32 to save memory
+
+
+class PartialDCT(PartialTransform):
+    """f = DCT(x.flatten()[permutation])[rows], with the orthonormal DCT-II, so AAᵀ = I.
+
+    Maps `(..., *shape)` to `(..., m)` with m = round(ratio · pixels), in O(n log n) for any size.
+    Random rows always include the constant one. `scramble=False` leaves the pixels in order, which
+    reconstructs far worse. `rows` and `permutation` replace the random draws.
+
+    >>> A = operators.PartialDCT((16, 20), ratio=0.3, seed=0)
+    >>> A(torch.rand(4, 16, 20)).shape
+    torch.Size([4, 96])
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        ratio: float = 0.3,
+        *,
+        seed: int | None = 0,
+        scramble: bool = True,
+        rows: Any = None,
+        permutation: Any = None,
+    ) -> None:
+        super().__init__(shape, None)
+        pixels, source = math.prod(self.shape), generator(seed)
+        if rows is None:
+            rows = random_rows(row_count(ratio, pixels), pixels, source)
+        self._store(rows, permutation, scramble, source)
+        self._height = max(d for d in range(1, math.isqrt(pixels) + 1) if pixels % d == 0)
+
+    def _plan(self, like: Tensor) -> "_Plan":
+        like = like.real
+        return self.cached(
+            "plan", like, lambda: _Plan(self.rows, self.permutation, self._height, like)
+        )
+
+    def _forward(self, x: Tensor) -> Tensor:
+        if x.numel() == 0:
+            return x.flatten(-self.ndim)[..., : len(self.rows)]
+        plan = self._plan(x)
+        return by_parts(lambda part: plan.read(plan.transform(part)), x.flatten(-self.ndim))
+
+    def _adjoint(self, f: Tensor) -> Tensor:
+        if f.numel() == 0:
+            return f.new_zeros(*f.shape[:-1], *self.shape)
+        plan = self._plan(f)
+        return by_parts(lambda part: plan.invert(plan.write(part)), f).unflatten(-1, self.shape)
+
+    def frame_bound(self, like: Tensor) -> Tensor:
+        return like.new_ones((), dtype=real_dtype(like))
+
+    def data_step(self, f: Tensor) -> DataStep | None:
+        if f.is_complex():
+            return super().data_step(f)
+        plan, ndim = self._plan(f), self.ndim
+        target = plan.write(f)
+
+        def step(v: Tensor, damping: Tensor) -> Tensor:
+            # Blending in the slots avoids reading the m coefficients out and writing them back.
+            slots = plan.transform(v.flatten(-ndim))
+            slots = slots.lerp(target, plan.sampled / (1 + damping.flatten(-ndim)))
+            return plan.invert(slots).view(v.shape)
+
+        return step
+
+
+class _Plan:
+    """Tables for a length-n DCT by Makhoul's method, with the FFT in four steps.
+
+    With v the even pixels followed by the odd ones reversed, W_k = FFT(v)_k · exp(−iπk/2n) holds
+    DCT coefficient k in its real part and coefficient n − k in minus its imaginary part. These
+    real numbers are the *slots*. The FFT of length n = height · width is done as short FFTs along
+    both axes of a grid with a twiddle between them, which is several times faster than one long
+    FFT. All reordering folds into the scramble, so the pixels are gathered once.
+    """
+
+    def __init__(self, rows: Tensor, permutation: Tensor, height: int, like: Tensor) -> None:
+        n = len(permutation)
+        width = n // height
+        half = width // 2 + 1
+        self.grid = (height, width)
+        index_type = torch.int32 if n >= _COMPACT_FROM else torch.int64
+        permutation = permutation.to(index_type)
+        makhoul = torch.cat([permutation[::2], permutation[1::2].flip(0)])
+        self.order = makhoul.view(width, height).mT.flatten()
+        self.inverse_order = invert(self.order)
+
+        down = torch.arange(height, dtype=real_dtype(like), device=like.device)
+        across = torch.arange(half, dtype=real_dtype(like), device=like.device)
+        # Makhoul's factor for k = across + width · down separates; one part joins the twiddle.
+        self.twiddle = _phase((2 * down[:, None] + 0.5) * across / n).to(complex_dtype(like))
+        self.untwiddle = self.twiddle.conj().resolve_conj()
+        self.shift = _phase(down / (2 * height)).to(complex_dtype(like))
+        self.unshift = self.shift.conj().resolve_conj()
+
+        # A real FFT keeps k or n − k; in its first and last column it keeps both.
+        mirrors = (n - rows) % n
+        has_real, has_imaginary = rows % width < half, (mirrors % width < half) & (rows > 0)
+        real_slots, imaginary_slots = (
+            2 * ((k % width).clamp_max(half - 1) * height + k // width) + part
+            for part, k in enumerate((rows, mirrors))
+        )
+        self.slots = torch.where(has_real, real_slots, imaginary_slots)
+        self.twins = torch.where(has_imaginary, imaginary_slots, real_slots)
+        size = (1 + (rows > 0).to(real_dtype(like))).div(n).sqrt()
+        self.scale = torch.where(has_real, size, -size)
+        self.twin_scale = torch.where(has_imaginary, -size, size)
+        self.length = 2 * half * height
+        self.sampled = (self.write(torch.ones_like(size)) != 0).to(size.dtype)
+
+    def transform(self, pixels: Tensor) -> Tensor:
+        grid = take(pixels, self.order).unflatten(-1, self.grid)
+        spectrum = torch.fft.fft(_times(torch.fft.rfft(grid), self.twiddle).mT.contiguous())
+        return torch.view_as_real(_times(spectrum, self.shift)).flatten(-3)
+
+    def invert(self, slots: Tensor) -> Tensor:
+        spectrum = torch.view_as_complex(slots.unflatten(-1, (-1, self.grid[0], 2)))
+        spectrum = torch.fft.ifft(spectrum * self.unshift).mT.contiguous()
+        grid = torch.fft.irfft(_times(spectrum, self.untwiddle), self.grid[1])
+        return take(grid.flatten(-2), self.inverse_order)
+
+    def read(self, slots: Tensor) -> Tensor:
+        return take(slots, self.slots) * self.scale
+
+    def write(self, f: Tensor) -> Tensor:
+        def spread(index: Tensor, scale: Tensor) -> Tensor:
+            slots = f.new_zeros(*f.shape[:-1], self.length)
+            return slots.scatter(-1, index.expand_as(f), f / scale)
+
+        distinct = self.twins != self.slots
+        return spread(self.slots, self.scale) + spread(
+            self.twins, torch.where(distinct, self.twin_scale, math.inf)
+        )
+
+
+def _phase(half_turns: Tensor) -> Tensor:
+    angle = -math.pi * half_turns
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def _times(temporary: Tensor, factor: Tensor) -> Tensor:
+    return temporary * factor if is_traced(temporary) else temporary.mul_(factor)

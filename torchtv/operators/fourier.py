@@ -1,0 +1,121 @@
+"""Undersampled Fourier measurements, as in MRI."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._checks import check_choice, check_finite, check_same_device
+from torchtv._tensors import as_float, complex_dtype, match_precision, register
+from torchtv.operators.circulant import Circulant
+
+
+class Fourier(Circulant):
+    """f = mask · FFT(x), orthonormal; with coil sensitivities s, f_c = mask · FFT(s_c x).
+
+    Maps `(..., H, W)` to complex k-space `(..., H, W)`, zero where not sampled, or to
+    `(..., coils, H, W)` given `coils` of that shape. Leading dimensions of `mask` and `coils`
+    broadcast against the batch, which gives each sample its own. With `centered=True` the zero
+    frequency and the image's origin are in the middle, as in fastMRI, BART and SigPy. Images come
+    back complex unless `real=True`. `ndim=3` transforms volumes `(..., D, H, W)`.
+
+    >>> mask = operators.variable_density_mask((32, 32), ratio=0.25)
+    >>> operators.Fourier(mask)(torch.rand(32, 32)).dtype
+    torch.complex64
+    """
+
+    mask: Tensor
+    coils: Tensor | None
+
+    def __init__(
+        self,
+        mask: Any,
+        centered: bool = False,
+        *,
+        real: bool = False,
+        coils: Any = None,
+        ndim: int = 2,
+    ) -> None:
+        check_choice(ndim, "ndim", (2, 3))
+        mask = as_float(mask, "mask")
+        if mask.ndim < ndim or mask.is_complex():
+            raise ValueError(
+                f"mask must be real with at least {ndim} dimensions, "
+                f"got {mask.dtype} of shape {tuple(mask.shape)}"
+            )
+        check_finite(mask, "mask")
+        shape = tuple(mask.shape[-ndim:])
+        super().__init__(shape, shape)
+        self.centered, self.real = centered, real
+        self.batch_shape = tuple(mask.shape[:-ndim])
+        register(self, "mask", mask)
+        if coils is None:
+            self.coils = None
+            return
+        coils = as_float(coils, "coils")
+        if coils.ndim <= ndim or coils.shape[-ndim:] != shape:
+            raise ValueError(
+                f"coils must have shape (..., coils, {', '.join(map(str, shape))}) like the mask, "
+                f"got {tuple(coils.shape)}"
+            )
+        check_finite(coils, "coils")
+        check_same_device(coils, "coils", mask, "mask")
+        register(self, "coils", coils)
+        self.measurement_shape = tuple(coils.shape[-ndim - 1 :])
+        self.batch_shape = tuple(torch.broadcast_shapes(self.batch_shape, coils.shape[: -ndim - 1]))
+
+    def _fft(self, x: Tensor, inverse: bool = False) -> Tensor:
+        if x.numel() == 0:
+            return x.to(complex_dtype(x))
+        dims, transform = self._image_dims, torch.fft.ifftn if inverse else torch.fft.fftn
+        if not self.centered:
+            return transform(x, dim=dims, norm="ortho")
+        spectrum = transform(torch.fft.ifftshift(x, dims), dim=dims, norm="ortho")
+        return torch.fft.fftshift(spectrum, dims)
+
+    def _per_coil(self, x: Tensor) -> Tensor:
+        return x if self.coils is None else x.unsqueeze(-self.ndim - 1)
+
+    def _spread(self, x: Tensor) -> Tensor:
+        return x if self.coils is None else self._per_coil(x) * match_precision(self.coils, x)
+
+    def _combine(self, x: Tensor) -> Tensor:
+        if (coils := self.coils) is not None:
+            conjugate = self.cached("conj", x, lambda: match_precision(coils, x).conj_physical())
+            x = (x * conjugate).sum(-self.ndim - 1)
+        return x.real if self.real else x
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._fft(self._spread(x)) * self._per_coil(match_precision(self.mask, x))
+
+    def _adjoint(self, f: Tensor) -> Tensor:
+        sampled = f * self._per_coil(match_precision(self.mask, f))
+        return self._combine(self._fft(sampled, inverse=True))
+
+    def _power(self, like: Tensor) -> Tensor:
+        """The squared mask, uncentred: a circulant commutes with the shifts, so they cancel."""
+        power = match_precision(self.mask, like).square()
+        return torch.fft.ifftshift(power, self._image_dims) if self.centered else power
+
+    def gram(self, x: Tensor) -> Tensor:
+        dims = self._image_dims
+        power = self.cached("power", x, lambda: self._per_coil(self._power(x)).to(complex_dtype(x)))
+        spectrum = torch.fft.fftn(self._spread(x), dim=dims) * power
+        return self._combine(torch.fft.ifftn(spectrum, dim=dims))
+
+    def _norm(self, like: Tensor) -> Tensor:
+        if self.coils is None:
+            return super()._norm(like)
+        # An upper bound, and nearly exact for smooth coils when the low frequencies are sampled.
+        energy = torch.linalg.vector_norm(match_precision(self.coils, like), dim=-self.ndim - 1)
+        peak = match_precision(self.mask, like).abs().amax(self._image_dims)
+        return energy.amax(self._image_dims) * peak
+
+    def spectrum(self, like: Tensor) -> Tensor | None:
+        if self.coils is not None:
+            return None
+        power, dims = self._power(like), self._image_dims
+        if not self.real:
+            return power
+        # In a real image, frequency k also tells frequency −k.
+        return (power + power.flip(dims).roll([1] * self.ndim, dims)) / 2

@@ -1,0 +1,84 @@
+"""What the fast transforms share: a list of rows, and a scramble of the pixels."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._checks import check_ratio
+from torchtv._tensors import as_tensor, is_concrete, register
+from torchtv.operators.base import Operator
+
+
+def row_count(ratio: float, pixels: int) -> int:
+    check_ratio(ratio)
+    return max(1, round(ratio * pixels))
+
+
+def random_rows(count: int, pixels: int, source: torch.Generator) -> Tensor:
+    """Sorted random rows that include row 0, without which the mean would not be measured."""
+    others = torch.randperm(pixels - 1, generator=source, device="cpu")[: count - 1] + 1
+    return torch.cat([others.new_zeros(1), others.sort().values])
+
+
+def invert(permutation: Tensor) -> Tensor:
+    positions = torch.arange(len(permutation), dtype=permutation.dtype, device=permutation.device)
+    return torch.empty_like(permutation).index_put((permutation,), positions)
+
+
+def take(x: Tensor, index: Tensor) -> Tensor:
+    """`x[..., index]`, by whichever kernel is several times faster than indexing."""
+    if x.numel() == x.shape[-1]:
+        return x.reshape(-1).index_select(0, index).reshape(*x.shape[:-1], -1)
+    return x.gather(-1, index.long().expand(*x.shape[:-1], -1))
+
+
+def by_parts(real_map: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Extend a real linear map to complex input."""
+    if x.is_complex():
+        return torch.complex(*real_map(torch.stack([x.real, x.imag])))
+    return real_map(x)
+
+
+class PartialTransform(Operator):
+    """Chosen `rows` of a square transform of the pixels `x.flatten()[permutation]`."""
+
+    rows: Tensor
+    permutation: Tensor
+
+    def _store(self, rows: Any, permutation: Any, scramble: bool, source: torch.Generator) -> None:
+        pixels = math.prod(self.shape)
+        rows = _indices(rows, "rows", pixels)
+        if permutation is None and scramble:
+            permutation = torch.randperm(pixels, generator=source, device="cpu")
+        elif permutation is None:
+            permutation = torch.arange(pixels)
+        else:
+            permutation = _indices(permutation, "permutation", pixels)
+            if len(permutation) != pixels:
+                raise ValueError(f"permutation must list {pixels} pixels, got {len(permutation)}")
+        register(self, "rows", rows)
+        register(self, "permutation", permutation.to(rows.device))
+        self.measurement_shape = (len(rows),)
+
+
+def _indices(value: Any, name: str, pixels: int) -> Tensor:
+    index = as_tensor(value, name)
+    integral = not (index.is_floating_point() or index.is_complex() or index.dtype == torch.bool)
+    if index.ndim != 1 or len(index) == 0 or not integral:
+        raise ValueError(
+            f"{name} must be a non-empty list of integers, got {index.dtype} "
+            f"of shape {tuple(index.shape)}"
+        )
+    index = index.long()
+    if is_concrete(index):
+        if index.min() < 0 or index.max() >= pixels:
+            raise ValueError(
+                f"{name} must lie in 0..{pixels - 1} (counted from 0), "
+                f"got {int(index.min())}..{int(index.max())}"
+            )
+        if index.bincount().max() > 1:
+            raise ValueError(f"{name} must not repeat, got {int(index.bincount().argmax())} twice")
+    return index

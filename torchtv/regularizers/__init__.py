@@ -1,0 +1,1 @@
+"""Total variation: the differences D, their adjoint, shrinkage and the Laplacian solve."""

@@ -1,0 +1,50 @@
+"""Periodic forward differences D, their adjoint, and the eigenvalues of DᵀD.
+
+A *field* holds one image of differences per axis, stacked along a new first dimension.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import real_dtype
+
+
+def gradient(u: Tensor, weights: Sequence[float]) -> Tensor:
+    """(Du)ₐ = weightₐ · (u shifted along axis a − u)."""
+    field = torch.stack([u.roll(-1, axis) for axis in range(-len(weights), 0)]).sub_(u)
+    return _weigh(field, weights)
+
+
+def gradient_adjoint(field: Tensor, weights: Sequence[float]) -> Tensor:
+    """Dᵀ field, which is minus the divergence."""
+    first, *others = _weigh(field, weights).unbind()
+    total = first.roll(1, -len(weights)).sub_(first)
+    for axis, part in enumerate(others, start=1 - len(weights)):
+        total = total.add_(part.roll(1, axis)).sub_(part)
+    return total
+
+
+def laplacian_spectrum(shape: Sequence[int], weights: Sequence[float], like: Tensor) -> Tensor:
+    """The eigenvalues of DᵀD on the grid of `fftn`."""
+    total = like.new_zeros((), dtype=real_dtype(like))
+    for size, weight in zip(shape, weights):
+        angle = torch.arange(size, dtype=total.dtype, device=like.device) * (math.pi / size)
+        total = total[..., None] + (2 * weight * angle.sin()).square()
+    return total
+
+
+def without_wrap(field: Tensor) -> Tensor:
+    """Zero the differences that reach across the edge, which gives Neumann boundaries."""
+    field = field.clone()
+    for index in range(len(field)):
+        field[index].select(index - len(field), -1).zero_()
+    return field
+
+
+def _weigh(field: Tensor, weights: Sequence[float]) -> Tensor:
+    if all(weight == 1 for weight in weights):
+        return field
+    return torch.stack([weight * part for weight, part in zip(weights, field.unbind())])

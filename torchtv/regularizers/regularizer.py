@@ -1,0 +1,103 @@
+"""A total variation on a particular grid: its value, shrinkage and Laplacian solve."""
+
+import torch
+from torch import Tensor
+
+from torchtv._fft import forward_fft, half_spectrum, inverse_fft, scale_spectrum
+from torchtv.regularizers.differences import (
+    gradient,
+    gradient_adjoint,
+    laplacian_spectrum,
+    without_wrap,
+)
+from torchtv.regularizers.tv import TV
+
+_SMALLEST_SQUARE = 1e-12  # keeps the derivative of rsqrt finite where the weight is zero
+
+
+class Regularizer:
+    """`tv` for real images (N, planes, *shape) and their fields (axes, N, planes, *shape).
+
+    D is always periodic, so that the FFT diagonalises DᵀD. Neumann boundaries leave the
+    wrapped differences out of the norm instead, which is the same model.
+    """
+
+    def __init__(
+        self,
+        tv: TV,
+        shape: tuple[int, ...],
+        like: Tensor,
+        weight: Tensor | None = None,
+        couple_planes: bool = True,
+    ) -> None:
+        self.axis_weights = tv.axis_weights or (1.0,) * len(shape)
+        if len(self.axis_weights) != len(shape):
+            raise ValueError(
+                f"axis_weights must have {len(shape)} entries for images of shape {shape}, "
+                f"got {self.axis_weights}"
+            )
+        self.shape, self.weight = shape, weight
+        self.isotropic, self.couple_planes = tv.isotropic, couple_planes
+        self.neumann = tv.boundary == "neumann"
+        #: An upper bound on ‖D‖².
+        self.squared_norm = 4 * sum(weight**2 for weight in self.axis_weights)
+        self._floor = None if weight is None else weight.square().clamp_min(_SMALLEST_SQUARE)
+        self._like = like
+        self._laplacian: Tensor | None = None
+
+    def D(self, u: Tensor) -> Tensor:
+        return gradient(u, self.axis_weights)
+
+    def Dt(self, field: Tensor) -> Tensor:
+        return gradient_adjoint(field, self.axis_weights)
+
+    def value(self, u: Tensor) -> Tensor:
+        """Σᵢ weightᵢ ‖Dᵢu‖ per sample, with shape (N, 1, 1, ...)."""
+        squares = self._squares(self._counted(self.D(u)))
+        lengths = torch.where(squares == 0, 1, squares).sqrt() * (squares != 0)
+        lengths = lengths if self.weight is None else lengths * self.weight
+        total = lengths.sum(tuple(range(1 - u.ndim, 0)), keepdim=True)
+        return total if self.isotropic else total.sum(0)
+
+    def project(self, field: Tensor, radius: Tensor | None = None) -> Tensor:
+        """Project each pixel's vector onto the ball of radius `weight · radius`."""
+        field = self._counted(field)
+        squares = self._squares(field)
+        if radius is not None:
+            squares = squares * radius.pow(-2)
+        # Clamping before the root, not after it, keeps gradients finite on flat images.
+        if self._floor is None:
+            return field * squares.clamp_min_(1.0).rsqrt_()
+        return field * (squares.maximum(self._floor).rsqrt() * self.weight)
+
+    def shrink(self, field: Tensor, threshold: Tensor) -> Tensor:
+        """max(‖v‖ − weight · threshold, 0) · v/‖v‖ for each pixel's vector v."""
+        return field - self.project(field, threshold)
+
+    @property
+    def laplacian(self) -> Tensor:
+        """The eigenvalues of DᵀD on the grid of `fftn`."""
+        if self._laplacian is None:
+            self._laplacian = laplacian_spectrum(self.shape, self.axis_weights, self._like)
+        return self._laplacian
+
+    def solve(self, right: Tensor, shift: Tensor) -> Tensor:
+        """(DᵀD + shift · I)⁻¹ right for a positive shift per sample, by one real FFT pair."""
+        response = (half_spectrum(self.laplacian) + shift).reciprocal()
+        return inverse_fft(
+            scale_spectrum(forward_fft(right, self.shape), response), self.shape, True
+        )
+
+    def _counted(self, field: Tensor) -> Tensor:
+        return without_wrap(field) if self.neumann else field
+
+    def _squares(self, field: Tensor) -> Tensor:
+        """Squared lengths. A chain of multiply-adds beats a reduction over a short dimension."""
+        parts = field.unbind() if self.isotropic else (field,)
+        planes = -len(self.shape) - 1
+        if self.couple_planes and field.shape[planes] > 1:
+            parts = tuple(plane for part in parts for plane in part.split(1, planes))
+        total = parts[0] * parts[0]
+        for part in parts[1:]:
+            total = total.addcmul(part, part)
+        return total
