@@ -1,0 +1,101 @@
+"""Choose μ: from the noise level, from nothing at all, or by holding out measurements."""
+
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import divide, generator
+from torchtv.operators.base import Operator
+from torchtv.solvers.problem import Problem
+from torchtv.solvers.solution import ConvergenceWarning, Solution, WarmStart
+
+_NOISE_FREE = 1e-3  # the smallest noise assumed, as a share of the image's contrast
+_HELD_OUT = 0.1
+_GRID_RATIO = 2.5
+_GRID_POINTS = 10
+
+
+def mu_for_noise(problem: Problem, noise: Tensor) -> Tensor:
+    """μ for noise of this standard deviation per measurement.
+
+    At the minimiser μAᵀ(f − Au) is the divergence of a field of unit vectors, so its entries are
+    of order one. Back-projected noise has size σ · gain, which gives μ ≈ 1.65/(σ · gain) in any
+    units. For orthonormal rows at 30% that is 3/σ.
+    """
+    gain = problem.gain
+    noise = noise.maximum(_NOISE_FREE * problem.start.contrast * gain)
+    return 1.65 * problem.mean_weight / (noise * gain)
+
+
+def mu_for_outliers(problem: Problem) -> Tensor:
+    """μ for the ℓ1 data term, whose multiplier has entries up to μ whatever the noise."""
+    return 1.6 * problem.mean_weight / problem.gain
+
+
+class _Subset(Operator):
+    """`inner` with some measurements zeroed."""
+
+    keep: Tensor
+
+    def __init__(self, inner: Operator, keep: Tensor) -> None:
+        super().__init__(inner.shape, inner.measurement_shape)
+        self.inner = inner
+        self.register_buffer("keep", keep)
+        self.opaque, self.mixes_channels = True, inner.mixes_channels
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.inner(x) * self.keep
+
+    def _adjoint(self, f: Tensor) -> Tensor:
+        return self.inner.adjoint(f * self.keep)
+
+
+Solve = Callable[[Tensor, Operator, Tensor, WarmStart | None], Solution]
+
+
+@torch.no_grad()
+def mu_by_holding_out(problem: Problem, solve: Solve) -> Tensor:
+    """The μ on a geometric grid that best predicts a tenth of the data from the rest."""
+    layout = problem.layout
+    held = _held_out(problem)
+    keep = layout.unpack_measurements(~held)
+    rest, f = _Subset(problem.operator, keep), problem.given * keep
+    if problem.model.fidelity == "l1":
+        first, ratio = mu_for_outliers(problem) / 4, _GRID_RATIO**0.4
+    else:
+        first, ratio = mu_for_noise(problem, 2 * problem.start.contrast * problem.gain), _GRID_RATIO
+    state, errors = None, []
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        for index in range(_GRID_POINTS):
+            solution = solve(f, rest, (first * ratio**index).reshape(layout.batch), state)
+            misfit = (problem.A(layout.pack(solution.image)) - problem.f).abs() * held
+            power = 1 if problem.model.fidelity == "l1" else 2
+            errors.append(torch.linalg.vector_norm(misfit, power, dim=-1, keepdim=True))
+            state = solution.state
+    return first * ratio ** _lowest_point(torch.stack(errors))
+
+
+def _held_out(problem: Problem) -> Tensor:
+    """A fixed random tenth, sparing the few measurements on which the coarse image depends."""
+    count = problem.f.shape[-1]
+    drawn = torch.rand(count, generator=generator(0), device="cpu").to(problem.f.device) < _HELD_OUT
+    smooth = problem.tv.solve(
+        torch.randn(problem.back_projection.shape[1:], generator=generator(1), device="cpu")
+        .to(problem.back_projection)
+        .expand_as(problem.back_projection),
+        torch.full_like(problem.mu, 1e-2),
+    )
+    spared = torch.zeros_like(problem.f, dtype=torch.bool)
+    for response in (problem.flat_response.abs(), problem.A(smooth).abs()):
+        typical = divide(response.sum(-1, keepdim=True), (response > 0).sum(-1, keepdim=True))
+        spared |= response > 3 * typical
+    return drawn & ~spared
+
+
+def _lowest_point(errors: Tensor) -> Tensor:
+    """The fractional index of the minimum along dimension 0, by a parabola through three points."""
+    middle = errors.argmin(0, keepdim=True).clamp(1, len(errors) - 2)
+    left, centre, right = (errors.gather(0, middle + shift) for shift in (-1, 0, 1))
+    return (middle + divide(left - right, 2 * (left - 2 * centre + right)).clamp(-1, 1))[0]

@@ -1,0 +1,70 @@
+"""IADM, the paper's inexact alternating direction method."""
+
+from typing import NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+
+from torchtv.solvers.algorithm import Settings, relative_change
+from torchtv.solvers.linearized import Linearized, back_projection, u_step
+from torchtv.solvers.problem import Problem
+from torchtv.solvers.solver import ModelOptions, Number
+
+
+class IADMState(NamedTuple):
+    image: Tensor  # u
+    Du: Tensor
+    lam: Tensor  # λ
+
+
+class IADM(Linearized):
+    """Minimise Σᵢ‖Dᵢu‖ + (μ/2)‖Au − f‖² by Xiao and Yang's inexact alternating directions.
+
+        w ← shrink(Du + λ/β, 1/β)
+        u ← (DᵀD + μ/(βτ) I)⁻¹ (Dᵀ(w − λ/β) + μ/(βτ) (u − τ Aᵀ(Au − f)))
+        λ ← λ − β (w − Du)
+
+    It stops when ‖u⁺ − u‖ ≤ tol · ‖u‖, per sample; `tol=0` runs exactly `max_iter` iterations.
+    `mu`, `beta` and `tau` are numbers or tensors with one per sample, and `tau=None` means
+    1.9/‖A‖². `tv` is a `TV`. `solver(f, A)` maps `(..., m)` to `(..., H, W)`.
+
+    >>> A = operators.PartialDCT((64, 64), ratio=0.4)
+    >>> x = torchtv.phantom(64)
+    >>> bool(torchtv.relative_error(torchtv.IADM(mu=500, beta=64)(A(x), A), x) < 0.03)
+    True
+    """
+
+    def __init__(
+        self,
+        mu: Number = 500.0,
+        *,
+        beta: Number = 64.0,
+        tau: Number | None = None,
+        tol: float = 5e-5,
+        max_iter: int = 5000,
+        **model: Unpack[ModelOptions],
+    ) -> None:
+        super().__init__(mu, tol, max_iter, **model)
+        self._keep("beta", beta)
+        self._keep("tau", tau)
+
+    def init(self, problem: Problem) -> IADMState:
+        u = back_projection(problem)
+        Du = problem.tv.D(u)
+        return IADMState(u, Du, torch.zeros_like(Du))
+
+    @staticmethod
+    def step(
+        problem: Problem, state: IADMState, mu: Tensor, beta: Tensor, tau: Tensor
+    ) -> IADMState:
+        u, Du, lam = state
+        scaled = lam / beta
+        w = problem.shrink(Du + scaled, 1 / beta)  # the paper misprints the sign of λ
+        u = u_step(problem, u, w - scaled, mu, beta, tau)
+        Du = problem.tv.D(u)
+        return IADMState(u, Du, lam - beta * (w - Du))
+
+    def review(
+        self, problem: Problem, old: IADMState, new: IADMState, settings: Settings, iteration: int
+    ) -> tuple[Tensor, Settings]:
+        return relative_change(problem, old.image, new.image), settings

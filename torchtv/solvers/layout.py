@@ -1,0 +1,99 @@
+"""The one shape in which every algorithm sees its data.
+
+Callers pass images with any leading dimensions, real or complex. Algorithms see real images
+(N, planes, *shape): N independent samples, each with planes that belong together (coupled
+channels, real and imaginary parts). Measurements are (N, 1, ..., 1, m) and per-sample numbers
+(N, 1, ..., 1), of the same rank, so that the three broadcast against each other.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._checks import broadcasts_to, check_same_device
+from torchtv._tensors import as_tensor, pad_dims, real_dtype
+
+
+class Layout:
+    """Converts between the caller's shapes and the algorithms', given an example of each."""
+
+    def __init__(self, image: Tensor, f: Tensor, shape: tuple[int, ...], joint: bool) -> None:
+        if joint and image.ndim == len(shape):
+            raise ValueError(
+                f'channels="coupled" needs images with a channel dimension before {shape}, '
+                f"got measurements of shape {tuple(f.shape)}, which hold one channel"
+            )
+        self.shape, self.joint, self.complex = shape, joint, image.is_complex()
+        self.lead = tuple(image.shape[: -len(shape)])
+        self.batch = self.lead[:-1] if joint else self.lead
+        self.samples = math.prod(self.batch)
+        self.channels = self.lead[-1] if joint else 1
+        self.planes = self.channels * (2 if self.complex else 1)
+        #: The number of dimensions after the sample's.
+        self.ndim = len(shape) + 1
+        self.scalar_shape = (self.samples, *[1] * self.ndim)
+        self.measurement_shape = tuple(f.shape)
+        self._like = f
+        if self.measurement_shape[: len(self.batch)] != self.batch:
+            raise ValueError(
+                f"f must have the same leading dimensions as its back-projection {self.batch}, "
+                f"got {self.measurement_shape}"
+            )
+
+    def pack(self, image: Tensor) -> Tensor:
+        if self.complex:
+            image = torch.view_as_real(image.resolve_conj()).movedim(-1, -self.ndim).contiguous()
+        return image.reshape(self.samples, self.planes, *self.shape)
+
+    def unpack(self, u: Tensor) -> Tensor:
+        if not self.complex:
+            return u.reshape(*self.lead, *self.shape)
+        parts = u.reshape(*self.lead, 2, *self.shape).unbind(-self.ndim)
+        if torch.compiler.is_compiling():  # a real operation, which the compiler can fuse
+            return torch.view_as_complex(torch.stack(parts, -1))
+        return torch.complex(*parts)
+
+    def pack_measurements(self, f: Tensor) -> Tensor:
+        return f.reshape(*self.scalar_shape[:-1], math.prod(f.shape[len(self.batch) :]))
+
+    def unpack_measurements(self, f: Tensor) -> Tensor:
+        return f.reshape(self.measurement_shape)
+
+    def per_sample(self, value: Any, name: str) -> Tensor:
+        """One number per sample; a tensor's dimensions line up with the batch's from the left."""
+        like = self._like
+        if isinstance(value, int | float):
+            return like.new_full(self.scalar_shape, value, dtype=real_dtype(like))
+        value = as_tensor(value, name)
+        if value.ndim:
+            check_same_device(value, name, like, "f")
+        given = tuple(value.shape)
+        rank = len(self.batch)
+        aligned = (given + (1,) * rank)[:rank]
+        if math.prod(aligned) != value.numel() or not broadcasts_to(aligned, self.batch):
+            raise ValueError(
+                f"{name} must be one number, or one per sample with shape {self.batch}, got {given}"
+            )
+        value = value.to(like.device, real_dtype(like)).reshape(aligned)
+        return value.expand(self.batch).reshape(self.scalar_shape)
+
+    def from_operator(self, value: Tensor, per_channel: bool) -> Tensor:
+        """A number that the operator gave for each of its own samples, as one for each of ours."""
+        if self.joint and per_channel and value.ndim:
+            value = value.amax(-1)
+        return value.expand(self.batch).reshape(self.scalar_shape)
+
+    def for_operator(self, scalar: Tensor) -> Tensor:
+        """A per-sample number, shaped to broadcast against the caller's images."""
+        return pad_dims(scalar.reshape(self.batch), len(self.shape) + self.joint)
+
+    def per_pixel(self, value: Any, name: str) -> Tensor:
+        """A real map that broadcasts against the images and is shared by coupled channels."""
+        value = as_tensor(value, name)
+        check_same_device(value, name, self._like, "f")
+        full = (*self.batch, *[1] * self.joint, *self.shape)
+        if not broadcasts_to(value.shape, full):
+            raise ValueError(f"{name} must broadcast to shape {full}, got {tuple(value.shape)}")
+        return value.to(real_dtype(self._like)).expand(full).reshape(self.samples, 1, *self.shape)

@@ -1,0 +1,118 @@
+"""The one loop that drives every algorithm to its tolerance."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import is_concrete
+from torchtv.solvers.algorithm import Algorithm, Settings, State, map_states
+from torchtv.solvers.monitor import Monitor
+from torchtv.solvers.problem import Problem
+from torchtv.solvers.solution import DivergenceError, WarmStart
+
+#: A CPU solves a batch in pieces of about this many pixels, so that a piece stays in cache.
+PIECE_PIXELS = 2**18
+
+
+class Outcome(NamedTuple):
+    state: State
+    settings: Settings
+    iterations: Tensor
+    converged: Tensor
+
+
+def run(
+    algorithm: Algorithm,
+    step: Callable[..., State],
+    problem: Problem,
+    settings: Settings,
+    warm: WarmStart | None,
+    monitor: Monitor | None,
+) -> Outcome:
+    """Solve every sample, in pieces where that is faster."""
+    samples, axis = problem.layout.samples, -problem.f.ndim
+    size = max(1, PIECE_PIXELS // problem.back_projection[0].numel())
+    state = None if warm is None else warm.iterates
+    if samples <= size or monitor or not (problem.f.is_cpu and problem.operator.shared):
+        return iterate(algorithm, step, problem, settings, state, monitor)
+    outcomes = []
+    for first in range(0, samples, size):
+        part = slice(first, first + size)
+        where = (..., part, *[slice(None)] * problem.layout.ndim)
+        own_settings = {name: value[part] for name, value in settings.items()}
+        own_state = state and map_states(lambda x, where=where: x[where], state)
+        outcomes.append(
+            iterate(algorithm, step, problem.piece(part), own_settings, own_state, None)
+        )
+    states, all_settings, iterations, converged = zip(*outcomes)
+    return Outcome(
+        map_states(lambda *parts: torch.cat(parts, axis), *states),
+        {name: torch.cat([each[name] for each in all_settings]) for name in settings},
+        torch.cat(iterations),
+        torch.cat(converged),
+    )
+
+
+def iterate(
+    algorithm: Algorithm,
+    step: Callable[..., State],
+    problem: Problem,
+    settings: Settings,
+    state: State | None,
+    monitor: Monitor | None,
+) -> Outcome:
+    """Step until every sample has met `tol`, and keep each sample as it was when it did."""
+    tol, max_iter = algorithm.tol, algorithm.max_iter
+    algorithm.prepare(problem)
+    state = algorithm.init(problem) if state is None else state
+    done = torch.zeros_like(problem.mu, dtype=torch.bool)
+    iterations = torch.full_like(done, max_iter, dtype=torch.int64)
+    finished = None  # holds the final state of the samples that are done
+
+    def merged() -> State:
+        if finished is None:
+            return state
+        return map_states(lambda kept, live: torch.where(done, kept, live), finished, state)
+
+    for iteration in range(1, max_iter + 1):
+        if tol == 0:
+            settings = algorithm.scheduled(settings, iteration - 1, max_iter)
+        previous, state = state, step(problem, state, **settings)
+        due = tol > 0 and (iteration % algorithm.review_every == 0 or iteration == max_iter)
+        if due or monitor:
+            with torch.no_grad():
+                change, revised = algorithm.review(problem, previous, state, settings, iteration)
+        del previous
+        if monitor:
+            monitor.pause()
+            monitor.record(iteration, merged().image, change.masked_fill(done, 0))
+            monitor.resume()
+        if not due:
+            continue
+        if not (done | (change > tol)).all():  # some sample has just converged, or is NaN
+            met = ~done & ~(change > tol)
+            finished, done = merged(), done | met
+            iterations = iterations.masked_fill(met, iteration)
+            if change.masked_fill(~met, 0).isnan().any():
+                raise divergence(algorithm)
+            if done.all():
+                state, finished = finished, None
+                break
+        if revised is not settings and iteration < max_iter:
+            settings = {
+                name: value if value is revised[name] else torch.where(done, value, revised[name])
+                for name, value in settings.items()
+            }
+    state = merged()
+    if is_concrete(problem.f) and algorithm.diverged(problem, state):
+        raise divergence(algorithm)
+    return Outcome(state, settings, iterations, done)
+
+
+def divergence(algorithm: object) -> DivergenceError:
+    return DivergenceError(
+        f"{type(algorithm).__name__} diverged; keep tau below 2/‖A‖², test your own operator "
+        "with A.check_adjoint(), and rescale data that lies near the limits of its dtype"
+    )

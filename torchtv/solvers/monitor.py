@@ -1,0 +1,57 @@
+"""Watching a solve: the history, the callback and the progress bar."""
+
+import time
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchtv.solvers.problem import Problem
+from torchtv.solvers.solution import History
+
+Callback = Callable[[int, Tensor], object]
+
+
+class Monitor:
+    def __init__(
+        self, problem: Problem, total: int, history: bool, callback: Callback | None, progress: bool
+    ) -> None:
+        self.problem, self.callback = problem, callback
+        self.rows: list[tuple[Tensor, Tensor, float]] | None = [] if history else None
+        self.bar = None
+        if progress:
+            from tqdm.auto import tqdm
+
+            self.bar = tqdm(total=total, unit="it")
+        self.elapsed = 0.0
+        self.resume()
+
+    def pause(self) -> None:
+        device = self.problem.f.device
+        if self.rows is not None and device.type != "cpu":
+            torch.accelerator.synchronize(device)
+        self.elapsed += time.perf_counter() - self.resumed_at
+
+    def resume(self) -> None:
+        self.resumed_at = time.perf_counter()
+
+    def record(self, iteration: int, u: Tensor, change: Tensor) -> None:
+        problem, batch = self.problem, self.problem.layout.batch
+        if self.rows is not None:
+            objective = problem.objective(u, problem.mu).detach()
+            self.rows.append((objective.reshape(batch), change.reshape(batch), self.elapsed))
+        if self.callback is not None:
+            self.callback(iteration, problem.layout.unpack(u))
+        if self.bar is not None:
+            self.bar.set_postfix(change=f"{float(change.max()):.1e}", refresh=False)
+            self.bar.update()
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def history(self) -> History | None:
+        if not self.rows:
+            return None
+        objective, change, seconds = zip(*self.rows)
+        return History(torch.stack(objective), torch.stack(change), torch.tensor(seconds))

@@ -1,0 +1,202 @@
+"""The public face that all solvers share."""
+
+import math
+import warnings
+from typing import Any, TypedDict, Unpack
+
+import torch
+from torch import Tensor
+
+from torchtv._checks import check_count, check_positive
+from torchtv._tensors import as_float, full_precision, is_concrete, register
+from torchtv.regularizers.tv import TV
+from torchtv.solvers.algorithm import Algorithm, map_states
+from torchtv.solvers.compiled import CompiledStep
+from torchtv.solvers.loop import Outcome, run
+from torchtv.solvers.model import Bounds, Fidelity, Model, check_mu, is_exact
+from torchtv.solvers.monitor import Callback, Monitor
+from torchtv.solvers.problem import Problem
+from torchtv.solvers.solution import ConvergenceWarning, Solution, WarmStart
+
+Number = float | Tensor
+
+
+class ModelOptions(TypedDict, total=False):
+    tv: TV | None
+    bounds: Bounds | None
+    fidelity: Fidelity
+
+
+class RunOptions(TypedDict, total=False):
+    state: WarmStart | None
+    history: bool
+    callback: Callback | None
+    progress: bool
+    compile: bool
+
+
+class Solver(Algorithm):
+    """An algorithm with its parameters: call it for an image, or `solve` for a `Solution`."""
+
+    mu: Number
+    #: Whether it handles bounds, the ℓ1 data term and the exact constraint.
+    handles_constraints = False
+
+    def __init__(
+        self,
+        mu: Number,
+        tol: float,
+        max_iter: int,
+        *,
+        tv: TV | None = None,
+        bounds: Bounds | None = None,
+        fidelity: Fidelity = "l2",
+    ) -> None:
+        super().__init__()
+        check_mu(mu)
+        check_positive(tol, "tol", or_zero=True)
+        check_count(max_iter, "max_iter")
+        self.model = Model(TV() if tv is None else tv, bounds, fidelity)
+        self.tol, self.max_iter = float(tol), int(max_iter)
+        self._keep("mu", mu)
+        self._check_model(mu)
+
+    def forward(
+        self, f: Tensor, A: Any, *, mu: Number | None = None, weight: Tensor | None = None
+    ) -> Tensor:
+        """Reconstruct images `(..., H, W)` from their measurements; see `solve`."""
+        return self.solve(f, A, mu=mu, weight=weight).image
+
+    def solve(
+        self,
+        f: Tensor,
+        A: Any,
+        *,
+        mu: Number | None = None,
+        weight: Tensor | None = None,
+        **options: Unpack[RunOptions],
+    ) -> Solution:
+        """Reconstruct, and report how it went.
+
+        Args:
+            f: measurements; leading dimensions are independent problems.
+            A: a torchtv operator or a DeepInverse `LinearPhysics`.
+            mu: replaces the solver's μ for this call; one number, or one per sample.
+            weight: a non-negative TV weight per pixel, broadcast against the images.
+            state: the `.state` of an earlier solution, to start from.
+            history: record the objective, change and time of every iteration.
+            callback: called as `callback(iteration, image)` after every iteration.
+            progress: show a progress bar.
+            compile: run the step under `torch.compile`, which pays off for long jobs.
+        """
+        with full_precision(as_float(f, "f")):
+            return self.solve_problem(self.problem(f, A, mu, weight), **options)
+
+    def problem(self, f: Tensor, A: Any, mu: Number | None, weight: Tensor | None) -> Problem:
+        mu = self.mu if mu is None else mu
+        self._check_model(mu)
+        return Problem(f, A, self.model, mu, weight)
+
+    def solve_problem(self, problem: Problem, **options: Unpack[RunOptions]) -> Solution:
+        layout = problem.layout
+        if problem.back_projection.numel() == 0:
+            nothing = problem.mu.reshape(layout.batch)
+            image = layout.unpack(problem.back_projection)
+            return Solution(image, nothing.long(), nothing.bool(), nothing, nothing, None)
+        outcome, monitor = self.drive(problem, **options)
+        u = outcome.state.image
+        mu = torch.full_like(problem.mu, math.inf) if problem.exact else problem.mu
+        return Solution(
+            image=layout.unpack(u),
+            iterations=outcome.iterations.reshape(layout.batch),
+            converged=outcome.converged.reshape(layout.batch),
+            objective=problem.objective(u, problem.mu).reshape(layout.batch),
+            mu=mu.reshape(layout.batch),
+            state=WarmStart(outcome.state, outcome.settings.get("beta")),
+            history=monitor and monitor.history(),
+        )
+
+    def drive(
+        self,
+        problem: Problem,
+        *,
+        state: WarmStart | None = None,
+        history: bool = False,
+        callback: Callback | None = None,
+        progress: bool = False,
+        compile: bool = False,
+    ) -> tuple[Outcome, Monitor | None]:
+        """Run the loop on a problem that is not empty."""
+        problem.warn_if_blind_to_mean()
+        settings = self.settings(problem)
+        if self.tol > 0:
+            self.check_convergent(problem, settings)
+        if state is not None:
+            state = self._checked_state(problem, state)
+            if state.beta is not None:
+                settings = self.resumed(settings, state.beta)
+        monitor = None
+        if history or callback or progress:
+            monitor = Monitor(problem, self.max_iter, history, callback, progress)
+        step = CompiledStep(self.step) if compile else self.step
+        try:
+            outcome = run(self, step, problem, settings, state, monitor)
+        finally:
+            if monitor:
+                monitor.close()
+        if self.tol > 0 and is_concrete(problem.f) and not outcome.converged.all():
+            warnings.warn(
+                f"{type(self).__name__} stopped at max_iter={self.max_iter} before "
+                f"{int((~outcome.converged).sum())} of {problem.layout.samples} samples met "
+                f"tol={self.tol:g}; {self.advice}",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+        return outcome, monitor
+
+    def check_convergent(self, problem: Problem, settings: dict[str, Tensor]) -> None:
+        """Raise if these settings cannot reach a tolerance."""
+
+    def config(self) -> dict[str, Any]:
+        """The constructor's arguments, apart from those of the model."""
+        return {"mu": self.mu, "tol": self.tol, "max_iter": self.max_iter}
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self.config().items())
+
+    def _keep(self, name: str, value: Any) -> None:
+        """Store a parameter so that a tensor follows `.to()` and an `nn.Parameter` trains."""
+        if value is not None and not is_exact(value if name == "mu" else None):
+            check_positive(value, name)
+        if isinstance(value, Tensor):
+            register(self, name, value)
+        else:
+            setattr(self, name, None if value is None else float(value))
+
+    def _check_model(self, mu: Number) -> None:
+        wanted = {
+            "bounds": self.model.bounds is not None,
+            'fidelity="l1"': self.model.fidelity == "l1",
+            "the exact constraint mu=inf": is_exact(mu),
+        }
+        for feature, used in wanted.items():
+            if used and not self.handles_constraints:
+                raise ValueError(
+                    f"{type(self).__name__} cannot handle {feature}; use ADMM or reconstruct"
+                )
+
+    def _checked_state(self, problem: Problem, warm: WarmStart) -> WarmStart:
+        def signature(state: Any) -> list[Any]:
+            return [type(state), *(None if x is None else x.shape for x in state)]
+
+        if not isinstance(warm, WarmStart):
+            raise TypeError(f"state must be a Solution's .state, got {type(warm).__name__}")
+        fresh = self.init(problem)
+        if signature(fresh) != signature(warm.iterates):
+            raise ValueError(
+                f"state must come from {type(self).__name__} with the same model and shapes; "
+                f"got a {type(warm.iterates).__name__} for (samples, planes, *shape) = "
+                f"{tuple(warm.iterates.image.shape)}, expected {tuple(fresh.image.shape)}"
+            )
+        beta = None if warm.beta is None else warm.beta.to(problem.mu)
+        return WarmStart(map_states(Tensor.to, warm.iterates, fresh), beta)

@@ -1,0 +1,98 @@
+"""TwIST (Bioucas-Dias and Figueiredo, 2007), the paper's baseline."""
+
+import math
+from typing import NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+
+from torchtv.solvers.algorithm import Settings, map_states
+from torchtv.solvers.linearized import back_projection
+from torchtv.solvers.problem import Problem
+from torchtv.solvers.solver import ModelOptions, Number, Solver
+
+# The two-step weights are optimal for eigenvalues of AᵀA/‖A‖² in [ξ, 1]. A compressive A has
+# zero eigenvalues, so ξ is the small value that serves for severely ill-posed problems.
+_XI = 1e-4
+_ALPHA = 1 + ((1 - math.sqrt(_XI)) / (1 + math.sqrt(_XI))) ** 2
+_BETA = 2 * _ALPHA / (1 + _XI)
+_DENOISER_STEPS = 10
+
+
+class TwISTState(NamedTuple):
+    image: Tensor
+    before: Tensor  # the image of the iteration before
+    residual: Tensor  # Au − f
+    residual_before: Tensor
+    dual: Tensor  # of the denoiser, kept so that its few steps add up to an exact solve
+    objective: Tensor
+
+
+class TwIST(Solver):
+    """Minimise Σᵢ‖Dᵢu‖ + (μ/2)‖Au − f‖² by two-step iterative shrinkage/thresholding.
+
+        Γ(u) = TV-denoise(u − Aᵀ(Au − f)/‖A‖², with weight 1/(μ‖A‖²))
+        u⁺ = (1 − α) u⁻ + (α − β) u + β Γ(u),  or Γ(u) if that would raise the objective
+
+    It stops when the objective changes by at most `tol` of itself, per sample. `tv` is a `TV`.
+    `solver(f, A)` maps `(..., m)` to `(..., H, W)`.
+
+    >>> A = operators.PartialDCT((32, 32))
+    >>> torchtv.TwIST(mu=500)(A(torchtv.phantom(32)), A).shape
+    torch.Size([32, 32])
+    """
+
+    def __init__(
+        self,
+        mu: Number = 500.0,
+        *,
+        tol: float = 1e-3,
+        max_iter: int = 5000,
+        **model: Unpack[ModelOptions],
+    ) -> None:
+        super().__init__(mu, tol, max_iter, **model)
+
+    def settings(self, problem: Problem) -> Settings:
+        return {"mu": problem.mu, "tau": 1 / problem.squared_norm}
+
+    def init(self, problem: Problem) -> TwISTState:
+        u = back_projection(problem)
+        residual = problem.A(u) - problem.f
+        dual = torch.zeros_like(problem.tv.D(u))
+        return TwISTState(u, u, residual, residual, dual, torch.zeros_like(problem.mu))
+
+    @staticmethod
+    def step(problem: Problem, state: TwISTState, mu: Tensor, tau: Tensor) -> TwISTState:
+        u, before, residual, residual_before, dual, objective = state
+
+        def moved_to(image: Tensor, misfit: Tensor) -> TwISTState:
+            value = problem.tv.value(image) + mu / 2 * problem.dot(misfit, misfit)
+            return TwISTState(image, u, misfit, residual, dual, value)
+
+        def two_step(older: Tensor, current: Tensor, mapped: Tensor) -> Tensor:
+            return (1 - _ALPHA) * older + (_ALPHA - _BETA) * current + _BETA * mapped
+
+        denoised, dual = _denoise(problem, u - tau * problem.At(residual), tau / mu, dual)
+        plain = moved_to(denoised, problem.A(denoised) - problem.f)
+        bold = moved_to(
+            two_step(before, u, denoised), two_step(residual_before, residual, plain.residual)
+        )
+        accepted = bold.objective < objective  # never at first: the state starts with zero
+        return map_states(lambda a, b: torch.where(accepted, a, b), bold, plain)
+
+    def review(
+        self, problem: Problem, old: TwISTState, new: TwISTState, settings: Settings, iteration: int
+    ) -> tuple[Tensor, Settings]:
+        # Two-step moves overshoot now and then and gain little; the next one gains more again.
+        size = new.objective.clamp_min(torch.finfo(new.objective.dtype).tiny)
+        return (new.objective - old.objective).abs() / size, settings
+
+
+def _denoise(problem: Problem, v: Tensor, strength: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
+    """argmin ½‖u − v‖² + strength · TV(u), by accelerated projected gradients on the dual."""
+    tv, ahead = problem.tv, dual
+    for k in range(_DENOISER_STEPS):
+        u = v - strength * tv.Dt(ahead)
+        previous, dual = dual, tv.project(ahead + tv.D(u) / (tv.squared_norm * strength))
+        ahead = dual + k / (k + 3) * (dual - previous)
+    return v - strength * tv.Dt(dual), dual
