@@ -1,0 +1,126 @@
+import math
+
+import pytest
+import torch
+from reference import minimiser, noisy, scene
+from torch import nn
+from torch.autograd import gradcheck
+from torch.testing import assert_close
+from zoo import BUILDERS, build
+
+import torchtv
+from torchtv import operators as ops
+
+SOLVERS = [torchtv.FTVCS, torchtv.IADM, torchtv.ADMM]
+
+
+def leaf(value):
+    return torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_()
+
+
+@pytest.mark.parametrize("kind", SOLVERS)
+@pytest.mark.parametrize("block", [False, True])
+def test_gradcheck(kind, block):
+    matrix = leaf(torch.randn(3, 4) / 2 if block else torch.randn(6, 12) / 4)
+
+    def solve(mu, beta, tau, f, matrix, weight):
+        A = ops.Block(matrix, (3, 4), block=2) if block else ops.Dense(matrix, (3, 4))
+        step = {} if kind is torchtv.ADMM else {"tau": tau}
+        return kind(mu, beta=beta, tol=0, max_iter=3, **step)(f, A, weight=weight)
+
+    f, weight = leaf(torch.randn(12 if block else 6)), leaf(torch.rand(3, 4) + 0.5)
+    assert gradcheck(solve, (leaf(9.0), leaf(4.0), leaf(0.3), f, matrix, weight))
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+def test_gradcheck_through_every_operator(name):
+    A = build(name, (4, 5))
+    solver = torchtv.ADMM(30, tol=0, max_iter=2)
+    f = noisy(A(scene(*A.shape)), 0.1).requires_grad_()
+    assert gradcheck(lambda f: solver(f, A), f, fast_mode=True)
+
+
+def test_gradcheck_for_orthonormal_rows():
+    """Repeated eigenvalues, where differentiating the factorisation would give NaN."""
+    matrix, f = leaf(ops.Gaussian((3, 4), 0.5).matrix), torch.randn(6, dtype=torch.float64)
+    assert gradcheck(lambda M: torchtv.ADMM(9, tol=0, max_iter=2)(f, ops.Dense(M, (3, 4))), matrix)
+
+
+@pytest.mark.parametrize("kind", [*SOLVERS, torchtv.TVNet])
+@pytest.mark.parametrize("level", [0.0, 0.5])
+@pytest.mark.parametrize("name", ["dct", "fourier", "sparse"])
+def test_gradients_are_finite_on_flat_images(kind, level, name):
+    A = build(name)
+    f = A(torch.full(A.shape, level)).requires_grad_()
+    net = kind(layers=2) if kind is torchtv.TVNet else torchtv.Unrolled(kind(), layers=4)
+    u = net(f, A)
+    (u.real.sum() + torchtv.objective(u, f, A, mu=5)).backward()
+    assert all(x.grad.isfinite().all() for x in (f, *net.parameters()))
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(
+    ("solver", "wrap"),
+    [
+        (torchtv.ADMM(tol=1e-6), ops.Dense),
+        (torchtv.ADMM(tol=1e-6, bounds=(0.23, 0.8)), ops.Dense),
+        (torchtv.IADM(beta=8, tol=1e-7, max_iter=20_000), ops.Dense),
+        (torchtv.ADMM(tol=1e-6), lambda M, s: ops.Function(lambda x: x.flatten(-2) @ M.T, shape=s)),
+    ],
+    ids=["admm", "bounds", "iadm", "function"],
+)
+def test_implicit_matches_finite_differences_of_cvxpy(solver, wrap):
+    shape = (5, 6)
+    x, matrix = scene(*shape), torch.randn(18, 30, dtype=torch.float64) / 30**0.5
+    values = [noisy(matrix @ x.flatten(), 0.03), leaf(40.0), 0.5 + scene(*shape).flip(0), matrix]
+
+    def reference_loss(f, mu, weight, M):
+        u = minimiser(f, ops.Dense(M, shape), mu.item(), weight=weight, bounds=solver.model.bounds)
+        return (u - x).square().sum()
+
+    f, mu, weight, M = leaves = [leaf(value.detach()) for value in values]
+    (
+        torchtv.Implicit(solver)(f, wrap(M, shape), mu=mu, weight=weight) - x
+    ).square().sum().backward()
+    for index, value in enumerate(leaves):
+        direction = value.grad / value.grad.norm() + 0.1 * torch.randn_like(value)
+        step = 3e-4 * value.detach().norm() * direction / direction.norm()
+        ahead, behind = (
+            reference_loss(
+                *(v.detach() + sign * step if i == index else v for i, v in enumerate(leaves))
+            )
+            for sign in (1, -1)
+        )
+        assert float((value.grad * step).sum()) == pytest.approx(
+            float(ahead - behind) / 2, rel=0.05
+        )
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [
+        ("fourier", torchtv.ADMM(40, tol=1e-7)),
+        ("dct", torchtv.ADMM(math.inf, tol=1e-7)),
+        ("dct", torchtv.FTVCS(40, beta=(4, 8), tol=1e-9)),
+    ],
+)
+def test_implicit_matches_differentiating_the_iterations(name, solver):
+    A = build(name, (5, 6))
+    f = noisy(A(scene(2, 5, 6)), 0.05).requires_grad_()
+    losses = [model(f, A).abs().square().sum() for model in (torchtv.Implicit(solver), solver)]
+    assert_close(*(torch.autograd.grad(loss, f)[0] for loss in losses), rtol=1e-2, atol=1e-3)
+
+
+def test_implicit_saves_no_more_for_more_iterations():
+    A, mu = build("dct"), nn.Parameter(torch.tensor(30.0))
+
+    def saved(iterations):
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda x: sizes.append(x.numel()) or x, lambda x: x
+        ):
+            layer = torchtv.Implicit(torchtv.ADMM(mu, tol=0, max_iter=iterations))
+            layer(A(scene(*A.shape)), A).square().sum().backward()
+        return sum(sizes)
+
+    assert 0 < saved(5) == saved(50)

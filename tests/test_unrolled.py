@@ -1,0 +1,99 @@
+import pytest
+import torch
+from reference import distance, scene
+from torch import nn
+from torch.testing import assert_close
+from zoo import build
+
+import torchtv
+from torchtv import operators as ops
+
+every_solver = pytest.mark.parametrize("kind", [torchtv.FTVCS, torchtv.IADM, torchtv.ADMM])
+
+
+@every_solver
+@pytest.mark.parametrize("name", ["raw gaussian", "fourier", "sparse"])
+def test_untrained_it_equals_the_solver(kind, name):
+    A = build(name)
+    f, net = A(scene(2, *A.shape)), torchtv.Unrolled(kind(), layers=6)
+    assert_close(net(f, A), kind(tol=0, max_iter=6)(f, A), rtol=0, atol=1e-12)
+    every_layer = net.iterates(f, A)
+    assert torch.equal(every_layer[-1], net(f, A))
+    assert_close(every_layer[0], kind(tol=0, max_iter=1)(f, A), rtol=0, atol=1e-12)
+    assert net(f[:0], A).shape == (0, *A.shape)
+
+
+@every_solver
+def test_adam_lowers_a_held_out_loss(kind):
+    A, net = ops.PartialDCT((16, 16), 0.4), torchtv.Unrolled(kind(), layers=5)
+    optimizer, held_out = torch.optim.Adam(net.parameters(), 0.1), scene(4, 16, 16)
+
+    def loss(x):
+        return (net(A(x), A) - x).square().mean()
+
+    before = loss(held_out).item()
+    for _ in range(25):
+        optimizer.zero_grad()
+        loss(scene(4, 16, 16)).backward()
+        optimizer.step()
+    assert loss(held_out).item() < 0.7 * before
+
+
+def test_parameters_are_chosen_shared_positive_and_relative():
+    net = torchtv.Unrolled(torchtv.IADM(), layers=3, shared=True, train=("beta", "tau"))
+    assert {name: p.shape for name, p in net.named_parameters()} == dict.fromkeys(
+        ("log_gain.beta", "log_gain.tau"), (1,)
+    )
+    A = 10 * ops.PartialDCT((8, 8))
+    f = A(torch.rand(8, 8))
+    assert_close(net.schedule(f, A)["tau"], torch.full((3,), 0.019))
+    for extreme in (-1e9, 1e9):
+        for parameter in net.parameters():
+            nn.init.constant_(parameter, extreme)
+        assert all(((v > 0) & v.isfinite()).all() for v in net.schedule(f, A).values())
+        assert net(f, A).isfinite().all()
+
+
+@every_solver
+def test_checkpointing_keeps_the_gradients(kind):
+    A = ops.Dense(nn.Parameter(build("dense").matrix), (7, 10))
+    x, gradients = scene(7, 10), []
+    for checkpoint in (False, True):
+        net = torchtv.Unrolled(kind(), layers=7, checkpoint=checkpoint)
+        loss = (net.iterates(A(x), A) - x).square().sum()
+        gradients.append(torch.autograd.grad(loss, [*net.parameters(), A.matrix]))
+    assert_close(*gradients)
+
+
+class SoftThreshold(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gain = nn.Parameter(torch.ones(()))
+
+    def forward(self, v, threshold):
+        return v.sign() * (v.abs() - self.gain * threshold).relu()
+
+
+@every_solver
+def test_own_shrinkage(kind):
+    A, weight = build("dct"), scene(7, 10)
+    f, shrinkages = A(scene(2, 7, 10)), [SoftThreshold() for _ in range(4)]
+    net = torchtv.Unrolled(kind(tv=torchtv.TV(boundary="neumann")), 4, shrinkage=shrinkages)
+    anisotropic = kind(tol=0, max_iter=4, tv=torchtv.TV(isotropic=False, boundary="neumann"))
+    u = net(f, A, weight=weight)
+    assert distance(u, anisotropic(f, A, weight=weight)) < 1e-12
+    u.square().sum().backward()
+    assert all(module.gain.grad != 0 for module in shrinkages[:-1])
+
+
+def test_mu_and_weights_may_come_from_a_network():
+    A, x = ops.PartialDCT((8, 8), 0.5), torch.rand(3, 1, 8, 8)
+    mu_net, weight_net, f = nn.Linear(32, 1), nn.Conv2d(1, 1, 3, padding=1), A(x)
+    options = {"mu": 50 * mu_net(f).exp(), "weight": weight_net(A.adjoint(f)).sigmoid()}
+    (torchtv.Unrolled(torchtv.ADMM(), 4)(f, A, **options) - x).square().sum().backward()
+    assert mu_net.weight.grad.norm() > 0 and weight_net.weight.grad.norm() > 0
+
+
+def test_twist_is_refused_by_name():
+    with pytest.raises(TypeError, match="got TwIST"):
+        torchtv.Unrolled(torchtv.TwIST())

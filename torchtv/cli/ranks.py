@@ -1,0 +1,45 @@
+"""This process's place among those that `torchrun` started, and its device."""
+
+import datetime
+import os
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    import torch
+
+DeviceOption = Annotated[
+    str,
+    typer.Option(
+        help="Where to compute: cpu, cuda or cuda:1. Under torchrun, cuda is one GPU per rank."
+    ),
+]
+
+
+def rank_and_count() -> tuple[int, int]:
+    return int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+
+
+def wait_for_ranks() -> None:
+    """Return once every rank has called this."""
+    if rank_and_count()[1] > 1 and "MASTER_ADDR" in os.environ:
+        from torch import distributed
+
+        distributed.init_process_group("gloo", timeout=datetime.timedelta(days=7))
+        distributed.barrier()
+        distributed.destroy_process_group()
+
+
+def choose_device(name: str) -> "torch.device":
+    import torch
+
+    try:
+        device = torch.device(name)
+        if device.type == "cuda" and device.index is None:
+            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(f"--device {name} cannot be used ({reason}); try --device cpu") from None
+    return device

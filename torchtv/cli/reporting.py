@@ -1,0 +1,33 @@
+"""Errors and warnings as single lines."""
+
+import functools
+import logging
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import typer
+
+#: What bad input or a bad machine can raise. Anything else is a bug and keeps its traceback.
+EXPECTED_ERRORS = (ValueError, TypeError, OSError, MemoryError, RuntimeError)
+
+
+def report(level: str, message: object) -> None:
+    typer.echo(f"{level}: {' '.join(str(message).split()) or type(message).__name__}", err=True)
+
+
+def reported(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # its errors are raised as well
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: report("warning", message)
+            try:
+                command(**arguments)
+            except typer.Exit:
+                raise
+            except EXPECTED_ERRORS as error:
+                report("error", error)
+                raise typer.Exit(1) from None
+
+    return run

@@ -1,0 +1,70 @@
+"""`torchtv train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, echo
+
+from torchtv.cli.ranks import DeviceOption, choose_device, rank_and_count
+
+
+def train(
+    folder: Annotated[
+        Path, Argument(help="Training images, in any subfolders; colour is made grey.")
+    ],
+    output: Annotated[Path, Option("--output", "-o", help="The trained network.")] = Path(
+        "net.safetensors"
+    ),
+    model: Annotated[str, Option(help="tvnet, or an unrolled ftvcs, iadm or admm.")] = "tvnet",
+    layers: Annotated[int | None, Option(help="Default: 13 for tvnet, else 10.")] = None,
+    steps: Annotated[int, Option(help="Optimiser steps in all.")] = 2000,
+    batch_size: Annotated[int, Option(help="Crops per step and rank.")] = 4,
+    crop: Annotated[int, Option(help="The crops' largest side, in pixels.")] = 66,
+    learning_rate: Annotated[
+        float | None, Option(help="Default: 0.003 for tvnet, else 0.1.")
+    ] = None,
+    operators: Annotated[
+        str, Option(help="The kinds to draw from.")
+    ] = "block,dct,hadamard,fourier",
+    ratios: Annotated[tuple[float, float], Option(help="The range of sampling ratios.")] = (
+        0.08,
+        0.5,
+    ),
+    noise: Annotated[
+        float, Option(help="The largest noise; a fifth of the steps get some.")
+    ] = 0.04,
+    validation: Annotated[
+        float, Option(min=0, max=0.5, help="The share of images held out.")
+    ] = 0.04,
+    checkpoint_every: Annotated[int, Option(min=1, help="Steps between checkpoints.")] = 250,
+    bfloat16: Annotated[bool, Option("--bfloat16", help="Run the filters under autocast.")] = False,
+    seed: int = 0,
+    device: DeviceOption = "cpu",
+) -> None:
+    """Train a network on a folder of images, with a freshly drawn operator at every step.
+
+    Each checkpoint is validated and written beside the output. Run the same command again to
+    resume from it exactly. Under torchrun the ranks train together.
+    """
+    from torchtv.files.training_run import run_training
+    from torchtv.learn.training import Recipe
+
+    recipe = Recipe(
+        model=model,
+        layers=layers,
+        steps=steps,
+        batch_size=batch_size,
+        crop=crop,
+        learning_rate=learning_rate,
+        operators=tuple(operators.split(",")),
+        ratios=ratios,
+        noise=noise,
+        bfloat16=bfloat16,
+        seed=seed,
+    )
+    rank, ranks = rank_and_count()
+    score = run_training(
+        recipe, folder, output, validation, checkpoint_every, choose_device(device), ranks
+    )
+    if rank == 0:
+        echo(f"wrote {output}: {score:.2f} dB on the held-out images")

@@ -1,0 +1,71 @@
+"""Opening files with errors that name them, and writing them whole or not at all."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+class FileError(ValueError):
+    """A file's contents are not what was expected."""
+
+    def __init__(self, path: PathLike, problem: str) -> None:
+        super().__init__(f"{path}: {problem}")
+
+
+@contextlib.contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[Path]:
+    """Turn whatever a decoding library raises into one `FileError`."""
+    path = Path(path)
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: no such file; expected {kind}")
+    try:
+        yield path
+    except FileError:
+        raise
+    except Exception as error:
+        reason = (str(error).strip() or type(error).__name__).splitlines()[0]
+        raise FileError(path, f"cannot be read as {kind}: {reason}") from error
+
+
+@contextlib.contextmanager
+def writing(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` only once it is complete and on disk."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def remove_leftovers(folder: Path, names: set[str]) -> None:
+    """Delete what a killed process left of its attempts to write these files."""
+    for leftover in folder.glob(".*.part"):
+        if leftover.name[1:].rsplit(".", 2)[0] in names:
+            leftover.unlink(missing_ok=True)
+
+
+def check_version(path: PathLike, found: int, newest: int) -> None:
+    if not 1 <= found <= newest:
+        raise FileError(
+            path,
+            f"has format version {found}, but this release reads up to {newest}; upgrade torchtv",
+        )
+
+
+def listing(folder: Path, suffixes: tuple[str, ...], recursive: bool = False) -> list[Path]:
+    """The visible files with one of these suffixes, in a fixed order."""
+    if not folder.is_dir():
+        raise FileNotFoundError(f"{folder}: no such folder")
+    paths = folder.rglob("*") if recursive else folder.iterdir()
+    found = [p for p in paths if p.suffix.lower() in suffixes and p.name[0] != "." and p.is_file()]
+    if not found:
+        raise FileError(folder, f"holds no file that ends in {', '.join(suffixes)}")
+    return sorted(found)

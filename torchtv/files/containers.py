@@ -1,0 +1,189 @@
+"""The variables in binary array files, listed by shape before any is loaded."""
+
+import contextlib
+import functools
+import math
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchtv._memory import check_entries
+from torchtv.files.access import FileError
+
+_MATLAB_NUMBERS = {"double", "single", "logical", "sparse"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+
+
+class Variable(NamedTuple):
+    shape: tuple[int, ...]
+    #: How many numbers loading it allocates, and the bytes of each.
+    entries: int
+    itemsize: int
+    reader: Callable[[], Any]
+
+    def load(self) -> Any:
+        check_entries(self.shape, self.entries, self.itemsize)
+        return self.reader()
+
+
+Variables = dict[str, Variable]
+
+
+def _dense(shape: Any, itemsize: int, reader: Callable[[], Any]) -> Variable:
+    return Variable(tuple(shape), math.prod(shape), itemsize, reader)
+
+
+def _npy_variable(opener: Callable[[], IO[bytes]]) -> Variable | None:
+    with opener() as file:
+        old = np.lib.format.read_magic(file) == (1, 0)
+        read_header = (
+            np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        )
+        shape, _, dtype = read_header(file)
+
+    def read() -> np.ndarray:
+        with opener() as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    return None if dtype.kind not in "biufcU" else _dense(shape, dtype.itemsize, read)
+
+
+@contextlib.contextmanager
+def _npy(path: Path) -> Iterator[Variables]:
+    variable = _npy_variable(lambda: path.open("rb"))
+    if variable is None:
+        raise FileError(path, "holds Python objects, which are not loaded; save a numeric array")
+    yield {"array": variable}
+
+
+@contextlib.contextmanager
+def open_npz(path: Path) -> Iterator[Variables]:
+    with zipfile.ZipFile(path) as archive:
+        members = {
+            name.removesuffix(".npy"): _npy_variable(functools.partial(archive.open, name))
+            for name in archive.namelist()
+            if name.endswith(".npy")
+        }
+        found = {name: member for name, member in members.items() if member is not None}
+        if {"format", "shape", "data"} <= found.keys():  # written by scipy.sparse.save_npz
+            import scipy.sparse
+
+            entries = max(member.entries for member in found.values())
+            shape = tuple(map(int, found["shape"].load()))
+            found = {"matrix": Variable(shape, entries, 16, lambda: scipy.sparse.load_npz(path))}
+        yield found
+
+
+@contextlib.contextmanager
+def _mat(path: Path) -> Iterator[Variables]:
+    import h5py
+    import scipy.io
+
+    if h5py.is_hdf5(path):
+        with _hdf5(path) as variables:
+            yield variables
+        return
+
+    def read(name: str) -> Any:
+        with warnings.catch_warnings(action="ignore"):  # about other variables and future defaults
+            return scipy.io.loadmat(path, variable_names=[name])[name]
+
+    yield {
+        name: Variable(
+            shape, 0 if kind == "sparse" else math.prod(shape), 8, functools.partial(read, name)
+        )
+        for name, shape, kind in _list_mat(path)
+        if kind in _MATLAB_NUMBERS and not name.startswith("__")
+    }
+
+
+def _list_mat(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    import scipy.io
+
+    try:
+        return scipy.io.whosmat(path)
+    except TypeError:  # whosmat fails on a MATLAB object, so ask about each variable apart
+        listed = []
+        with path.open("rb") as file:
+            for _, stream in scipy.io.matlab.varmats_from_mat(file):
+                with contextlib.suppress(TypeError):
+                    listed += scipy.io.whosmat(stream)
+        return listed
+
+
+@contextlib.contextmanager
+def _hdf5(path: Path) -> Iterator[Variables]:
+    import h5py
+    import scipy.sparse
+
+    found: Variables = {}
+
+    def numbers(dataset: Any) -> np.ndarray:
+        data = dataset[()]
+        return data["real"] + 1j * data["imag"] if data.dtype.names else data
+
+    def visit(name: str, node: Any) -> None:
+        kind = node.attrs.get("MATLAB_class")
+        kind = kind.decode() if isinstance(kind, bytes) else kind
+        if name.startswith("#") or "MATLAB_sparse" in node.parent.attrs:
+            return
+        if "MATLAB_sparse" in node.attrs and "data" in node:
+            shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
+
+            def read() -> Any:
+                parts = (numbers(node["data"]), node["ir"][()], node["jc"][()])
+                matrix = scipy.sparse.csc_array(parts, shape)
+                matrix.check_format()
+                return matrix
+
+            found[name] = Variable(shape, max(part.size for part in node.values()), 16, read)
+        elif isinstance(node, h5py.Dataset) and not (node.external or node.is_virtual):
+            if node.dtype.kind not in "biufc" and node.dtype.names != ("real", "imag"):
+                return
+            if kind is None:
+                found[name] = _dense(node.shape, node.dtype.itemsize, lambda: numbers(node))
+            elif kind in _MATLAB_NUMBERS:  # MATLAB stores its arrays transposed
+                found[name] = _dense(node.shape[::-1], node.dtype.itemsize, lambda: numbers(node).T)
+
+    with h5py.File(path, "r") as file:
+        file.visititems(visit)
+        yield found
+
+
+@contextlib.contextmanager
+def _pt(path: Path) -> Iterator[Variables]:
+    import pickle
+
+    try:
+        content = torch.load(path, "cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
+    except pickle.UnpicklingError:
+        raise FileError(
+            path, "is damaged or holds more than tensors; save a tensor or a dict of tensors"
+        ) from None
+    if isinstance(content, list | tuple):
+        content = dict(enumerate(content))
+    named = content if isinstance(content, dict) else {"tensor": content}
+    yield {
+        str(name): Variable(
+            tuple(x.shape), x.numel() * (x.layout == torch.strided), x.itemsize, x.detach
+        )
+        for name, x in named.items()
+        if isinstance(x, torch.Tensor)
+    }
+
+
+OPENERS = {
+    ".npy": _npy,
+    ".npz": open_npz,
+    ".mat": _mat,
+    ".h5": _hdf5,
+    ".hdf5": _hdf5,
+    ".pt": _pt,
+    ".pth": _pt,
+}

@@ -1,0 +1,96 @@
+"""A training run on a folder: its split, its checkpoints and its resumption."""
+
+import dataclasses
+import hashlib
+import json
+import random
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import distributed
+from tqdm import tqdm
+
+from torchtv.files.access import FileError, listing
+from torchtv.files.images import IMAGE_SUFFIXES, GreyImages
+from torchtv.files.networks import Checkpoint, load_checkpoint, save_checkpoint
+from torchtv.learn.training import Recipe, Trainer
+
+
+def run_training(
+    recipe: Recipe,
+    folder: Path,
+    output: Path,
+    validation: float,
+    checkpoint_every: int,
+    device: torch.device,
+    ranks: int,
+) -> float:
+    """Train to the end, from the checkpoint if there is one; return the validation PSNR."""
+    training, held_out = split_images(folder, validation, recipe.crop)
+    names = "\n".join(path.relative_to(folder).as_posix() for path in training.paths)
+    run = json.loads(json.dumps(dataclasses.asdict(recipe)))
+    run |= {"ranks": ranks, "images": hashlib.sha256(names.encode()).hexdigest()[:16]}
+    checkpoint = output.with_name(f"{output.stem}.checkpoint.safetensors")
+    if ranks > 1:
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        trainer = _start(recipe, run, checkpoint, device)
+        leader = trainer.rank == 0
+
+        def write(path: Path, resumable: bool) -> float:
+            score = trainer.validate(held_out)
+            record = {"run": run, "steps_done": trainer.steps_done, "validation_psnr": score}
+            state = trainer.optimizer_state() if resumable else None
+            save_checkpoint(Checkpoint(trainer.net, record, state), path)
+            return score
+
+        with tqdm(total=recipe.steps, initial=trainer.steps_done, disable=not leader) as bar:
+            while trainer.steps_done < recipe.steps:
+                bar.set_postfix(loss=f"{trainer.step(training):.2f}", refresh=False)
+                bar.update()
+                due = (
+                    trainer.steps_done % checkpoint_every == 0 or trainer.steps_done == recipe.steps
+                )
+                if leader and due:
+                    bar.write(
+                        f"step {trainer.steps_done}: {write(checkpoint, True):.2f} dB held out"
+                    )
+        return write(output, False) if leader else float("nan")
+    finally:
+        if ranks > 1:
+            distributed.destroy_process_group()
+
+
+def split_images(folder: Path, validation: float, crop: int) -> tuple[GreyImages, GreyImages]:
+    """Training and held-out images. Each is read once, so that a bad one stops the run early."""
+    paths = listing(folder, IMAGE_SUFFIXES, recursive=True)
+    if len(paths) < 2:
+        raise FileError(folder, "must hold at least two images, one of them for validation")
+    for path, image in zip(paths, GreyImages(paths)):
+        if min(image.shape) < crop:
+            size = "x".join(map(str, image.shape))
+            raise FileError(path, f"is {size}, smaller than the crop of {crop}; lower --crop")
+    random.Random(0).shuffle(paths)
+    held_out = max(1, round(validation * len(paths)))
+    return GreyImages(paths[held_out:]), GreyImages(paths[:held_out])
+
+
+def _start(recipe: Recipe, run: dict[str, Any], checkpoint: Path, device: torch.device) -> Trainer:
+    if not checkpoint.exists():
+        return Trainer(recipe.new_network(), recipe, device)
+    net, record, optimizer = load_checkpoint(checkpoint)
+    if record is None or not optimizer:
+        raise FileError(checkpoint, "holds no training state; move it, or choose another --output")
+    for name, value in run.items():
+        if record["run"].get(name) != value:
+            raise FileError(
+                checkpoint,
+                f"was trained with {name} = {record['run'].get(name)}, not {value}; repeat its "
+                "settings to resume, or choose another --output",
+            )
+    trainer = Trainer(net, recipe, device)
+    trainer.resume(record["steps_done"], optimizer)
+    return trainer

@@ -1,0 +1,1 @@
+"""Learned reconstruction: unrolling, implicit differentiation, TVNet and their training."""

@@ -1,0 +1,46 @@
+"""Simulated measurements as a torchvision transform."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchvision.transforms import v2
+
+from torchtv._checks import check_positive
+from torchtv.operators.base import Operator
+from torchtv.operators.noise import add_noise
+
+
+class Measure(v2.Transform):
+    """Turn each image x into the pair (f, x), with f = Ax + noise · N(0, 1).
+
+    Put it last in a `v2.Compose`, after cropping to the operator's shape. It takes PIL images
+    and tensors `(C, H, W)`, scales integers to [0, 1], and gives f of shape `(C, m)`. Labels pass
+    through, so an `ImageFolder` yields `((f, x), label)`.
+
+    >>> A = operators.PartialDCT((8, 8), ratio=0.5)
+    >>> f, x = torchtv.Measure(A, noise=0.01)(torch.rand(1, 8, 8))
+    >>> f.shape
+    torch.Size([1, 32])
+    """
+
+    _transformed_types: tuple[type | Callable[[Any], bool], ...] = (
+        lambda item: hasattr(item, "getbands"),  # a PIL image
+        lambda item: type(item).__name__ in ("Image", "Video", "Tensor"),
+    )
+
+    def __init__(self, A: Operator, *, noise: float = 0.0) -> None:
+        super().__init__()
+        if not isinstance(A, Operator):
+            raise TypeError(f"A must be a torchtv operator, got {type(A).__name__}")
+        check_positive(noise, "noise", or_zero=True)
+        self.A, self.noise = A, noise
+
+    @torch.no_grad()
+    def transform(self, inpt: Any, params: dict[str, Any]) -> tuple[Tensor, Tensor]:
+        x = inpt if isinstance(inpt, Tensor) else v2.functional.pil_to_tensor(inpt)
+        x = x.as_subclass(Tensor)
+        if not (x.is_floating_point() or x.is_complex()):
+            x = v2.functional.to_dtype(x, torch.float32, scale=True)
+        return add_noise(self.A(x), self.A, self.noise), x

@@ -1,0 +1,168 @@
+"""A fixed number of a solver's steps, as a network."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torchtv._checks import all_finite, check_choice, check_count
+from torchtv._tensors import as_float, full_precision, is_concrete
+from torchtv.regularizers.differences import without_wrap
+from torchtv.solvers.algorithm import Settings, State
+from torchtv.solvers.loop import divergence
+from torchtv.solvers.problem import Problem
+from torchtv.solvers.solver import Number, Solver
+
+# Bounds on each log-gain, which keep the parameters positive and finite in float32.
+_LOG_LIMITS = {"mu": 12.0, "beta": 12.0, "tau": 3.0, "rho": 6.0}
+
+
+def check_differentiable(solver: Any, wrapper: str) -> None:
+    if not isinstance(solver, Solver) or not solver.trainable:
+        raise TypeError(f"{wrapper} takes FTVCS, IADM or ADMM, got {type(solver).__name__}")
+
+
+class Unrolled(nn.Module):
+    """`layers` steps of FTVCS, IADM or ADMM with trainable parameters: `(..., m)` to `(..., H, W)`.
+
+    Layer k uses μₖ = μ · exp(gₖ), and likewise β and τ (for ADMM, ρ), where μ is the solver's
+    value and the log-gains g start at zero. So the parameters stay positive, `tau=None` stays
+    relative to ‖A‖², and the untrained network equals the solver with `tol=0, max_iter=layers`.
+
+    Args:
+        solver: gives the step, the model and the starting values.
+        layers: the depth.
+        shared: use one gain per parameter for all layers.
+        train: the parameters to train, such as `("mu", "beta")`; all by default.
+        shrinkage: your own module, or a list with one per layer. It is called as
+            `shrinkage(v, threshold)` on differences `(N, 2, H, W)` and returns the same shape.
+        checkpoint: recompute in the backward pass, so that memory grows as √layers.
+
+    >>> net = torchtv.Unrolled(torchtv.IADM(), layers=5)
+    >>> A = operators.PartialDCT((32, 32))
+    >>> x = torchtv.phantom(32)
+    >>> (net(A(x), A) - x).square().mean().backward()
+    >>> net.log_gain["mu"].grad.shape
+    torch.Size([5])
+    """
+
+    def __init__(
+        self,
+        solver: Solver,
+        layers: int = 10,
+        *,
+        shared: bool = False,
+        train: Sequence[str] | None = None,
+        shrinkage: nn.Module | Sequence[nn.Module] | None = None,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__()
+        check_differentiable(solver, "Unrolled")
+        check_count(layers, "layers")
+        names = solver.trainable if train is None else [train] if isinstance(train, str) else train
+        for name in names:
+            check_choice(name, "each name in train", solver.trainable)
+        self.solver, self.layers, self.shared, self.checkpoint = solver, layers, shared, checkpoint
+        self.trained = tuple(name for name in solver.trainable if name in names)
+        self.log_gain = nn.ParameterDict()
+        for name in self.trained:
+            self.log_gain[name] = nn.Parameter(torch.zeros(1 if shared else layers))
+        if isinstance(shrinkage, Sequence | nn.ModuleList):
+            shrinkage = nn.ModuleList(shrinkage)
+            if len(shrinkage) != layers:
+                raise ValueError(f"shrinkage must list {layers} modules, got {len(shrinkage)}")
+        self.shrinkage = shrinkage
+
+    def forward(
+        self, f: Tensor, A: Any, *, mu: Number | None = None, weight: Tensor | None = None
+    ) -> Tensor:
+        """Reconstruct. `mu` replaces the solver's μ, and `weight` is a TV weight per pixel."""
+        return self._images(f, A, mu, weight, every_layer=False)[-1]
+
+    def iterates(
+        self, f: Tensor, A: Any, *, mu: Number | None = None, weight: Tensor | None = None
+    ) -> Tensor:
+        """Every layer's image, `(layers, ..., H, W)`, for deep supervision."""
+        return torch.stack(self._images(f, A, mu, weight, every_layer=True))
+
+    def schedule(self, f: Tensor, A: Any) -> dict[str, Tensor]:
+        """The parameters that the layers use on this problem, each `(layers, *batch)`."""
+        problem = self.solver.problem(f, A, None, None)
+        rows, shape = self._settings(problem), (self.layers, *problem.layout.batch)
+        return {name: torch.stack([row[name] for row in rows]).reshape(shape) for name in rows[0]}
+
+    def _settings(self, problem: Problem) -> list[Settings]:
+        first = self.solver.settings(problem)
+        rows = [dict(self.solver.scheduled(first, k, self.layers)) for k in range(self.layers)]
+        if self.trained:
+            limited = [
+                self.log_gain[n].clamp(-_LOG_LIMITS[n], _LOG_LIMITS[n]) for n in self.trained
+            ]
+            # One stack gives every gain a gradient, even one that this problem leaves unused.
+            gains = torch.stack(limited).to(problem.mu.dtype).exp().expand(-1, self.layers)
+            for name, per_layer in zip(self.trained, gains.unbind()):
+                for row, gain in zip(rows, per_layer.unbind()):
+                    row[name] = row[name] * gain
+        return rows
+
+    def _images(
+        self, f: Tensor, A: Any, mu: Number | None, weight: Tensor | None, every_layer: bool
+    ) -> list[Tensor]:
+        with full_precision(as_float(f, "f")):
+            problem = self.solver.problem(f, A, mu, weight)
+            if problem.back_projection.numel() == 0:
+                return [problem.layout.unpack(problem.back_projection)] * self.layers
+            problem.warn_if_blind_to_mean()
+            settings, state = self._settings(problem), self.solver.init(problem)
+            self.solver.prepare(problem)
+            problems = [self._with_shrinkage(problem, k) for k in range(self.layers)]
+
+            def advance(state: State, first: int, last: int) -> tuple[State, list[Tensor]]:
+                kept = []
+                for k in range(first, last):
+                    state = self.solver.step(problems[k], state, **settings[k])
+                    if every_layer or k == self.layers - 1:
+                        kept.append(state.image)
+                return state, kept
+
+            images: list[Tensor] = []
+            stride = math.isqrt(self.layers // 2) + 1
+            for first in range(0, self.layers, stride):
+                span = (first, min(first + stride, self.layers))
+                if self.checkpoint and torch.is_grad_enabled():
+                    state, kept = checkpoint(advance, state, *span, use_reentrant=False)
+                else:
+                    state, kept = advance(state, *span)
+                images += kept
+        if is_concrete(images[-1]) and not all_finite(images[-1]):
+            raise divergence(self)
+        return [problem.layout.unpack(image) for image in images]
+
+    def _with_shrinkage(self, problem: Problem, layer: int) -> Problem:
+        if self.shrinkage is None:
+            return problem
+        listed = isinstance(self.shrinkage, nn.ModuleList)
+        module = self.shrinkage[layer] if listed else self.shrinkage  # type: ignore[index]
+        tv = problem.tv
+
+        def shrink(field: Tensor, threshold: Tensor) -> Tensor:
+            counted = without_wrap(field) if tv.neumann else field
+            v = counted.transpose(0, 1).flatten(1, 2)
+            w = module(v, threshold if tv.weight is None else threshold * tv.weight)
+            if w.shape != v.shape:
+                raise ValueError(
+                    f"shrinkage must return shape {tuple(v.shape)}, got {tuple(w.shape)}"
+                )
+            w = w.unflatten(1, (len(field), -1)).transpose(0, 1)
+            return field - without_wrap(field - w) if tv.neumann else w
+
+        own = copy.copy(problem)
+        own.shrink = shrink
+        return own
+
+    def extra_repr(self) -> str:
+        return f"layers={self.layers}, shared={self.shared}"
