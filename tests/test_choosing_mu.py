@@ -1,6 +1,7 @@
 import pytest
 import torch
 from reference import distance, noisy, photograph
+from torch.testing import assert_close
 
 import torchtv
 from torchtv import operators as ops
@@ -40,7 +41,8 @@ def test_noise_and_auto_choose_per_sample():
     A, sigma = OPERATORS["dct"](), torch.tensor([0.005, 0.1])
     f = noisy(A(photograph(32)).expand(2, -1), sigma[:, None])
     mu = torchtv.solve(f, A, noise=sigma).mu
-    assert float(mu[0] / mu[1]) == pytest.approx(20)
+    assert_close(mu, torch.stack([torchtv.solve(y, A, noise=s).mu for y, s in zip(f, sigma)]))
+    assert mu[0] > 20 * mu[1]
     chosen = torchtv.solve(f, A, mu="auto").mu
     assert chosen[0] > 2 * chosen[1]
     assert float(torchtv.solve(f[1], A, mu="auto").mu) == pytest.approx(float(chosen[1]), rel=0.02)

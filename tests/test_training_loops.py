@@ -2,11 +2,11 @@
 
 import copy
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import torch
+from launch import TORCHRUN
 from PIL import Image
 from reference import distance, scene
 from torch import nn
@@ -161,13 +161,6 @@ def test_measure_feeds_an_image_folder_through_workers(tmp_path):
 
 def test_distributed_data_parallel():
     script = Path(__file__).with_name("two_ranks.py")
-    launch = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--standalone",
-        "--local-addr=127.0.0.1",
-    ]
-    done = subprocess.run([*launch, "--nproc-per-node=2", script], capture_output=True, text=True)
+    done = subprocess.run([*TORCHRUN, script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("gradients agree") == 2

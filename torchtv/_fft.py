@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchtv._tensors import times
+
 
 def forward_fft(x: Tensor, shape: tuple[int, ...]) -> Tensor:
     transform = torch.fft.fftn if x.is_complex() else torch.fft.rfftn
@@ -19,7 +21,7 @@ def half_spectrum(full: Tensor) -> Tensor:
 
 
 def scale_spectrum(spectrum: Tensor, response: Tensor) -> Tensor:
-    """Multiply by a real response."""
+    """Multiply a temporary spectrum by a real response."""
     if torch.compiler.is_compiling():  # the compiler generates no code for complex products
         return torch.view_as_complex(torch.view_as_real(spectrum) * response[..., None])
-    return spectrum * response
+    return times(spectrum, response)

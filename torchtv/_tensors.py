@@ -101,3 +101,20 @@ def generator(seed: int | None) -> torch.Generator:
     else:
         source.manual_seed(seed)
     return source
+
+
+def can_overwrite(*operands: Tensor) -> bool:
+    """Whether a temporary may be updated in place, which keeps the working set in cache."""
+    tracked = torch.is_grad_enabled() and any(x.requires_grad for x in operands)
+    return not tracked and is_concrete(operands[0])
+
+
+def times(temporary: Tensor, factor: Tensor) -> Tensor:
+    """`temporary * factor`, which may overwrite `temporary`; the result must have its shape."""
+    return temporary.mul_(factor) if can_overwrite(temporary, factor) else temporary * factor
+
+
+def towards(temporary: Tensor, end: Tensor, weight: Any) -> Tensor:
+    """`temporary.lerp(end, weight)`, which may overwrite `temporary`."""
+    operands = (temporary, end, weight) if isinstance(weight, Tensor) else (temporary, end)
+    return temporary.lerp_(end, weight) if can_overwrite(*operands) else temporary.lerp(end, weight)

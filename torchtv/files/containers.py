@@ -51,7 +51,7 @@ def _npy_variable(opener: Callable[[], IO[bytes]]) -> Variable | None:
         with opener() as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
-    return None if dtype.kind not in "biufcU" else _dense(shape, dtype.itemsize, read)
+    return None if dtype.kind not in "biufcSU" else _dense(shape, dtype.itemsize, read)
 
 
 @contextlib.contextmanager

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import complex_dtype, generator, is_traced, real_dtype
+from torchtv._tensors import complex_dtype, generator, real_dtype, times, towards
 from torchtv.operators.base import DataStep
 from torchtv.operators.rows import PartialTransform, by_parts, invert, random_rows, row_count, take
 
@@ -72,7 +72,7 @@ class PartialDCT(PartialTransform):
         def step(v: Tensor, damping: Tensor) -> Tensor:
             # Blending in the slots avoids reading the m coefficients out and writing them back.
             slots = plan.transform(v.flatten(-ndim))
-            slots = slots.lerp(target, plan.sampled / (1 + damping.flatten(-ndim)))
+            slots = towards(slots, target, plan.sampled * (1 + damping.flatten(-ndim)).reciprocal())
             return plan.invert(slots).view(v.shape)
 
         return step
@@ -118,39 +118,31 @@ class _Plan:
         self.twins = torch.where(has_imaginary, imaginary_slots, real_slots)
         size = (1 + (rows > 0).to(real_dtype(like))).div(n).sqrt()
         self.scale = torch.where(has_real, size, -size)
-        self.twin_scale = torch.where(has_imaginary, -size, size)
+        self.twin_scale = -1 / size * (self.twins != self.slots)
         self.length = 2 * half * height
         self.sampled = (self.write(torch.ones_like(size)) != 0).to(size.dtype)
 
     def transform(self, pixels: Tensor) -> Tensor:
         grid = take(pixels, self.order).unflatten(-1, self.grid)
-        spectrum = torch.fft.fft(_times(torch.fft.rfft(grid), self.twiddle).mT.contiguous())
-        return torch.view_as_real(_times(spectrum, self.shift)).flatten(-3)
+        spectrum = torch.fft.fft(times(torch.fft.rfft(grid), self.twiddle).mT.contiguous())
+        return torch.view_as_real(times(spectrum, self.shift)).flatten(-3)
 
     def invert(self, slots: Tensor) -> Tensor:
+        """The inverse of `transform`; it may overwrite `slots`."""
         spectrum = torch.view_as_complex(slots.unflatten(-1, (-1, self.grid[0], 2)))
-        spectrum = torch.fft.ifft(spectrum * self.unshift).mT.contiguous()
-        grid = torch.fft.irfft(_times(spectrum, self.untwiddle), self.grid[1])
+        spectrum = torch.fft.ifft(times(spectrum, self.unshift)).mT.contiguous()
+        grid = torch.fft.irfft(times(spectrum, self.untwiddle), self.grid[1])
         return take(grid.flatten(-2), self.inverse_order)
 
     def read(self, slots: Tensor) -> Tensor:
         return take(slots, self.slots) * self.scale
 
     def write(self, f: Tensor) -> Tensor:
-        def spread(index: Tensor, scale: Tensor) -> Tensor:
-            slots = f.new_zeros(*f.shape[:-1], self.length)
-            return slots.scatter(-1, index.expand_as(f), f / scale)
-
-        distinct = self.twins != self.slots
-        return spread(self.slots, self.scale) + spread(
-            self.twins, torch.where(distinct, self.twin_scale, math.inf)
-        )
+        slots = f.new_zeros(*f.shape[:-1], self.length)
+        slots.scatter_add_(-1, self.slots.expand_as(f), f / self.scale)
+        return slots.scatter_add_(-1, self.twins.expand_as(f), f * self.twin_scale)
 
 
 def _phase(half_turns: Tensor) -> Tensor:
     angle = -math.pi * half_turns
     return torch.complex(angle.cos(), angle.sin())
-
-
-def _times(temporary: Tensor, factor: Tensor) -> Tensor:
-    return temporary * factor if is_traced(temporary) else temporary.mul_(factor)

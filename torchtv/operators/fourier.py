@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtv._checks import check_choice, check_finite, check_same_device
-from torchtv._tensors import as_float, complex_dtype, match_precision, register
+from torchtv._tensors import as_float, complex_dtype, match_precision, register, times
 from torchtv.operators.circulant import Circulant
 
 
@@ -82,7 +82,7 @@ class Fourier(Circulant):
     def _combine(self, x: Tensor) -> Tensor:
         if (coils := self.coils) is not None:
             conjugate = self.cached("conj", x, lambda: match_precision(coils, x).conj_physical())
-            x = (x * conjugate).sum(-self.ndim - 1)
+            x = times(x, conjugate).sum(-self.ndim - 1)
         return x.real if self.real else x
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -99,8 +99,9 @@ class Fourier(Circulant):
 
     def gram(self, x: Tensor) -> Tensor:
         dims = self._image_dims
+        x = x.expand(torch.broadcast_shapes(x.shape, (*self.batch_shape, *self.shape)))
         power = self.cached("power", x, lambda: self._per_coil(self._power(x)).to(complex_dtype(x)))
-        spectrum = torch.fft.fftn(self._spread(x), dim=dims) * power
+        spectrum = times(torch.fft.fftn(self._spread(x), dim=dims), power)
         return self._combine(torch.fft.ifftn(spectrum, dim=dims))
 
     def _norm(self, like: Tensor) -> Tensor:

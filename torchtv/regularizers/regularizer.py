@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtv._fft import forward_fft, half_spectrum, inverse_fft, scale_spectrum
+from torchtv._tensors import can_overwrite, times
 from torchtv.regularizers.differences import (
     gradient,
     gradient_adjoint,
@@ -41,7 +42,8 @@ class Regularizer:
         self.neumann = tv.boundary == "neumann"
         #: An upper bound on ‖D‖².
         self.squared_norm = 4 * sum(weight**2 for weight in self.axis_weights)
-        self._floor = None if weight is None else weight.square().clamp_min(_SMALLEST_SQUARE)
+        if weight is not None:
+            self._floor = weight.square().clamp_min(_SMALLEST_SQUARE)
         self._like = like
         self._laplacian: Tensor | None = None
 
@@ -54,25 +56,24 @@ class Regularizer:
     def value(self, u: Tensor) -> Tensor:
         """Σᵢ weightᵢ ‖Dᵢu‖ per sample, with shape (N, 1, 1, ...)."""
         squares = self._squares(self._counted(self.D(u)))
-        lengths = torch.where(squares == 0, 1, squares).sqrt() * (squares != 0)
+        if can_overwrite(squares):
+            lengths = squares.sqrt_()
+        else:  # the root has no derivative at zero
+            lengths = torch.where(squares == 0, 1, squares).sqrt() * (squares != 0)
         lengths = lengths if self.weight is None else lengths * self.weight
         total = lengths.sum(tuple(range(1 - u.ndim, 0)), keepdim=True)
         return total if self.isotropic else total.sum(0)
 
-    def project(self, field: Tensor, radius: Tensor | None = None) -> Tensor:
-        """Project each pixel's vector onto the ball of radius `weight · radius`."""
-        field = self._counted(field)
-        squares = self._squares(field)
-        if radius is not None:
-            squares = squares * radius.pow(-2)
-        # Clamping before the root, not after it, keeps gradients finite on flat images.
-        if self._floor is None:
-            return field * squares.clamp_min_(1.0).rsqrt_()
-        return field * (squares.maximum(self._floor).rsqrt() * self.weight)
+    def project(self, temporary: Tensor) -> Tensor:
+        """Project each pixel's vector onto the ball of radius `weight`, perhaps in place."""
+        field = self._counted(temporary)
+        return times(field, self._share_in_ball(self._squares(field)))
 
     def shrink(self, field: Tensor, threshold: Tensor) -> Tensor:
         """max(‖v‖ − weight · threshold, 0) · v/‖v‖ for each pixel's vector v."""
-        return field - self.project(field, threshold)
+        counted = self._counted(field)
+        share = self._share_in_ball(times(self._squares(counted), threshold.pow(-2)))
+        return field.addcmul(counted, share, value=-1)
 
     @property
     def laplacian(self) -> Tensor:
@@ -88,6 +89,14 @@ class Regularizer:
             scale_spectrum(forward_fft(right, self.shape), response), self.shape, True
         )
 
+    def _share_in_ball(self, squares: Tensor) -> Tensor:
+        """min(1, weight/√squares). Clamping before the root keeps gradients finite at zero."""
+        if self.weight is not None:
+            return squares.maximum(self._floor).rsqrt() * self.weight
+        if can_overwrite(squares):
+            return squares.clamp_min_(1.0).rsqrt_()
+        return squares.clamp_min(1.0).rsqrt()
+
     def _counted(self, field: Tensor) -> Tensor:
         return without_wrap(field) if self.neumann else field
 
@@ -98,6 +107,7 @@ class Regularizer:
         if self.couple_planes and field.shape[planes] > 1:
             parts = tuple(plane for part in parts for plane in part.split(1, planes))
         total = parts[0] * parts[0]
+        add = Tensor.addcmul_ if can_overwrite(field) else Tensor.addcmul
         for part in parts[1:]:
-            total = total.addcmul(part, part)
+            total = add(total, part, part)
         return total

@@ -18,8 +18,8 @@ from torchtv.solvers.problem import Problem
 from torchtv.solvers.solution import Solution, WarmStart
 from torchtv.solvers.solver import ModelOptions, Number, RunOptions, Solver
 
-_TOL = 1e-3
-_SMALL_IMAGE = 128 * 128
+_TOL = 2e-3
+_SMALL_IMAGE = 64 * 64
 #: Beyond this ratio of largest to mean eigenvalue of AᵀA, conjugate gradients pay off.
 _WELL_CONDITIONED = 40
 
@@ -123,7 +123,9 @@ def _mu_from_noise(problem: Problem, noise: Number | None) -> Tensor:
 
 def _default_tol(problem: Problem) -> float:
     """Small images get a tighter tolerance: their errors average out less, and it costs little."""
-    return _TOL * min(1.0, math.sqrt(math.prod(problem.layout.shape) / _SMALL_IMAGE))
+    share = min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)
+    # The folded step takes long strides, so the same residual leaves it a larger error.
+    return _TOL * (min(share, 0.3) if folds(problem) else share)
 
 
 def _fastest_solver(problem: Problem, tol: float, max_iter: int) -> Solver:

@@ -46,7 +46,7 @@ class Balanced(Solver):
 
         A large β shortens the steps of u and a small one those of λ. The residuals β‖Δu‖ and
         ‖Δλ‖/β undo that. A run that creeps along a flat valley has small residuals all the same,
-        so the distance that it would drift in half as many iterations again must be small too.
+        so the distance that it would drift in as many iterations again must be small too.
         """
         beta, contrast = settings["beta"], problem.start.contrast
         moved, pulled = problem.length(new.u - old.u), problem.length(new.lam - old.lam)
@@ -57,7 +57,7 @@ class Balanced(Solver):
         gap = pulled / beta + self.infeasibility(problem, old, new, settings)
         primal = (gap - rounding).clamp_min(0) / contrast
         residual = torch.hypot(dual, primal) / new.u[0].numel() ** 0.5
-        drift = min(iteration / 2, _DRIFT_HORIZON) * divide(step, size)
+        drift = min(iteration, _DRIFT_HORIZON) * divide(step, size)
         change = _RESIDUAL_WEIGHT * torch.maximum(residual, drift)
         if self.beta is not None or iteration % self.review_every or iteration > _ADAPT_UNTIL:
             return change, settings

@@ -11,7 +11,7 @@ from torchtv.operators.base import Operator
 from torchtv.solvers.problem import Problem
 from torchtv.solvers.solution import ConvergenceWarning, Solution, WarmStart
 
-_NOISE_FREE = 1e-3  # the smallest noise assumed, as a share of the image's contrast
+_NOISE_FREE = 300.0  # the signal-to-noise ratio assumed of data with no stated noise
 _HELD_OUT = 0.1
 _GRID_RATIO = 2.5
 _GRID_POINTS = 10
@@ -22,11 +22,14 @@ def mu_for_noise(problem: Problem, noise: Tensor) -> Tensor:
 
     At the minimiser μAᵀ(f − Au) is the divergence of a field of unit vectors, so its entries are
     of order one. Back-projected noise has size σ · gain, which gives μ ≈ 1.65/(σ · gain) in any
-    units. For orthonormal rows at 30% that is 3/σ.
+    units. For orthonormal rows at 30% that is 3/σ. A mild factor, fitted on photographs, raises μ
+    for clean data, whose texture is worth keeping, and lowers it for complete data.
     """
     gain = problem.gain
-    noise = noise.maximum(_NOISE_FREE * problem.start.contrast * gain)
-    return 1.65 * problem.mean_weight / (noise * gain)
+    signal = problem.start.contrast * gain
+    noise = torch.where(noise > 0, noise, signal / _NOISE_FREE)
+    factor = (signal / noise).pow(0.17) * (1.25 - 0.45 * problem.sampling_ratio)
+    return 1.65 * factor * problem.mean_weight / (noise * gain)
 
 
 def mu_for_outliers(problem: Problem) -> Tensor:

@@ -5,6 +5,7 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
+from torchtv._tensors import divide, times, towards
 from torchtv.solvers.algorithm import Settings
 from torchtv.solvers.balanced import Balanced
 from torchtv.solvers.problem import Problem
@@ -34,7 +35,8 @@ class PDHG(Balanced):
     """
 
     handles_constraints = True  # of these, `reconstruct` sends it only the exact constraint
-    first_penalty = 0.45
+    review_every = 4
+    first_penalty = 0.55
     balance = 0.5
 
     def __init__(
@@ -49,13 +51,14 @@ class PDHG(Balanced):
             return settings
         # σ‖A‖²/β: the more the data weighs, the larger its share of the step should be.
         weight = problem.mu * problem.squared_norm * problem.start.contrast / problem.mean_weight
-        return settings | {"share": (0.8 * weight.detach().sqrt()).clamp(2, 24)}
+        share = (0.8 * weight.detach().sqrt()).clamp(2, 40)
+        return settings | {"beta": 2.5 * settings["beta"], "share": share}
 
     def prepare(self, problem: Problem) -> None:
         _ = problem.data_step or problem.squared_norm
 
     def init(self, problem: Problem) -> PDHGState:
-        u = problem.start.image
+        u = _smooth_start(problem) if problem.data_step else problem.start.image
         lam = u.new_zeros(len(problem.tv.shape), *u.shape)
         return PDHGState(u, u, lam, None if problem.data_step else torch.zeros_like(u))
 
@@ -68,10 +71,10 @@ class PDHG(Balanced):
         if share is not None:  # what the data term takes comes from both step sizes alike
             beta = beta * (1.25 * tv.squared_norm / (tv.squared_norm + share)).sqrt()
         stiffness = tv.squared_norm * beta  # 1/τ
-        new_lam = tv.project(torch.addcmul(lam, beta, tv.D(u)))
+        new_lam = tv.project(tv.D(beta * u).add_(lam))
         force = tv.Dt(lam.lerp(new_lam, 2.0))
         if problem.data_step is not None:
-            v = torch.addcdiv(u, force, stiffness, value=-1)
+            v = times(force, -1 / stiffness).add_(u)
             image = problem.data_step(v, problem.damping(stiffness, mu))
         elif Atq is not None and share is not None:
             sigma = share * beta / problem.squared_norm
@@ -79,7 +82,8 @@ class PDHG(Balanced):
             force = force + Atq.lerp(new_Atq, 2.0)
             image = torch.addcdiv(u, force, stiffness + share * beta, value=-1)
             Atq = Atq.lerp(new_Atq, _RELAXATION)
-        return PDHGState(image, u.lerp(image, _RELAXATION), lam.lerp(new_lam, _RELAXATION), Atq)
+        lam = towards(new_lam, lam, 1 - _RELAXATION)
+        return PDHGState(image, u.lerp(image, _RELAXATION), lam, Atq)
 
     def infeasibility(
         self, problem: Problem, old: PDHGState, new: PDHGState, settings: Settings
@@ -89,3 +93,12 @@ class PDHG(Balanced):
         share, beta = settings["share"], settings["beta"]
         shortened = problem.length(new.u - old.u) * share / problem.tv.squared_norm
         return problem.length(new.Atq - old.Atq) / (share * beta) + shortened
+
+
+def _smooth_start(problem: Problem) -> Tensor:
+    """The back-projection through a low-pass filter, which removes most of its aliasing noise."""
+    start, ratio = problem.start, problem.sampling_ratio
+    descent = start.image - start.flat
+    smooth = problem.tv.solve(descent, 0.3 * ratio / (1 - ratio))
+    seen = problem.length(problem.A(smooth))
+    return start.flat + smooth * divide(start.curvature * problem.dot(smooth, descent), seen**2)

@@ -24,6 +24,8 @@ class Start(NamedTuple):
     """A cheap first estimate, and the units that it reveals."""
 
     image: Tensor
+    #: The constant image that fits the data best.
+    flat: Tensor
     #: The size of the image's variations, which sets the scale of penalties and tolerances.
     contrast: Tensor
     #: ‖Ad‖²/‖d‖² along the first descent direction d: a typical non-zero eigenvalue of AᵀA.
@@ -141,12 +143,13 @@ class Problem:
 
     @property
     def gain(self) -> Tensor:
-        return self._positive(self.operator.gain(self._example))
+        return self.once("gain", lambda: self._positive(self.operator.gain(self._example)))
 
     @property
     def flat_response(self) -> Tensor:
         """A applied to an image of ones."""
-        response = self.operator.flat_response(self._example).to(self.f.dtype)
+        response = self.once("flat", lambda: self.operator.flat_response(self._example))
+        response = response.to(self.f.dtype)
         return self.layout.pack_measurements(response.expand(self.given.shape))
 
     @property
@@ -156,6 +159,11 @@ class Problem:
             return 1.0
         mean = self.tv.weight.mean(tuple(range(-self.layout.ndim, 0)), keepdim=True)
         return torch.where(mean > 0, mean, 1)
+
+    @property
+    def sampling_ratio(self) -> Tensor:
+        """Roughly the number of measurements per pixel: the mean eigenvalue over a typical one."""
+        return (self.gain**2 / self.start.curvature).clamp(0.01, 0.99)
 
     @property
     def start(self) -> Start:
@@ -186,7 +194,7 @@ class Problem:
         ones = layout.pack(torch.ones_like(self._example)) if layout.complex else 1
         contrast = size / (curvature * pixels**0.5) + 3e-3 * level.abs()
         contrast = torch.where(contrast > 0, contrast, 1)
-        return Start(direction / curvature + level * ones, contrast, curvature)
+        return Start(direction / curvature + level * ones, level * ones, contrast, curvature)
 
     def _positive(self, value: Tensor) -> Tensor:
         value = self.layout.from_operator(value, per_channel=not self.operator.mixes_channels)

@@ -1,0 +1,89 @@
+"""Timing, test images and tables, for all benchmarks."""
+
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchtv
+
+
+def describe_machine(device: str = "cpu") -> None:
+    name, info = platform.processor(), Path("/proc/cpuinfo")
+    if info.exists():
+        models = [line for line in info.read_text().splitlines() if line.startswith("model name")]
+        name = models[0].partition(": ")[2] if models else name
+    if device.startswith("cuda"):
+        name = torch.cuda.get_device_name(device)
+    threads = torch.get_num_threads()
+    print(f"{name}, {threads} threads, torch {torch.__version__}, torchtv {torchtv.__version__}")
+    if device == "cpu":
+        print("CPU figures: no GPU figure has been measured.")
+
+
+def seconds(job: Callable[[], object], budget: float = 1.0) -> float:
+    """The median time of as many runs as fit the budget, after a warm-up; at least three."""
+
+    def once() -> float:
+        started = time.perf_counter()
+        job()
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        return time.perf_counter() - started
+
+    first = once()
+    return statistics.median(once() for _ in range(max(3, min(50, int(budget / first)))))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Markdown, a row at a time."""
+    print("\n| " + " | ".join(header) + " |\n|" + " --- |" * len(header))
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def photograph(size: int, name: str = "camera") -> Tensor:
+    """One of scikit-image's 512 × 512 photographs; above that size, a mosaic of four."""
+    from skimage import color, data, transform
+
+    if size > 512:
+        tiles = [photograph(512, name) for name in ("camera", "astronaut", "brick", "moon")]
+        mosaic = torch.cat([torch.cat(tiles[:2]), torch.cat(tiles[2:])], 1)
+        return mosaic.tile(size // 1024, size // 1024)
+    image = getattr(data, name)()
+    image = color.rgb2gray(image) if image.ndim == 3 else image
+    return torch.from_numpy(transform.resize(image, (size, size))).float()
+
+
+def photographs(count: int, size: int) -> Tensor:
+    """Up to 64 images: eight photographs, turned and flipped."""
+    names = ("camera", "astronaut", "coins", "coffee", "chelsea", "rocket", "brick", "text")
+    images = torch.stack([photograph(size, name) for name in names])
+    turns = [images.rot90(k, (1, 2)) for k in range(4)]
+    return torch.cat(turns + [turned.mT for turned in turns])[:count].contiguous()
+
+
+def brain() -> Tensor:
+    """Matplotlib's 256 × 256 MRI slice, given a smooth phase."""
+    from matplotlib import cbook
+
+    with cbook.get_sample_data("s1045.ima.gz") as file:
+        slice_ = np.frombuffer(file.read(), ">u2").reshape(256, 256).astype(np.float32)
+    axis = torch.linspace(-1, 1, 256)
+    return torch.polar(torch.from_numpy(slice_ / slice_.max()), axis[:, None] + axis.square())
+
+
+def coil_maps(count: int, size: int) -> Tensor:
+    from sigpy.mri import birdcage_maps
+
+    return torch.from_numpy(birdcage_maps((count, size, size))).to(torch.complex64)
+
+
+def with_noise(f: Tensor, sigma: float, seed: int = 0) -> Tensor:
+    noise = torch.randn(f.shape, dtype=f.dtype, generator=torch.Generator().manual_seed(seed))
+    return f + sigma * noise * (f != 0)

@@ -1,0 +1,250 @@
+"""The other libraries, each on one image, tuned and as they come.
+
+A peer is `run(case, iterations, watch, *parameters)`. It calls `watch` with its planes after each
+iteration, unless that is None.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import deepinv
+import numpy as np
+import pylops
+import pyproximal
+import scipy.fft
+import sigpy
+import torch
+from pyproximal.optimization.primaldual import PrimalDual
+
+from benchmarks.cases import Case
+from torchtv import TV
+
+Watch = Callable[[Any], None] | None
+Array = np.ndarray
+
+
+class Peer(NamedTuple):
+    run: Callable[..., None]
+    #: The model that it minimises, which decides its converged PSNR.
+    tv: TV
+    #: The values to try for each parameter.
+    grid: Callable[[Case], list[tuple[float, ...]]]
+
+
+def _gradient(x: Array) -> Array:
+    """Periodic differences without a temporary: faster than either library's own."""
+    out = np.empty((2, *x.shape), x.dtype)
+    np.subtract(x[..., 1:, :], x[..., :-1, :], out=out[0, ..., :-1, :])
+    np.subtract(x[..., 0, :], x[..., -1, :], out=out[0, ..., -1, :])
+    np.subtract(x.ravel()[1:], x.ravel()[:-1], out=out[1].reshape(-1)[:-1])
+    np.subtract(x[..., 0], x[..., -1], out=out[1, ..., -1])
+    return out
+
+
+def _gradient_adjoint(p: Array) -> Array:
+    return np.roll(p[0], 1, -2) + np.roll(p[1], 1, -1) - p[0] - p[1]
+
+
+def _scipy_dct(case: Case) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    rows, order = case.operator.rows.numpy(), case.operator.permutation.numpy()
+    inverse = np.empty_like(order)
+    inverse[order] = np.arange(len(order))
+
+    def adjoint(f: Array) -> Array:
+        full = np.zeros(len(order), f.dtype)
+        full[rows] = f
+        return scipy.fft.idct(full, norm="ortho", overwrite_x=True).take(inverse)
+
+    return lambda x: scipy.fft.dct(x.take(order), norm="ortho", overwrite_x=True).take(
+        rows
+    ), adjoint
+
+
+class _Saddle:
+    """min G(x) + F(Kx) on flat float32 vectors, as the two primal-dual peers need it.
+
+    With an exact data step, G is the data term and K = D. Otherwise K stacks D and a multiple
+    of A, and `share` weighs the two.
+    """
+
+    def __init__(self, case: Case, dual_step: float, share: float, scipy_dct: bool) -> None:
+        self.case, self.step = case, case.data_step()
+        self.start = case.A_adjoint(case.f).numpy()
+        self.shape, self.size = self.start.shape, self.start.size
+        self.scale = np.float32(share**0.5)
+        self.sigma, self.tau = dual_step, 0.99 / (dual_step * (8 + share))
+        self.data = self.scale * self._flat(case.f)
+        self.dct = _scipy_dct(case) if scipy_dct else None
+
+    @staticmethod
+    def _flat(f: torch.Tensor) -> Array:
+        return (torch.view_as_real(f) if f.is_complex() else f).numpy().ravel()
+
+    def prox(self, x: Array, tau: float) -> Array:
+        gamma = float(tau) * self.case.mu
+        if self.dct is not None:
+            forward, adjoint = self.dct
+            return x + adjoint(gamma / (1 + gamma) * (self.case.f[0].numpy() - forward(x)))
+        if self.step is None:
+            return x
+        return self.step(torch.from_numpy(x.reshape(self.shape)), gamma).numpy().ravel()
+
+    def forward(self, x: Array) -> Array:
+        field = _gradient(x.reshape(self.shape)).ravel()
+        if self.step is not None:
+            return field
+        measured = self.case.A(torch.from_numpy(self.scale * x.reshape(self.shape)))
+        return np.concatenate([field, self._flat(measured)])
+
+    def adjoint(self, y: Array) -> Array:
+        x = _gradient_adjoint(y[: 2 * self.size].reshape(2, *self.shape))
+        if self.step is None:
+            f = torch.from_numpy(y[2 * self.size :]).view(torch.complex64).view(self.case.f.shape)
+            x += self.scale * self.case.A_adjoint(f).numpy()
+        return x.ravel()
+
+    def data_dual(self, q: Array, sigma: float) -> Array:
+        return (q - np.float32(sigma) * self.data) / np.float32(
+            1 + sigma * self.scale**2 / self.case.mu
+        )
+
+    def dual_prox(self, tv_dual: Callable[[Array, float], Array], y: Array, sigma: float) -> Array:
+        field = tv_dual(y[: 2 * self.size], sigma)
+        if self.step is not None:
+            return field
+        return np.concatenate([field, self.data_dual(y[2 * self.size :], sigma)])
+
+
+class _Prox(pyproximal.ProxOperator):
+    def __init__(self, **methods: Callable[[Array, float], Array]) -> None:
+        super().__init__(None, False)
+        vars(self).update(methods)
+
+    def __call__(self, x: Array) -> float:
+        return 0.0
+
+
+def pyproximal_tuned(
+    case: Case, iterations: int, watch: Watch, step: float, share: float, scipy_dct: bool = False
+) -> None:
+    saddle = _Saddle(case, step, share, scipy_dct)
+    rows = 2 * saddle.size + (saddle.data.size if saddle.step is None else 0)
+    K = pylops.FunctionOperator(saddle.forward, saddle.adjoint, rows, saddle.size, dtype="float32")
+    norm = pyproximal.L21(ndim=2 * saddle.shape[1])
+    G, F = _Prox(prox=saddle.prox), _Prox(proxdual=partial(saddle.dual_prox, norm.proxdual))
+    start = saddle.start.ravel()
+    PrimalDual(G, F, K, start, saddle.tau, saddle.sigma, niter=iterations, callback=watch)
+
+
+def sigpy_tuned(case: Case, iterations: int, watch: Watch, step: float, share: float) -> None:
+    saddle = _Saddle(case, step, share, False)
+    x = saddle.start.ravel().copy()
+    y = np.zeros(2 * saddle.size + (saddle.data.size if saddle.step is None else 0), np.float32)
+    clip = sigpy.prox.BoxConstraint([2 * saddle.size], -1, 1)  # the dual of its anisotropic TV
+    algorithm = sigpy.alg.PrimalDualHybridGradient(
+        lambda sigma, y: saddle.dual_prox(lambda p, s: clip(s, p), y, sigma),
+        lambda tau, x: saddle.prox(x, tau),
+        *(saddle.forward, saddle.adjoint, x, y, saddle.tau, saddle.sigma),
+    )
+    for _ in range(iterations):
+        algorithm.update()
+        if watch:
+            watch(x)
+
+
+def _primal_dual_grid(case: Case) -> list[tuple[float, ...]]:
+    if case.data_step() is None:
+        return [(6, 3, 1.5, 12), (16, 48, 6, 128)]
+    return [(5.5, 4, 8, 3, 12, 2, 18, 1.4, 27, 40), (0,)]
+
+
+def deepinv_physics(case: Case, exact_step: bool = True) -> Any:
+    physics = deepinv.physics.LinearPhysics(
+        lambda x, **_: case.A(x), lambda f, **_: case.A_adjoint(f)
+    )
+    if exact_step and (step := case.data_step()) is not None:
+        physics.prox_l2 = lambda z, y, gamma, **_: step(z, gamma)
+    return physics
+
+
+def _run_deepinv(kind: Any, case: Case, iterations: int, watch: Watch, **options: Any) -> None:
+    prior = options["prior"]
+    if watch:
+        prior.TVModel.register_forward_hook(lambda module, inputs, output: watch(output))
+    fidelity = deepinv.optim.L2()
+    model = kind(data_fidelity=fidelity, lambda_reg=1 / case.mu, max_iter=iterations, **options)
+    with torch.no_grad():
+        model(case.f, deepinv_physics(case))
+
+
+def deepinv_tuned(
+    case: Case, iterations: int, watch: Watch, step: float, inner: float, relax: float
+) -> None:
+    prior = deepinv.optim.TVPrior(n_it_max=int(inner))
+    if case.data_step() is None:
+        _run_deepinv(deepinv.optim.FISTA, case, iterations, watch, prior=prior, stepsize=1.0)
+    else:
+        options = {"prior": prior, "stepsize": step * case.mu, "beta": relax}
+        _run_deepinv(deepinv.optim.ADMM, case, iterations, watch, **options)
+
+
+def _deepinv_grid(case: Case) -> list[tuple[float, ...]]:
+    if case.data_step() is None:
+        return [(1,), (10, 5, 20), (1,)]
+    return [(0.08, 0.04, 0.16, 0.02), (10, 5, 20), (1.0, 1.5)]
+
+
+def pyproximal_default(case: Case, iterations: int, watch: Watch) -> None:
+    f, shape = case.f[0].numpy(), case.operator.shape
+    A = pylops.FunctionOperator(*_scipy_dct(case), len(f), case.x.numel(), dtype="float32")
+    D = pylops.Gradient(shape, kind="forward", dtype="float32")
+    data, step = pyproximal.L2(Op=A, b=f, sigma=case.mu, niter=5, warm=True), 0.99 / 8**0.5
+    PrimalDual(
+        data, pyproximal.L21(ndim=2), D, A.H @ f, step, step, niter=iterations, callback=watch
+    )
+
+
+def sigpy_default(case: Case, iterations: int, watch: Watch) -> None:
+    f, shape = case.f[0].numpy(), case.operator.shape
+    forward, adjoint = _scipy_dct(case)
+
+    class Map(sigpy.linop.Linop):
+        def __init__(self, transposed: bool) -> None:
+            self.transposed = transposed
+            super().__init__(*((shape, f.shape) if transposed else (f.shape, shape)))
+
+        def _apply(self, x: Array) -> Array:
+            return adjoint(x).reshape(shape) if self.transposed else forward(x.ravel())
+
+        def _adjoint_linop(self) -> "Map":
+            return Map(not self.transposed)
+
+    D = sigpy.linop.FiniteDifference(shape)
+    norm = sigpy.prox.L1Reg(D.oshape, 1 / case.mu)
+    app = sigpy.app.LinearLeastSquares(Map(False), f, proxg=norm, G=D, show_pbar=False)
+    for _ in range(iterations):
+        app.alg.update()
+        if watch:
+            watch(app.x)
+
+
+def deepinv_default(case: Case, iterations: int, watch: Watch) -> None:
+    _run_deepinv(deepinv.optim.PGD, case, iterations, watch, prior=deepinv.optim.TVPrior())
+
+
+_NEUMANN = TV(boundary="neumann", channels="apart")
+_ANISOTROPIC = TV(isotropic=False, channels="apart")
+TUNED = {
+    "PyProximal": Peer(pyproximal_tuned, TV(), _primal_dual_grid),
+    "SigPy": Peer(sigpy_tuned, _ANISOTROPIC, _primal_dual_grid),
+    "DeepInverse": Peer(deepinv_tuned, _NEUMANN, _deepinv_grid),
+}
+WITHOUT_TORCHTV = {
+    "PyProximal, tuned, exact step on SciPy's DCT": Peer(
+        partial(pyproximal_tuned, scipy_dct=True), TV(), _primal_dual_grid
+    ),
+    "PyProximal as it comes": Peer(pyproximal_default, _NEUMANN, lambda _: []),
+    "SigPy as it comes": Peer(sigpy_default, _ANISOTROPIC, lambda _: []),
+    "DeepInverse as it comes": Peer(deepinv_default, _NEUMANN, lambda _: []),
+}

@@ -1,0 +1,89 @@
+"""One training step of ten unrolled layers, against DeepInverse's unfolded TV."""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterator
+
+import deepinv
+import torch
+from torch import Tensor, nn
+
+import torchtv
+from benchmarks.cases import Case, dct
+from benchmarks.common import describe_machine, print_table, seconds
+from benchmarks.peers import deepinv_physics
+
+LAYERS, STEPS = 10, 30
+
+
+def unfolded(inner: int) -> tuple[nn.Module, Callable[[Case], Tensor]]:
+    model = deepinv.optim.ADMM(
+        data_fidelity=deepinv.optim.L2(),
+        prior=deepinv.optim.TVPrior(n_it_max=inner),
+        stepsize=[40.0] * LAYERS,
+        lambda_reg=[1 / 500] * LAYERS,
+        beta=[1.0] * LAYERS,
+        max_iter=LAYERS,
+        unfold=True,
+        trainable_params=["stepsize", "lambda", "beta"],
+    )
+
+    def run(case: Case) -> Tensor:
+        model.prior[0].TVModel.restart = True  # it would start from the last batch's result
+        return model(case.f, deepinv_physics(case))[:, 0]
+
+    return model, run
+
+
+def unrolled(solver: nn.Module) -> tuple[nn.Module, Callable[[Case], Tensor]]:
+    net = torchtv.Unrolled(solver, LAYERS)
+    return net, lambda case: net(case.f, case.operator)
+
+
+def contest(model: nn.Module, run: Callable[[Case], Tensor], device: str) -> tuple[float, float]:
+    """Seconds per step, and the held-out PSNR after training."""
+    everything = dct(64, 500, batch=8).to(device)
+    train, test = (
+        Case(everything.x[part], everything.operator, everything.f[part], 500)
+        for part in (slice(0, 4), slice(4, 8))
+    )
+    # Rates relative to each parameter's size, which for torchtv's log-gains is 1.
+    groups = [
+        {"params": [p], "lr": 0.05 * (float(p.detach().abs().mean()) or 1)}
+        for p in model.to(device).parameters()
+    ]
+    optimizer = torch.optim.Adam(groups)
+
+    def step(case: Case) -> None:
+        optimizer.zero_grad()
+        (run(case) - case.x).square().mean().backward()
+        optimizer.step()
+
+    for _ in range(STEPS):
+        step(train)
+    with torch.no_grad():
+        score = float(torchtv.psnr(run(test), test.x).mean())
+    timed = dct(128, 500, batch=4).to(device)
+    return seconds(lambda: step(timed)), score
+
+
+def rows(device: str) -> Iterator[tuple[str, ...]]:
+    own, score = contest(*unrolled(torchtv.ADMM()), device)
+    yield "`Unrolled(ADMM())`", f"{1e3 * own:.0f} ms", "1", f"{score:.2f} dB"
+    for inner in (5, 10, 20):
+        theirs, score = contest(*unfolded(inner), device)
+        name = f"DeepInverse ADMM, `n_it_max={inner}`"
+        yield name, f"{1e3 * theirs:.0f} ms", f"{theirs / own:.1f}", f"{score:.2f} dB"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    device = parser.parse_args().device
+    warnings.simplefilter("ignore")
+    describe_machine(device)
+    print_table(["Network", "Step, four 128² images", "Ratio", "Held-out PSNR"], rows(device))
+
+
+if __name__ == "__main__":
+    main()

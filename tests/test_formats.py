@@ -1,0 +1,84 @@
+"""Files of released formats. Every later release must open them: never regenerate these."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from reference import scene
+from torch import nn
+from torch.testing import assert_close
+
+import torchtv
+from torchtv import operators as ops
+from torchtv.files import networks
+from torchtv.files.measurements import read_measurements
+
+FORMATS = Path(__file__).with_name("formats")
+
+
+@pytest.mark.parametrize("name", ["dct", "hadamard", "fourier"])
+def test_measurements_of_format_1(name):
+    f, A, noise, colour = read_measurements(FORMATS / f"{name}_1.npz")
+    assert_close(f, A((torchtv.phantom(16) * 255).round() / 255))
+    assert noise is None and not colour
+
+
+@pytest.mark.parametrize("name", ["checkpoint", "unrolled", "tvnet"])
+def test_networks_of_format_1(name):
+    f, A, *_ = read_measurements(FORMATS / "dct_1.npz")
+    u = torchtv.load(FORMATS / f"{name}_1.safetensors")(f, A)
+    assert_close(u.detach().numpy(), np.load(FORMATS / "outputs_1.npz")[name], rtol=1e-3, atol=1e-4)
+
+
+def test_training_state_of_format_1():
+    _, record, optimizer = networks.load_checkpoint(FORMATS / "checkpoint_1.safetensors")
+    assert record["steps_done"] == 4 and optimizer["0.0.exp_avg"].shape == (3,)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: torchtv.Unrolled(torchtv.FTVCS(), 4, shared=True, train=["tau"]).double(),
+        lambda: torchtv.Unrolled(torchtv.ADMM(float("inf"), tv=torchtv.TV(axis_weights=(1, 2)))),
+        lambda: torchtv.Implicit(
+            torchtv.IADM(nn.Parameter(torch.tensor(9.0)), beta=torch.ones(()))
+        ),
+        lambda: torchtv.TVNet(layers=2, channels=3),
+        lambda: torchtv.TwIST(40),
+    ],
+)
+def test_save_and_load(make, tmp_path):
+    net, A = make(), ops.PartialDCT((8, 8), 0.5)
+    for parameter in net.parameters():
+        parameter.data += 0.1 * torch.rand_like(parameter)
+    torchtv.save(net, tmp_path / "net.safetensors")
+    random_state, loaded = torch.get_rng_state(), torchtv.load(tmp_path / "net.safetensors")
+    assert torch.equal(random_state, torch.get_rng_state())
+    f = A(scene(8, 8, dtype=torch.float32))
+    assert torch.equal(loaded(f, A), net(f, A))
+    assert dict(loaded.named_parameters()).keys() == dict(net.named_parameters()).keys()
+
+
+def test_own_shrinkage_is_filled_in(tmp_path):
+    path, module = tmp_path / "net.safetensors", nn.Linear(2, 2)
+    torchtv.save(torchtv.Unrolled(torchtv.IADM(), 2, shrinkage=module), path)
+    with pytest.raises(ValueError, match="shrinkage=module"):
+        torchtv.load(path)
+    assert torch.equal(
+        torchtv.load(path, shrinkage=nn.Linear(2, 2)).shrinkage.weight, module.weight
+    )
+
+
+def test_newer_and_foreign_files_are_refused(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(networks, "VERSION", 99)
+        torchtv.save(torchtv.IADM(), tmp_path / "future")
+    with pytest.raises(ValueError, match=r"version 99.*upgrade"):
+        torchtv.load(tmp_path / "future")
+    np.savez(tmp_path / "future.npz", **dict(np.load(FORMATS / "dct_1.npz"), torchtv_version=99))
+    with pytest.raises(ValueError, match=r"version 99.*upgrade"):
+        read_measurements(tmp_path / "future.npz")
+    torch.save(nn.Linear(1, 1), tmp_path / "pickled")
+    with pytest.raises(ValueError, match="cannot be read as a network"):
+        torchtv.load(tmp_path / "pickled")

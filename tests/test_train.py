@@ -1,0 +1,71 @@
+import subprocess
+
+import pytest
+import torch
+from launch import TORCHRUN
+from reference import photograph
+from torch.testing import assert_close
+
+import torchtv
+from torchtv.files.images import Picture, write_image
+from torchtv.files.networks import load_checkpoint
+from torchtv.learn.training import Trainer
+
+COMMAND = ["train", "images", "--layers", "2", "--crop", "16", "--checkpoint-every", "3"]
+
+
+@pytest.fixture(autouse=True)
+def images(cli):
+    for index in range(4):
+        write_image(f"images/{index}.png", Picture(photograph(32).rot90(index), False))
+
+
+@pytest.mark.parametrize("model", ["tvnet", "iadm"])
+def test_an_interrupted_run_resumes_exactly(cli, monkeypatch, model):
+    command = [*COMMAND, "--model", model, "--steps", 6]
+    cli(*command, "-o", "whole.safetensors")
+    step = Trainer.step
+
+    def failing(trainer, images):
+        if trainer.steps_done == 4:
+            raise OSError("power cut")
+        return step(trainer, images)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Trainer, "step", failing)
+        cli(*command, code=1)
+    assert load_checkpoint("net.checkpoint.safetensors").training["steps_done"] == 3
+    assert "seed = 0, not 1" in cli(*command, "--seed", 1, code=1)
+    cli(*command)
+    resumed, whole = (torchtv.load(f"{name}.safetensors").state_dict() for name in ("net", "whole"))
+    assert_close(resumed, whole, rtol=0, atol=0)
+
+
+def test_training_helps_and_the_result_reconstructs(cli):
+    scores = []
+    for steps in (1, 40):
+        cli(
+            *COMMAND[:-2],
+            "--model",
+            "iadm",
+            "--layers",
+            8,
+            "--steps",
+            steps,
+            "-o",
+            f"{steps}.safetensors",
+        )
+        scores.append(load_checkpoint(f"{steps}.safetensors").training["validation_psnr"])
+    assert scores[1] > scores[0] + 1
+    cli("measure", "images/0.png", "-o", "f.npz")
+    assert "wrote" in cli("reconstruct", "f.npz", "--model", "40.safetensors", "-o", "u.tif")
+
+
+def test_two_ranks_train_together():
+    done = subprocess.run(
+        [*TORCHRUN, "-m", "torchtv", *COMMAND, "--steps", "4"], capture_output=True
+    )
+    assert done.returncode == 0, done.stderr
+    net, record, _ = load_checkpoint("net.safetensors")
+    assert record["run"]["ranks"] == 2 and record["steps_done"] == 4
+    assert not torch.equal(net.stages[1].momentum, torch.tensor(0.3))
