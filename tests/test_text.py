@@ -62,6 +62,7 @@ def test_an_ambiguous_comma_is_explained_and_can_be_settled(tmp_path):
     ("content", "message"),
     [
         ("1\n2\noops\n4\n5\n", "line 3 has 'oops'"),
+        ("#DIV/0!,2,7\n4,5,6\n", "line 1 has '#DIV/0!'"),
         ("1;2\n3\n", "line 2 has 1 numbers"),
         ("1;;3;4;5\n", "an empty cell"),
         ("1\n2\nnan\n4\n5\n", "must be finite"),

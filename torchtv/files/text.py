@@ -31,6 +31,7 @@ _NUMBER_LETTERS = re.compile(
     r"(?i)(?<=[\d.,])[ed](?=[-+]?\d)|(?<=[\d.])[ij]\b|\b(nan|inf(inity)?)\b"
 )
 _WORD_OR_DATE = re.compile(r"[^\W\d_]|\d[-/:]\d+[-/:]\d|\d:\d\d|^[-=_*\s]+$|^\d\d?\.\d\d?\.\d{4}\b")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")  # not a spreadsheet's #DIV/0!
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '])\d{3}(\1\d{3})*(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '])\d{3}(\1\d{3})*(,\d*)?"),
@@ -52,7 +53,8 @@ def read_table(path: Path, fits: Fits, expected: str, decimal: str | None = None
     """The file's numbers, as a vector if they form one row or column and a vector fits."""
     header, body = _split(_decode(path.read_bytes()))
     if not body:
-        raise FileError(path, f"holds no rows of numbers; expected {expected}")
+        last = f" (line {header[-1].number} is {header[-1].text[:30]!r})" if header else ""
+        raise FileError(path, f"holds no rows of numbers alone{last}; expected {expected}")
     tables, failures = {}, []
     for delimiter, mark in _conventions(body, decimal):
         try:
@@ -67,8 +69,9 @@ def read_table(path: Path, fits: Fits, expected: str, decimal: str | None = None
     }
     readings = [(key, table) for key, table in fitting.items() if table is not None]
     if not readings:
-        rows, columns = next(iter(tables.values())).shape
-        raise FileError(path, f"holds {rows} rows of {columns} numbers; expected {expected}")
+        rows, width = next(iter(tables.values())).shape
+        below = f" below the header {header[-1].text[:30]!r}" if header else ""
+        raise FileError(path, f"holds {rows} rows of {width} numbers{below}; expected {expected}")
     (delimiter, mark), table = readings[0]
     rival = any(not np.array_equal(table, other, equal_nan=True) for _, other in readings[1:])
     # A header with two names over "12,5" suggests two columns of integers.
@@ -107,12 +110,30 @@ def _split(text: str) -> tuple[list[_Line], list[_Line]]:
     """The titles and headers at the top, and the rows below, without blanks and comments."""
     lines = []
     for number, raw in enumerate(re.split(r"\r*\n|\r", text.translate(_PLAIN)), start=1):
-        if raw.strip(' \t,;|"') and not raw.lstrip().startswith(("#", "%", "//")):
-            lines.append(_Line(number, raw.split(" #")[0].strip(" ")))
-    for start, line in enumerate(lines):
-        if not _WORD_OR_DATE.search(_NUMBER_LETTERS.sub("", line.text)):
-            return lines[:start], lines[start:]
-    return lines, []
+        if raw.strip(' \t,;|"') and not _COMMENT.match(raw):
+            lines.append(_Line(number, raw.split(" # ")[0].strip(" ")))
+    start = next((i for i, line in enumerate(lines) if not _is_words(line.text)), len(lines))
+    if start and _is_damaged_row(lines[start - 1].text, lines[min(start, len(lines) - 1)].text):
+        start -= 1
+    return lines[:start], lines[start:]
+
+
+def _is_words(text: str) -> bool:
+    has_number = re.search(r"(?i)\d|nan|inf", text)
+    return not has_number or bool(_WORD_OR_DATE.search(_NUMBER_LETTERS.sub("", text)))
+
+
+def _is_damaged_row(text: str, next_row: str) -> bool:
+    """A row with one bad cell must be reported, not skipped as a header."""
+    cells, below = (re.split(r"\s*[,;|\t]\s*", row) for row in (text, next_row))
+    return (
+        len(cells) == len(below) > 2 and sum(map(_is_words, cells)) == 1 and not _counts_up(cells)
+    )
+
+
+def _counts_up(cells: list[str]) -> bool:
+    """Whether these are a corner label and numbered columns."""
+    return all(map(str.isdecimal, cells[1:])) and _counts(np.array(cells[1:], dtype=float))
 
 
 def _conventions(body: list[_Line], decimal: str | None) -> Iterator[tuple[str, str]]:
@@ -138,7 +159,7 @@ def _parse(body: list[_Line], delimiter: str, mark: str) -> np.ndarray:
             margin = indent if margin is None else margin
             indent = min(indent, margin)
         rows.append(_numbers(cells[indent:], mark, line))
-    if len(rows) > 1 and len(rows[0]) == len(rows[1]) - 1 and _counts(rows[0], 1):
+    if len(rows) > 1 and len(rows[0]) == len(rows[1]) - 1 and _counts(rows[0]):
         del rows[0]  # numbered columns over an index column, as pandas writes them
     for row, line in zip(rows, body[len(body) - len(rows) :]):
         if len(row) != len(rows[0]):
@@ -182,16 +203,16 @@ def _number(cell: str, mark: str, line: _Line) -> float | complex:
         ) from None
 
 
-def _counts(values: np.ndarray, at_least: int) -> bool:
+def _counts(values: np.ndarray) -> bool:
     """Whether the values are 0, 1, 2, ... or 1, 2, 3, ..."""
-    return len(values) >= at_least and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
 def _trimmings(table: np.ndarray) -> Iterator[np.ndarray]:
     """The table as it is, and without a numbered header row or an index column."""
-    headless = [table[1:]] if len(table) > 1 and _counts(table[0], 1) else []
+    headless = [table[1:]] if len(table) > 1 and _counts(table[0]) else []
     for rows in [*headless, table] if table.shape[1] > 4 else [table, *headless]:
-        indexed = rows.shape[1] > 1 and _counts(rows[:, 0], 1)
+        indexed = rows.shape[1] > 1 and _counts(rows[:, 0])
         for option in (rows, rows[:, 1:]) if indexed else (rows,):
             if 1 in option.shape:
                 yield option.ravel()

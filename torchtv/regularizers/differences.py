@@ -14,16 +14,16 @@ from torchtv._tensors import real_dtype
 
 def gradient(u: Tensor, weights: Sequence[float]) -> Tensor:
     """(Du)ₐ = weightₐ · (u shifted along axis a − u)."""
-    field = torch.stack([u.roll(-1, axis) for axis in range(-len(weights), 0)]).sub_(u)
+    field = torch.stack([_roll(u, -1, axis) for axis in range(-len(weights), 0)]).sub_(u)
     return _weigh(field, weights)
 
 
 def gradient_adjoint(field: Tensor, weights: Sequence[float]) -> Tensor:
     """Dᵀ field, which is minus the divergence."""
     first, *others = _weigh(field, weights).unbind()
-    total = first.roll(1, -len(weights)).sub_(first)
+    total = _roll(first, 1, -len(weights)).sub_(first)
     for axis, part in enumerate(others, start=1 - len(weights)):
-        total = total.add_(part.roll(1, axis)).sub_(part)
+        total = total.add_(_roll(part, 1, axis)).sub_(part)
     return total
 
 
@@ -42,6 +42,14 @@ def without_wrap(field: Tensor) -> Tensor:
     for index in range(len(field)):
         field[index].select(index - len(field), -1).zero_()
     return field
+
+
+def _roll(x: Tensor, shift: int, axis: int) -> Tensor:
+    if not torch.compiler.is_compiling():
+        return x.roll(shift, axis)
+    # The compiler turns roll into modular indexing, which it cannot vectorise.
+    head, tail = x.tensor_split([-shift], axis)
+    return torch.cat([tail, head], axis)
 
 
 def _weigh(field: Tensor, weights: Sequence[float]) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide
+from torchtv._tensors import divide, times, towards
 from torchtv.solvers.algorithm import Settings
 from torchtv.solvers.balanced import Balanced
 from torchtv.solvers.conjugate_gradients import approximate_data_step
@@ -104,7 +104,7 @@ class ADMM(Balanced):
 
         # Each split variable is updated, over-relaxed and offset by its multiplier into a target.
         w = problem.shrink(Du.addcdiv(lam, beta), 1 / beta)
-        w = Du.lerp(w, relax).addcdiv(lam, beta, value=-1)
+        w = towards(w, Du, 1 - relax).addcdiv(lam, beta, value=-1)
         right, image = tv.Dt(w), None
         if eta is not None:
             image, state = _fit_data(problem, state, u + eta / penalty, mu, penalty)
@@ -125,7 +125,7 @@ class ADMM(Balanced):
             image=u if image is None else image,
             u=u,
             Du=Du,
-            lam=beta * (Du - w),
+            lam=times(Du - w, beta),
             eta=None if eta is None else penalty * (u - z),
             zeta=None if zeta is None else penalty * (u - y),
         )

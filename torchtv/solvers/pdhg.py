@@ -75,6 +75,9 @@ class PDHG(Balanced):
         force = tv.Dt(lam.lerp(new_lam, 2.0))
         if problem.data_step is not None:
             v = times(force, -1 / stiffness).add_(u)
+            if torch.compiler.is_compiling():
+                # Fused into a scramble's random reads, the stencils would run several times slower.
+                torch._dynamo.graph_break()
             image = problem.data_step(v, problem.damping(stiffness, mu))
         elif Atq is not None and share is not None:
             sigma = share * beta / problem.squared_norm
