@@ -12,12 +12,12 @@ import deepinv
 import numpy as np
 import pylops
 import pyproximal
-import scipy.fft
 import sigpy
 import torch
 from pyproximal.optimization.primaldual import PrimalDual
 
 from benchmarks.cases import Case
+from benchmarks.numpy_maps import lent_maps, scipy_maps
 from torchtv import TV
 
 Watch = Callable[[Any], None] | None
@@ -46,21 +46,6 @@ def _gradient_adjoint(p: Array) -> Array:
     return np.roll(p[0], 1, -2) + np.roll(p[1], 1, -1) - p[0] - p[1]
 
 
-def _scipy_dct(case: Case) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-    rows, order = case.operator.rows.numpy(), case.operator.permutation.numpy()
-    inverse = np.empty_like(order)
-    inverse[order] = np.arange(len(order))
-
-    def adjoint(f: Array) -> Array:
-        full = np.zeros(len(order), f.dtype)
-        full[rows] = f
-        return scipy.fft.idct(full, norm="ortho", overwrite_x=True).take(inverse)
-
-    return lambda x: scipy.fft.dct(x.take(order), norm="ortho", overwrite_x=True).take(
-        rows
-    ), adjoint
-
-
 class _Saddle:
     """min G(x) + F(Kx) on flat float32 vectors, as the two primal-dual peers need it.
 
@@ -68,52 +53,42 @@ class _Saddle:
     of A, and `share` weighs the two.
     """
 
-    def __init__(self, case: Case, dual_step: float, share: float, scipy_dct: bool) -> None:
-        self.case, self.step = case, case.data_step()
-        self.start = case.A_adjoint(case.f).numpy()
+    def __init__(self, case: Case, dual_step: float, share: float, lent: bool) -> None:
+        self.mu, self.maps = case.mu, lent_maps(case) if lent else scipy_maps(case)
+        self.f = case.f[0].numpy()
+        self.start = self.maps.adjoint(self.f)
         self.shape, self.size = self.start.shape, self.start.size
         self.scale = np.float32(share**0.5)
         self.sigma, self.tau = dual_step, 0.99 / (dual_step * (8 + share))
-        self.data = self.scale * self._flat(case.f)
-        self.dct = _scipy_dct(case) if scipy_dct else None
-
-    @staticmethod
-    def _flat(f: torch.Tensor) -> Array:
-        return (torch.view_as_real(f) if f.is_complex() else f).numpy().ravel()
+        self.exact = self.maps.data_step is not None
+        self.data = self.scale * self.f.view(np.float32).ravel()
+        self.rows = 2 * self.size + (0 if self.exact else self.data.size)
 
     def prox(self, x: Array, tau: float) -> Array:
-        gamma = float(tau) * self.case.mu
-        if self.dct is not None:
-            forward, adjoint = self.dct
-            return x + adjoint(gamma / (1 + gamma) * (self.case.f[0].numpy() - forward(x)))
-        if self.step is None:
+        if not self.exact:
             return x
-        return self.step(torch.from_numpy(x.reshape(self.shape)), gamma).numpy().ravel()
+        return self.maps.data_step(x.reshape(self.shape), float(tau) * self.mu).ravel()
 
     def forward(self, x: Array) -> Array:
         field = _gradient(x.reshape(self.shape)).ravel()
-        if self.step is not None:
+        if self.exact:
             return field
-        measured = self.case.A(torch.from_numpy(self.scale * x.reshape(self.shape)))
-        return np.concatenate([field, self._flat(measured)])
+        measured = self.maps.forward(self.scale * x.reshape(self.shape))
+        return np.concatenate([field, measured.view(np.float32).ravel()])
 
     def adjoint(self, y: Array) -> Array:
         x = _gradient_adjoint(y[: 2 * self.size].reshape(2, *self.shape))
-        if self.step is None:
-            f = torch.from_numpy(y[2 * self.size :]).view(torch.complex64).view(self.case.f.shape)
-            x += self.scale * self.case.A_adjoint(f).numpy()
+        if not self.exact:
+            q = y[2 * self.size :].view(self.f.dtype).reshape(self.f.shape)
+            x += self.scale * self.maps.adjoint(q)
         return x.ravel()
-
-    def data_dual(self, q: Array, sigma: float) -> Array:
-        return (q - np.float32(sigma) * self.data) / np.float32(
-            1 + sigma * self.scale**2 / self.case.mu
-        )
 
     def dual_prox(self, tv_dual: Callable[[Array, float], Array], y: Array, sigma: float) -> Array:
         field = tv_dual(y[: 2 * self.size], sigma)
-        if self.step is not None:
+        if self.exact:
             return field
-        return np.concatenate([field, self.data_dual(y[2 * self.size :], sigma)])
+        q = y[2 * self.size :] - np.float32(sigma) * self.data
+        return np.concatenate([field, q / np.float32(1 + sigma * self.scale**2 / self.mu)])
 
 
 class _Prox(pyproximal.ProxOperator):
@@ -126,21 +101,24 @@ class _Prox(pyproximal.ProxOperator):
 
 
 def pyproximal_tuned(
-    case: Case, iterations: int, watch: Watch, step: float, share: float, scipy_dct: bool = False
+    case: Case, iterations: int, watch: Watch, step: float, share: float, lent: bool
 ) -> None:
-    saddle = _Saddle(case, step, share, scipy_dct)
-    rows = 2 * saddle.size + (saddle.data.size if saddle.step is None else 0)
-    K = pylops.FunctionOperator(saddle.forward, saddle.adjoint, rows, saddle.size, dtype="float32")
-    norm = pyproximal.L21(ndim=2 * saddle.shape[1])
+    saddle = _Saddle(case, step, share, lent)
+    K = pylops.FunctionOperator(
+        saddle.forward, saddle.adjoint, saddle.rows, saddle.size, dtype="float32"
+    )
+    norm = pyproximal.L21(ndim=2 * saddle.shape[0])
     G, F = _Prox(prox=saddle.prox), _Prox(proxdual=partial(saddle.dual_prox, norm.proxdual))
     start = saddle.start.ravel()
     PrimalDual(G, F, K, start, saddle.tau, saddle.sigma, niter=iterations, callback=watch)
 
 
-def sigpy_tuned(case: Case, iterations: int, watch: Watch, step: float, share: float) -> None:
-    saddle = _Saddle(case, step, share, False)
+def sigpy_tuned(
+    case: Case, iterations: int, watch: Watch, step: float, share: float, lent: bool
+) -> None:
+    saddle = _Saddle(case, step, share, lent)
     x = saddle.start.ravel().copy()
-    y = np.zeros(2 * saddle.size + (saddle.data.size if saddle.step is None else 0), np.float32)
+    y = np.zeros(saddle.rows, np.float32)
     clip = sigpy.prox.BoxConstraint([2 * saddle.size], -1, 1)  # the dual of its anisotropic TV
     algorithm = sigpy.alg.PrimalDualHybridGradient(
         lambda sigma, y: saddle.dual_prox(lambda p, s: clip(s, p), y, sigma),
@@ -197,7 +175,10 @@ def _deepinv_grid(case: Case) -> list[tuple[float, ...]]:
 
 def pyproximal_default(case: Case, iterations: int, watch: Watch) -> None:
     f, shape = case.f[0].numpy(), case.operator.shape
-    A = pylops.FunctionOperator(*_scipy_dct(case), len(f), case.x.numel(), dtype="float32")
+    forward, adjoint, _ = scipy_maps(case)
+    A = pylops.FunctionOperator(
+        forward, lambda f: adjoint(f).ravel(), len(f), case.x.numel(), dtype="float32"
+    )
     D = pylops.Gradient(shape, kind="forward", dtype="float32")
     data, step = pyproximal.L2(Op=A, b=f, sigma=case.mu, niter=5, warm=True), 0.99 / 8**0.5
     PrimalDual(
@@ -207,7 +188,7 @@ def pyproximal_default(case: Case, iterations: int, watch: Watch) -> None:
 
 def sigpy_default(case: Case, iterations: int, watch: Watch) -> None:
     f, shape = case.f[0].numpy(), case.operator.shape
-    forward, adjoint = _scipy_dct(case)
+    forward, adjoint, _ = scipy_maps(case)
 
     class Map(sigpy.linop.Linop):
         def __init__(self, transposed: bool) -> None:
@@ -236,15 +217,14 @@ def deepinv_default(case: Case, iterations: int, watch: Watch) -> None:
 _NEUMANN = TV(boundary="neumann", channels="apart")
 _ANISOTROPIC = TV(isotropic=False, channels="apart")
 TUNED = {
-    "PyProximal": Peer(pyproximal_tuned, TV(), _primal_dual_grid),
-    "SigPy": Peer(sigpy_tuned, _ANISOTROPIC, _primal_dual_grid),
-    "DeepInverse": Peer(deepinv_tuned, _NEUMANN, _deepinv_grid),
+    "PyProximal": Peer(partial(pyproximal_tuned, lent=False), TV(), _primal_dual_grid),
+    "SigPy": Peer(partial(sigpy_tuned, lent=False), _ANISOTROPIC, _primal_dual_grid),
+    "PyProximal, lent": Peer(partial(pyproximal_tuned, lent=True), TV(), _primal_dual_grid),
+    "SigPy, lent": Peer(partial(sigpy_tuned, lent=True), _ANISOTROPIC, _primal_dual_grid),
+    "DeepInverse, lent": Peer(deepinv_tuned, _NEUMANN, _deepinv_grid),
 }
-WITHOUT_TORCHTV = {
-    "PyProximal, tuned, exact step on SciPy's DCT": Peer(
-        partial(pyproximal_tuned, scipy_dct=True), TV(), _primal_dual_grid
-    ),
-    "PyProximal as it comes": Peer(pyproximal_default, _NEUMANN, lambda _: []),
-    "SigPy as it comes": Peer(sigpy_default, _ANISOTROPIC, lambda _: []),
-    "DeepInverse as it comes": Peer(deepinv_default, _NEUMANN, lambda _: []),
+UNTUNED = {
+    "PyProximal": Peer(pyproximal_default, _NEUMANN, lambda _: []),
+    "SigPy": Peer(sigpy_default, _ANISOTROPIC, lambda _: []),
+    "DeepInverse": Peer(deepinv_default, _NEUMANN, lambda _: []),
 }

@@ -17,7 +17,7 @@ from torch import Tensor
 import torchtv
 from benchmarks.cases import CASES, Case
 from benchmarks.common import describe_machine, print_table, seconds
-from benchmarks.peers import TUNED, WITHOUT_TORCHTV, Peer
+from benchmarks.peers import TUNED, UNTUNED, Peer
 
 MARGIN = 0.1  # dB
 PATIENCE = 15.0  # seconds that one attempt may take
@@ -89,7 +89,7 @@ def peer_time(peer: Peer, case: Case, goals: Tensor) -> tuple[float, Attempt]:
             attempt(peer, samples[index], best[index % 8].parameters, float(goals[index]), PATIENCE)
         )
     total = sum(result.seconds for result in best)
-    if total > 3:  # long enough for the one run to be a fair measurement
+    if total > 1:  # long enough for the one run to be a fair measurement
         return total, best[0]
 
     def run_all() -> None:
@@ -122,8 +122,7 @@ def race(name: str, mu: float, peers: dict[str, Peer], options: argparse.Namespa
             row.append(f"{elapsed / own_time:.1f}× ({best.iterations})")
     if name == "batch64" and options.compile:
         compiled = seconds(lambda: ours(compile=True))
-        ratios = ", ".join(f"{label} {t / compiled:.1f}×" for label, (t, _) in results.items())
-        row[2] += f"; compiled {1e3 * compiled:.1f} ms: {ratios}"
+        row[2] += f"; compiled {1e3 * compiled:.1f} ms"
     if name == "dct256" and mu == 500 and options.plot and peers is TUNED:
         scores: list[float] = []
         history = ours(
@@ -169,7 +168,7 @@ def main() -> None:
     with threadpool_limits(1, user_api="blas"):  # NumPy's threads would fight PyTorch's
         print_table([*header, *TUNED], rows(options.cases, options.mu, TUNED))
         if options.as_they_come:
-            print_table([*header, *WITHOUT_TORCHTV], rows(["dct256"], [500.0], WITHOUT_TORCHTV))
+            print_table([*header, *UNTUNED], rows(["dct256"], [500.0], UNTUNED))
 
 
 if __name__ == "__main__":

@@ -72,7 +72,7 @@ def _pillow_pixels(image: Image.Image) -> np.ndarray:
 
 def _tiff_pages(path: Path) -> list[np.ndarray]:
     with tifffile.TiffFile(path) as tiff:
-        pages: list[Any] = [page for page in tiff.pages if not page.keyframe.is_reduced]
+        pages = [page for page in (frame.aspage() for frame in tiff.pages) if not page.is_reduced]
         check_pixels((len(pages), pages[0].imagelength, pages[0].imagewidth), "its header")
         check_pixels((pages[0].size // 4,), "its header")
         return [_tiff_page(path, page) for page in pages]

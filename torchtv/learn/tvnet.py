@@ -141,6 +141,7 @@ class TVNet(nn.Module):
 
         previous, memory, images = u, None, []
         for index, stage in enumerate(self.stages):
+            assert isinstance(stage, _Layer)
             update, memory = stage(planes(u), planes(correction), memory)
             z = u.lerp(previous, -stage.momentum.to(u.dtype)) - update.reshape(u.shape) * (
                 unit * lit

@@ -11,9 +11,9 @@ from torchtv.solvers.problem import Problem
 from torchtv.solvers.solver import Number, Solver
 
 _ADAPT_UNTIL = 1000  # a penalty that stays fixed in the end keeps the proof of convergence
-_DRIFT_HORIZON = 150  # iterations
+_DRIFT_HORIZON = 75  # iterations
 _PENALTY_RANGE = (0.05, 300.0)  # times 1/contrast
-_RESIDUAL_WEIGHT = 0.1  # makes `tol` comparable to the relative change that the paper uses
+_WEIGHT = 0.1  # makes `tol` comparable to the relative change that the paper uses
 
 
 class Balanced(Solver):
@@ -46,19 +46,17 @@ class Balanced(Solver):
 
         A large β shortens the steps of u and a small one those of λ. The residuals β‖Δu‖ and
         ‖Δλ‖/β undo that. A run that creeps along a flat valley has small residuals all the same,
-        so the distance that it would drift in as many iterations again must be small too.
+        so the distance that it would drift in half as many iterations again must be small too.
         """
         beta, contrast = settings["beta"], problem.start.contrast
         moved, pulled = problem.length(new.u - old.u), problem.length(new.lam - old.lam)
-        size = problem.length(new.u)
-        rounding = 32 * torch.finfo(beta.dtype).eps * size
+        rounding = 32 * torch.finfo(beta.dtype).eps * problem.length(new.u)
         step = (moved - rounding).clamp_min(0)
         dual = beta * step / problem.mean_weight
         gap = pulled / beta + self.infeasibility(problem, old, new, settings)
         primal = (gap - rounding).clamp_min(0) / contrast
-        residual = torch.hypot(dual, primal) / new.u[0].numel() ** 0.5
-        drift = min(iteration, _DRIFT_HORIZON) * divide(step, size)
-        change = _RESIDUAL_WEIGHT * torch.maximum(residual, drift)
+        drift = min(iteration / 2, _DRIFT_HORIZON) * step / contrast
+        change = torch.hypot(dual, primal).maximum(drift) * (_WEIGHT / new.u[0].numel() ** 0.5)
         if self.beta is not None or iteration % self.review_every or iteration > _ADAPT_UNTIL:
             return change, settings
         # The exponent below 1 pulls towards 1/contrast; without it, β can run away.

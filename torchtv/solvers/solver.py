@@ -113,7 +113,7 @@ class Solver(Algorithm):
             objective=problem.objective(u, problem.mu).reshape(layout.batch),
             mu=mu.reshape(layout.batch),
             state=WarmStart(outcome.state, outcome.settings.get("beta")),
-            history=monitor and monitor.history(),
+            history=monitor.history() if monitor else None,
         )
 
     def drive(

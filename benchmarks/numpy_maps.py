@@ -1,0 +1,77 @@
+"""A case's operator for the NumPy peers: written on SciPy, or lent by torchtv.
+
+Images are float32 planes (1 or 2, H, W).
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import torch
+
+from benchmarks.cases import Case
+from torchtv import operators
+
+Array = np.ndarray
+
+
+class Maps(NamedTuple):
+    forward: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
+    #: (v, γ) ↦ argmin (γ/2)‖Az − f‖² + ½‖z − v‖², where that is cheap.
+    data_step: Callable[[Array, float], Array] | None
+
+
+def lent_maps(case: Case) -> Maps:
+    def through_torch(function: Callable[..., torch.Tensor]) -> Callable[..., Array]:
+        return lambda x, *rest: function(torch.from_numpy(x)[None], *rest)[0].numpy()
+
+    step = case.data_step()
+    return Maps(through_torch(case.A), through_torch(case.A_adjoint), step and through_torch(step))
+
+
+def scipy_maps(case: Case) -> Maps:
+    forward, adjoint = _pair(case.operator)
+    f = case.f[0].numpy()
+
+    def step(v: Array, gamma: float) -> Array:  # for orthonormal rows
+        return v + adjoint(gamma / (1 + gamma) * (f - forward(v)))
+
+    return Maps(forward, adjoint, step if getattr(case.operator, "coils", None) is None else None)
+
+
+@functools.lru_cache(maxsize=1)
+def _pair(A: operators.Operator) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    shape = (-1, *A.shape)
+    if isinstance(A, operators.Dense):
+        matrix = A.matrix.numpy()
+        return lambda x: matrix @ x.ravel(), lambda f: (f @ matrix).reshape(shape)
+    if isinstance(A, operators.Fourier):
+        mask, coils = A.mask.numpy(), None if A.coils is None else A.coils.numpy()
+        conjugate = None if coils is None else coils.conj()
+        options = {"norm": "ortho", "overwrite_x": True, "workers": torch.get_num_threads()}
+
+        def to_kspace(x: Array) -> Array:
+            image = np.empty(A.shape, np.complex64)
+            image.real, image.imag = x
+            return mask * scipy.fft.fft2(image if coils is None else image * coils, **options)
+
+        def to_planes(f: Array) -> Array:
+            image = scipy.fft.ifft2(mask * f, **options)
+            image = image if coils is None else (image * conjugate).sum(0)
+            return np.stack([image.real, image.imag])
+
+        return to_kspace, to_planes
+    rows, order = A.rows.numpy(), A.permutation.numpy()
+    inverse = order.argsort()
+
+    def to_pixels(f: Array) -> Array:
+        full = np.zeros(len(order), f.dtype)
+        full[rows] = f
+        return scipy.fft.idct(full, norm="ortho", overwrite_x=True).take(inverse).reshape(shape)
+
+    return lambda x: scipy.fft.dct(x.take(order), norm="ortho", overwrite_x=True).take(
+        rows
+    ), to_pixels
