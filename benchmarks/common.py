@@ -1,7 +1,6 @@
 """Timing, test images and tables, for all benchmarks."""
 
 import platform
-import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -26,18 +25,18 @@ def describe_machine(device: str = "cpu") -> None:
         print("CPU figures: no GPU figure has been measured.")
 
 
+def seconds_once(job: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    job()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter() - started
+
+
 def seconds(job: Callable[[], object], budget: float = 1.0) -> float:
-    """The median time of as many runs as fit the budget, after a warm-up; at least three."""
-
-    def once() -> float:
-        started = time.perf_counter()
-        job()
-        if torch.cuda.is_initialized():
-            torch.cuda.synchronize()
-        return time.perf_counter() - started
-
-    first = once()
-    return statistics.median(once() for _ in range(max(3, min(50, int(budget / first)))))
+    """The shortest time of as many runs as fit the budget, after a warm-up; at least three."""
+    runs = max(3, min(50, int(budget / seconds_once(job))))
+    return min(seconds_once(job) for _ in range(runs))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -30,6 +30,8 @@ class Peer(NamedTuple):
     tv: TV
     #: The values to try for each parameter.
     grid: Callable[[Case], list[tuple[float, ...]]]
+    #: The relative cost of an iteration with these parameters.
+    effort: Callable[..., float] = lambda *_: 1
 
 
 def _gradient(x: Array) -> Array:
@@ -221,7 +223,9 @@ TUNED = {
     "SigPy": Peer(partial(sigpy_tuned, lent=False), _ANISOTROPIC, _primal_dual_grid),
     "PyProximal, lent": Peer(partial(pyproximal_tuned, lent=True), TV(), _primal_dual_grid),
     "SigPy, lent": Peer(partial(sigpy_tuned, lent=True), _ANISOTROPIC, _primal_dual_grid),
-    "DeepInverse, lent": Peer(deepinv_tuned, _NEUMANN, _deepinv_grid),
+    "DeepInverse, lent": Peer(
+        deepinv_tuned, _NEUMANN, _deepinv_grid, lambda _, inner, __: inner + 1
+    ),
 }
 UNTUNED = {
     "PyProximal": Peer(pyproximal_default, _NEUMANN, lambda _: []),

@@ -2,10 +2,11 @@
 
 import argparse
 import contextlib
+import functools
 import math
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,22 +17,22 @@ from torch import Tensor
 
 import torchtv
 from benchmarks.cases import CASES, Case
-from benchmarks.common import describe_machine, print_table, seconds
+from benchmarks.common import describe_machine, print_table, seconds_once
 from benchmarks.peers import TUNED, UNTUNED, Peer
 
 MARGIN = 0.1  # dB
-PATIENCE = 15.0  # seconds that one attempt may take
+PATIENCE = 20.0  # seconds that one attempt may take
+ROUNDS, BUDGET = 15, 4.0  # a contestant runs in this many rounds, or until it has had these seconds
 
 
-class Arrived(Exception):
+class Stop(Exception):
     pass
 
 
 class Attempt(NamedTuple):
-    seconds: float
-    iterations: int
     parameters: tuple[float, ...]
-    curve: list[tuple[float, float]]  # of seconds and PSNR
+    scores: list[float]  # the PSNR after each iteration
+    work: float  # infinite if it never arrived
 
 
 def converged_psnr(case: Case, tv: torchtv.TV) -> Tensor:
@@ -42,108 +43,95 @@ def converged_psnr(case: Case, tv: torchtv.TV) -> Tensor:
     return torchtv.psnr(torchtv.reconstruct(case.f, case.operator, **options), case.x)
 
 
-def attempt(
-    peer: Peer, case: Case, parameters: tuple[float, ...], goal: float, limit: float
-) -> Attempt:
-    """Run until the goal or the time limit, without counting the time spent on watching."""
-    curve: list[tuple[float, float]] = []
-    started = time.perf_counter()
+def attempt(peer: Peer, case: Case, parameters: tuple, goal: float, limit: float) -> Attempt:
+    """Run until the goal, or until the work passes the limit."""
+    scores: list[float] = []
+    effort, deadline = peer.effort(*parameters), time.perf_counter() + PATIENCE
 
     def watch(planes: Any) -> None:
-        nonlocal started
-        paused = time.perf_counter()
         image = case.image(torch.as_tensor(planes).reshape(1, -1, *case.operator.shape))
-        curve.append((paused - started, float(torchtv.psnr(image, case.x))))
-        started += time.perf_counter() - paused
-        if curve[-1][1] >= goal or curve[-1][0] > limit:
-            raise Arrived
+        scores.append(float(torchtv.psnr(image, case.x)))
+        if scores[-1] >= goal or len(scores) * effort >= limit or time.perf_counter() > deadline:
+            raise Stop
 
-    with contextlib.suppress(Arrived):
+    with contextlib.suppress(Stop):
         peer.run(case, 5000, watch, *parameters)
-    return Attempt(
-        curve[-1][0] if curve[-1][1] >= goal else math.inf, len(curve), parameters, curve
-    )
+    return Attempt(parameters, scores, len(scores) * effort if scores[-1] >= goal else math.inf)
 
 
 def tuned(peer: Peer, case: Case, goal: float) -> Attempt:
-    """Search each parameter's values in turn, keeping the best of the others."""
+    """Search each parameter's values in turn. Work is counted, not timed, so this is repeatable."""
     grid = peer.grid(case)
-    first = tuple(values[0] for values in grid)
-    peer.run(case, 2, None, *first)  # warm up
-    best = attempt(peer, case, first, goal, PATIENCE)
+    best = attempt(peer, case, tuple(values[0] for values in grid), goal, math.inf)
     for index, values in enumerate(grid):
         for value in values[1:]:
             parameters = (*best.parameters[:index], value, *best.parameters[index + 1 :])
-            trial = attempt(peer, case, parameters, goal, min(PATIENCE, best.seconds))
-            best = trial if trial.seconds < best.seconds else best
+            best = min(best, attempt(peer, case, parameters, goal, best.work), key=lambda a: a.work)
     return best
 
 
-def peer_time(peer: Peer, case: Case, goals: Tensor) -> tuple[float, Attempt]:
-    """A batch is solved an image at a time, which is fastest for the peers on a CPU."""
-    samples = [case.sample(index) for index in range(len(case.x))]
-    # The eight photographs of a batch are tuned apart; their turned copies reuse the result.
-    best = [tuned(peer, sample, float(goal)) for sample, goal in zip(samples[:8], goals)]
-    for index in range(8, len(samples)):
-        best.append(
-            attempt(peer, samples[index], best[index % 8].parameters, float(goals[index]), PATIENCE)
-        )
-    total = sum(result.seconds for result in best)
-    if total > 1:  # long enough for the one run to be a fair measurement
-        return total, best[0]
+def entry(peer: Peer, case: Case, goals: Tensor) -> tuple[Callable[[], None], list[Attempt]]:
+    """The peer's fastest run. It solves a batch an image at a time, stopping each on arrival."""
+    samples, best = [case.sample(index) for index in range(len(case.x))], []
+    for index, (sample, goal) in enumerate(zip(samples, goals.tolist())):
+        if index < 8:
+            best.append(tuned(peer, sample, goal))
+        else:  # a turned copy of one of the eight photographs
+            best.append(attempt(peer, sample, best[index % 8].parameters, goal, math.inf))
 
-    def run_all() -> None:
+    def run() -> None:
         for sample, result in zip(samples, best):
-            peer.run(sample, result.iterations, None, *result.parameters)
+            peer.run(sample, len(result.scores), None, *result.parameters)
 
-    return seconds(run_all), best[0]
+    return run, best
+
+
+def best_times(jobs: dict[str, Callable[[], object]]) -> dict[str, float]:
+    """The shortest time of each. They run in turns, so that all meet the same disturbances."""
+    times: dict[str, list[float]] = {label: [] for label in jobs}
+    for _ in range(ROUNDS):
+        for label, job in jobs.items():
+            if sum(times[label]) < BUDGET:
+                times[label].append(seconds_once(job))
+    return {label: min(values) for label, values in times.items()}
 
 
 def race(name: str, mu: float, peers: dict[str, Peer], options: argparse.Namespace) -> list[str]:
-    case = CASES[name](mu)
-    goals = {
-        tv: converged_psnr(case, tv) - MARGIN
-        for tv in {torchtv.TV(), *(p.tv for p in peers.values())}
-    }
-    results = {label: peer_time(peer, case, goals[peer.tv]) for label, peer in peers.items()}
-    case = case.to(options.device)
-
-    def ours(**extra: Any) -> torchtv.Solution:
-        return torchtv.solve(case.f, case.operator, mu=mu, **extra)
-
-    solution, own_time = ours(), seconds(ours)
-    gaps = torchtv.psnr(solution.image, case.x).cpu() - goals[torchtv.TV()] - MARGIN
-    row = [name, f"{mu:g}", f"{1e3 * own_time:.1f} ms ({solution.iterations.float().mean():.0f})"]
-    row.append(f"{gaps.min():+.2f} dB")
-    for elapsed, best in results.values():
-        if math.isinf(elapsed):
-            row.append(f"over {PATIENCE / own_time:.0f}×")
-        else:
-            row.append(f"{elapsed / own_time:.1f}× ({best.iterations})")
+    case, own_case = CASES[name](mu), CASES[name](mu).to(options.device)
+    models = {torchtv.TV(), *(peer.tv for peer in peers.values())}
+    converged = {tv: converged_psnr(case, tv) for tv in models}
+    entries = {label: entry(p, case, converged[p.tv] - MARGIN) for label, p in peers.items()}
+    ours = functools.partial(torchtv.solve, own_case.f, own_case.operator, mu=mu)
+    solution, jobs = ours(), {"torchtv": ours}
     if name == "batch64" and options.compile:
-        compiled = seconds(lambda: ours(compile=True))
-        row[2] += f"; compiled {1e3 * compiled:.1f} ms"
+        jobs["compiled"] = functools.partial(ours, compile=True)
+        jobs["compiled"]()
+    times = best_times(jobs | {label: run for label, (run, _) in entries.items()})
+
+    own = f"{1e3 * times['torchtv']:.0f} ms ({solution.iterations.float().mean():.0f})"
+    if "compiled" in times:
+        own += f"; compiled {1e3 * times['compiled']:.0f} ms"
+    gaps = torchtv.psnr(solution.image, own_case.x).cpu() - converged[torchtv.TV()]
+    row = [name, f"{mu:g}", own, f"{gaps.min():+.2f} dB"]
+    for label, (_, attempts) in entries.items():
+        over = "over " * any(math.isinf(result.work) for result in attempts)
+        iterations = sum(len(result.scores) for result in attempts) / len(attempts)
+        row.append(f"{over}{times[label] / times['torchtv']:.1f}× ({iterations:.0f})")
     if name == "dct256" and mu == 500 and options.plot and peers is TUNED:
-        scores: list[float] = []
-        history = ours(
-            history=True, callback=lambda _, u: scores.append(float(torchtv.psnr(u, case.x)))
-        ).history
-        # Watching slows a run, so each curve is scaled to the time measured without it.
-        curves = {"torchtv": (own_time, list(zip(history.time.tolist(), scores)))}
-        plot(
-            options.plot, curves | {label: (t, best.curve) for label, (t, best) in results.items()}
-        )
+        scores = {label: attempts[0].scores for label, (_, attempts) in entries.items()}
+        own_scores: list[float] = []
+        ours(callback=lambda _, u: own_scores.append(float(torchtv.psnr(u, own_case.x))))
+        plot(options.plot, {"torchtv": own_scores} | scores, times)
     return row
 
 
-def plot(path: Path, curves: dict[str, tuple[float, list[tuple[float, float]]]]) -> None:
-    figure = Figure(figsize=(6, 3.4), layout="constrained")
-    axes = figure.add_subplot(xscale="log", yscale="log", xlabel="time (ms)", ylabel="RMS error")
-    for label, (total, curve) in curves.items():
-        times, scores = torch.tensor(curve).T
-        axes.plot(
-            1e3 * total * times / times[-1], 10 ** (-scores / 20), "o-", markevery=[-1], label=label
-        )
+def plot(path: Path, scores: dict[str, list[float]], times: dict[str, float]) -> None:
+    """Each run's measured time is spread evenly over its iterations."""
+    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    axes = figure.add_subplot(xscale="log", xlabel="time (ms)", ylabel="RMS error", ylim=(0, 0.2))
+    for label, values in scores.items():
+        clock = torch.arange(1, len(values) + 1) * 1e3 * times[label] / len(values)
+        axes.plot(clock, 10 ** (-torch.tensor(values) / 20), "o-", markevery=[-1], label=label)
     axes.set_title("256 × 256, scrambled DCT at 30%, μ = 500; a dot is where it stops")
     axes.legend()
     figure.savefig(path, dpi=100)

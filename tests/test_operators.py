@@ -53,6 +53,15 @@ def test_hadamard_matches_scipy(shape):
         assert_close(A(x).numpy(), M[A.rows.tolist()] @ x.flatten()[A.permutation].numpy())
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+def test_large_dense_products_in_bands(threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    A, (x, v) = ops.Gaussian((40, 50), 0.2995), torch.randn(2, 40, 50)
+    M, f = A.matrix, A(x)
+    assert_close((f, A.adjoint(f).flatten()), (M @ x.flatten(), f @ M))
+    assert_close(A.data_step(f)(v, torch.ones(1, 1)), v + A.gram(x - v) / 2)
+
+
 def test_hadamard_orders():
     def rows(**options):
         return matrix_of(ops.Hadamard((4, 8), patterns="signed", **options))

@@ -117,7 +117,7 @@ def test_an_operator_blind_to_the_mean_warns():
         assert torchtv.reconstruct(A(scene(8, 8)), A).isfinite().all()
 
 
-@pytest.mark.parametrize("iterations", [150, 5000])
+@pytest.mark.parametrize("iterations", [200, 5000])
 def test_divergence_is_reported(problem, iterations):
     with pytest.raises(torchtv.DivergenceError):
         torchtv.IADM(tau=2.3, tol=0, max_iter=iterations)(*problem)

@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 from torchtv._checks import check_count
 from torchtv.operators.base import DataStep
 from torchtv.operators.dense import MatrixOperator
-from torchtv.operators.gram import GramFactors, multiply
+from torchtv.operators.gram import GramFactors
+from torchtv.operators.products import multiply
 
 
 class Block(MatrixOperator):

@@ -8,10 +8,13 @@ from torch import Tensor
 
 from torchtv._checks import check_finite, image_shape
 from torchtv._memory import check_matrix_fits
-from torchtv._tensors import as_float, generator, match_precision, register
+from torchtv._tensors import as_float, divide, generator, match_precision, register
 from torchtv.operators.base import DataStep, Operator
-from torchtv.operators.gram import MAX_ROWS, GramFactors, multiply
+from torchtv.operators.gram import MAX_ROWS, GramFactors
+from torchtv.operators.products import is_lone, multiply
 from torchtv.operators.rows import row_count
+
+_BAND_ENTRIES = 2**20
 
 
 def check_matrix_shape(shape: tuple[int, ...], columns: int, pixels_of: str) -> None:
@@ -73,6 +76,10 @@ class Dense(MatrixOperator):
         return self._factors(like).norm()
 
     def data_step(self, f: Tensor) -> DataStep | None:
+        if is_lone(f, len(self.matrix)) and not (f.is_complex() or self.matrix.is_complex()):
+            bound = self.frame_bound(f)
+            if bound is not None:
+                return self._banded_step(f, bound)
         closed_form = super().data_step(f)
         if closed_form is not None or len(self.matrix) > MAX_ROWS:
             return closed_form
@@ -80,6 +87,19 @@ class Dense(MatrixOperator):
 
         def step(v: Tensor, damping: Tensor) -> Tensor:
             return v + self.adjoint(factors.solve(f - self(v), damping.flatten(-self.ndim)))
+
+        return step
+
+    def _banded_step(self, f: Tensor, bound: Tensor) -> DataStep:
+        """The closed form for AAᵀ = cI, with each band of rows used twice while it is in cache."""
+        matrix = self._matrix(f)
+        height = max(1, _BAND_ENTRIES // matrix.shape[1])
+        bands = list(zip(matrix.split(height), f.split(height, -1)))
+
+        def step(v: Tensor, damping: Tensor) -> Tensor:
+            x = v.flatten(-self.ndim)
+            terms = [multiply(data - multiply(x, band.mT), band) for band, data in bands]
+            return v + divide(torch.stack(terms).sum(0).view(v.shape), bound + damping)
 
         return step
 

@@ -4,36 +4,10 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import divide, real_dtype
+from torchtv.operators.products import multiply
 
 #: Above this many rows the factorisation costs more than conjugate gradients would.
 MAX_ROWS = 4096
-_SLICES = 4
-
-
-def multiply(vectors: Tensor, matrix: Tensor) -> Tensor:
-    """`vectors @ matrix`, where either may be complex."""
-    if vectors.is_complex() and not matrix.is_complex():
-        return torch.complex(*(torch.stack([vectors.real, vectors.imag]) @ matrix))
-    vectors = vectors.to(matrix.dtype)
-    if vectors.is_cpu and matrix.numel() >= 2**20 and vectors.numel() == len(matrix):
-        return _multiply_in_parallel(vectors, matrix)
-    return vectors @ matrix
-
-
-def _multiply_in_parallel(vector: Tensor, matrix: Tensor) -> Tensor:
-    """BLAS may give one vector a single thread, but gives each product of a batch its own."""
-    rows, columns = matrix.shape
-    if matrix.stride(1) == 1 and columns % _SLICES == 0:
-        parts = (
-            vector.reshape(1, 1, rows)
-            .expand(_SLICES, 1, rows)
-            .bmm(matrix.unflatten(1, (_SLICES, -1)).transpose(0, 1))
-        )
-    elif matrix.stride(0) == 1 and rows % _SLICES == 0:
-        parts = vector.reshape(_SLICES, 1, -1).bmm(matrix.unflatten(0, (_SLICES, -1))).sum(0)
-    else:
-        return vector @ matrix
-    return parts.reshape(*vector.shape[:-1], columns)
 
 
 class GramFactors:

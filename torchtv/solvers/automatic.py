@@ -125,7 +125,7 @@ def _default_tol(problem: Problem) -> float:
     """Small images get a tighter tolerance: their errors average out less, and it costs little."""
     share = min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)
     # The folded step takes long strides, so the same residual leaves it a larger error.
-    return _TOL * (min(share, 0.3) if folds(problem) else share)
+    return _TOL * (min(share, 0.15) if folds(problem) else share)
 
 
 def _fastest_solver(problem: Problem, tol: float, max_iter: int) -> Solver:

@@ -50,13 +50,16 @@ class Balanced(Solver):
         """
         beta, contrast = settings["beta"], problem.start.contrast
         moved, pulled = problem.length(new.u - old.u), problem.length(new.lam - old.lam)
-        rounding = 32 * torch.finfo(beta.dtype).eps * problem.length(new.u)
+        root, size = new.u[0].numel() ** 0.5, problem.length(new.u)
+        rounding = 32 * torch.finfo(beta.dtype).eps * size
         step = (moved - rounding).clamp_min(0)
         dual = beta * step / problem.mean_weight
         gap = pulled / beta + self.infeasibility(problem, old, new, settings)
         primal = (gap - rounding).clamp_min(0) / contrast
-        drift = min(iteration / 2, _DRIFT_HORIZON) * step / contrast
-        change = torch.hypot(dual, primal).maximum(drift) * (_WEIGHT / new.u[0].numel() ** 0.5)
+        # Between contrast and brightness: faint texture must settle, but need not be exact.
+        unit = (contrast * (size / root).maximum(contrast)).sqrt()
+        drift = min(iteration / 2, _DRIFT_HORIZON) * step / unit
+        change = torch.hypot(dual, primal).maximum(drift) * (_WEIGHT / root)
         if self.beta is not None or iteration % self.review_every or iteration > _ADAPT_UNTIL:
             return change, settings
         # The exponent below 1 pulls towards 1/contrast; without it, β can run away.

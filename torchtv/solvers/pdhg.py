@@ -11,7 +11,7 @@ from torchtv.solvers.balanced import Balanced
 from torchtv.solvers.problem import Problem
 from torchtv.solvers.solver import ModelOptions, Number
 
-_RELAXATION = 1.85
+_RELAXATION = 1.8
 
 
 class PDHGState(NamedTuple):
@@ -26,7 +26,7 @@ class PDHG(Balanced):
 
         λ̃ = project(λ + βDu)
         ũ = argmin (μ/2)‖Az − f‖² + (1/2τ)‖z − (u − τDᵀ(2λ̃ − λ))‖²,  τ = 1/(β‖D‖²)
-        (u, λ) ← (u, λ) + 1.85 ((ũ, λ̃) − (u, λ))
+        (u, λ) ← (u, λ) + 1.8 ((ũ, λ̃) − (u, λ))
 
     Without an exact data step, the data term gets a multiplier q of its own instead:
 
@@ -36,8 +36,8 @@ class PDHG(Balanced):
 
     handles_constraints = True  # of these, `reconstruct` sends it only the exact constraint
     review_every = 4
-    first_penalty = 0.55
-    balance = 0.5
+    first_penalty = 0.36
+    balance = 0.55
 
     def __init__(
         self, mu: Number, tol: float, max_iter: int, **model: Unpack[ModelOptions]
@@ -52,7 +52,7 @@ class PDHG(Balanced):
         # σ‖A‖²/β: the more the data weighs, the larger its share of the step should be.
         weight = problem.mu * problem.squared_norm * problem.start.contrast / problem.mean_weight
         share = (0.8 * weight.detach().sqrt()).clamp(2, 40)
-        return settings | {"beta": 2.5 * settings["beta"], "share": share}
+        return settings | {"beta": 3.5 * settings["beta"], "share": share}
 
     def prepare(self, problem: Problem) -> None:
         _ = problem.data_step or problem.squared_norm
