@@ -23,7 +23,7 @@ def settings(data: Path) -> Iterator[tuple[str, Callable[..., operators.Operator
     """A name, an operator for each shape, and the noise."""
     for percent in (10, 25):
         phi = scipy.io.loadmat(data / "matrices" / f"phi_0_{percent}_1089.mat")["phi"].astype("f4")
-        yield f"Blocks, {percent}% (the protocol)", lambda s, phi=phi: operators.Block(phi, s), 0
+        yield f"Blocks, {percent}%", lambda s, phi=phi: operators.Block(phi, s), 0
         yield f"Blocks, {percent}%, padding unknown", lambda s, phi=phi: _padded(phi, s), 0
     for ratio in (0.1, 0.25, 0.5):
         yield f"Scrambled DCT, {ratio:.0%}", lambda s, r=ratio: operators.PartialDCT(s, r), 0
@@ -70,7 +70,7 @@ def main() -> None:
     if options.networks:
         nets = {path.stem: torchtv.load(path) for path in options.networks}
         methods = {name: lambda f, A, _, net=net: net(f, A) for name, net in nets.items()}
-        chosen = [setting for setting in chosen if "protocol" in setting[0]]
+        chosen = [setting for setting in chosen if setting[0].startswith("Blocks, 25%")]
     rows = (
         [name, *(f"{mean_psnr(method, images, make, noise):.2f}" for method in methods.values())]
         for name, make, noise in chosen

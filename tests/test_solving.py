@@ -96,6 +96,13 @@ def test_a_warm_start_continues_exactly(kind, problem):
     assert_close(second.image, kind(tol=0, max_iter=10)(*problem))
 
 
+@every_solver
+def test_a_warm_start_may_come_from_another_operator(solve):
+    old, new = (ops.Sparse(torch.rand(40, 70).round().to_sparse() / 20, (7, 10)) for _ in range(2))
+    state, f = solve(old(scene(7, 10)), old, mu=300).state, new(scene(7, 10))
+    assert solve(f, new, mu=300, state=state).objective < 1.05 * solve(f, new, mu=300).objective
+
+
 def test_objective_matches_its_formula(problem):
     f, A = problem
     u = torch.rand(A.shape, dtype=torch.float64)

@@ -8,8 +8,7 @@ from typing import Any
 
 import typer
 
-#: What bad input or a bad machine can raise. Anything else is a bug and keeps its traceback.
-EXPECTED_ERRORS = (ValueError, TypeError, OSError, MemoryError, RuntimeError)
+from torchtv.files.access import EXPECTED_ERRORS
 
 
 def report(level: str, message: object) -> None:

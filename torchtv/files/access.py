@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+#: What bad input, a failed solve or a full disk can raise.
+EXPECTED_ERRORS = (ValueError, TypeError, OSError, MemoryError, RuntimeError)
 
 
 class FileError(ValueError):

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchtv.files.access import remove_leftovers
+from torchtv.files.access import EXPECTED_ERRORS, remove_leftovers
 from torchtv.files.images import Picture, write_image
 from torchtv.files.lab import Reader
 from torchtv.files.measurements import Measurements
@@ -16,7 +16,6 @@ from torchtv.files.measurements import Measurements
 Reconstruct = Callable[[Measurements], Tensor]
 Job = tuple[Path, Path]  # a source and its target
 
-_FILE_ERRORS = (ValueError, TypeError, OSError, MemoryError, RuntimeError)
 _LEAST_BATCHES = 8  # so that a small folder still spreads over several ranks
 _BATCH_BYTES = 2**27  # of measurements; a batch that reaches this is solved at once
 
@@ -51,7 +50,7 @@ def run_batch(
     for job in jobs:
         try:
             data = read(job[0])
-        except _FILE_ERRORS as error:
+        except EXPECTED_ERRORS as error:
             yield job[0], error
             continue
         if group and (
@@ -86,7 +85,7 @@ def _solve(
 ) -> Iterator[tuple[Path, Exception | None]]:
     try:
         images = reconstruct(group[0][1]._replace(f=torch.stack([data.f for _, data in group])))
-    except _FILE_ERRORS as error:
+    except EXPECTED_ERRORS as error:
         if len(group) == 1:
             yield group[0][0][0], error
         else:  # find the culprit, and save the rest
@@ -96,7 +95,7 @@ def _solve(
     for ((source, target), data), image in zip(group, images):
         try:
             write_image(target, Picture(image, data.colour))
-        except _FILE_ERRORS as error:
+        except EXPECTED_ERRORS as error:
             yield source, error
         else:
             yield source, None

@@ -36,12 +36,17 @@ def draw_task(
     kinds: Sequence[str],
     ratios: tuple[float, float],
     noise: float,
+    cut_tiles: bool,
 ) -> Task:
-    """Random crops, flipped and turned, under one freshly drawn operator."""
+    """Random crops, flipped and turned, under one freshly drawn operator.
+
+    With `cut_tiles`, the image's edge cuts through blocks, so that AAᵀ ≠ I. Unrolled linearised
+    steps need that: without it they learn values of τ that blow up on other operators.
+    """
     dice = random.Random(seed)
     kind = dice.choices(kinds, [OPERATOR_SHARES[name] for name in kinds])[0]
     ratio = math.exp(dice.uniform(*map(math.log, ratios)))
-    A = _operator(kind, crop, min(ratio, 1.0), dice)
+    A = _operator(kind, crop, min(ratio, 1.0), cut_tiles, dice)
     x = torch.stack([_crop(dice.choice(images), A.shape[0], dice) for _ in range(batch_size)])
     sigma = noise * dice.random() if dice.random() < _NOISY_SHARE else 0.0
     return Task(x, add_noise(A(x), A, sigma, generator(dice.getrandbits(31))), A, sigma)
@@ -53,11 +58,13 @@ def _crop(image: Tensor, size: int, dice: random.Random) -> Tensor:
     return crop.flip(0) if dice.random() < 0.5 else crop
 
 
-def _operator(kind: str, crop: int, ratio: float, dice: random.Random) -> operators.Operator:
+def _operator(
+    kind: str, crop: int, ratio: float, cut_tiles: bool, dice: random.Random
+) -> operators.Operator:
     seed = dice.getrandbits(31)
     if kind == "block":
         block = min(_BLOCK, crop)
-        side = crop // block * block
+        side = crop // block * block - (dice.randrange(block // 3 + 1) if cut_tiles else 0)
         return operators.Block(_orthonormal_rows(block**2, ratio, seed), (side, side), block)
     shape = (1 << crop.bit_length() - 1,) * 2
     if kind == "dct":

@@ -131,6 +131,7 @@ class Trainer:
             kinds=recipe.operators,
             ratios=recipe.ratios,
             noise=recipe.noise,
+            cut_tiles=isinstance(self.net, Unrolled),
         )
         return Task(x.to(self.device), f.to(self.device), A.to(self.device), noise)
 

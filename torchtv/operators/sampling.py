@@ -79,7 +79,8 @@ def radial_mask(shape: tuple[int, ...], spokes: int = 32, *, centered: bool = Fa
 def _draw(radius: Tensor, weight: Tensor, ratio: float, center: float, seed: int | None) -> Tensor:
     """Draw without replacement, by ranking weights divided by exponential variates."""
     count = row_count(ratio, radius.numel())
-    score = weight.flatten() / torch.empty(radius.numel()).exponential_(generator=generator(seed))
+    uniform = torch.rand(radius.numel(), generator=generator(seed), device="cpu").to(radius.device)
+    score = weight.flatten() / -uniform.log()
     certain = min(count, max(1, round(center * radius.numel())))
     score[radius.flatten().topk(certain, largest=False).indices] = math.inf
     mask = torch.zeros(radius.numel(), dtype=torch.bool)

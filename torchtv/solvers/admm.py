@@ -130,6 +130,9 @@ class ADMM(Balanced):
             zeta=None if zeta is None else penalty * (u - y),
         )
 
+    def refreshed(self, problem: Problem, state: ADMMState) -> ADMMState:
+        return state if state.q is None else state._replace(Atq=problem.At(state.q))
+
     def infeasibility(
         self, problem: Problem, old: ADMMState, new: ADMMState, settings: Settings
     ) -> Tensor:

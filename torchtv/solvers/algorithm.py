@@ -54,6 +54,10 @@ class Algorithm(nn.Module):
         """The settings with which to continue a run that had reached the penalty `beta`."""
         return settings
 
+    def refreshed(self, problem: Problem, state: State) -> State:
+        """A warm start, with whatever it derived from an earlier f or A derived again."""
+        return state
+
     def diverged(self, problem: Problem, state: State) -> bool:
         return not all_finite(state.image)
 

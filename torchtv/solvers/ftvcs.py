@@ -1,7 +1,6 @@
 """FTVCS, the paper's alternating minimisation of a penalised problem."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple, Unpack
 
@@ -77,9 +76,8 @@ class FTVCS(Linearized):
         beta = settings["beta"]
         advance = (change <= self.tol) & (beta < self._stages[-1])
         beta = torch.where(advance, self._next_stage(beta), beta)
-        # The smallest change that does not count as convergence keeps the history readable.
-        unmet = math.nextafter(self.tol * (1 + 1e-6), math.inf)
-        return change.masked_fill(advance, unmet), settings | {"beta": beta}
+        # The end of a stage is not convergence, so it reports a change above the tolerance.
+        return change.masked_fill(advance, 1.01 * self.tol), settings | {"beta": beta}
 
     def scheduled(self, settings: Settings, index: int, count: int) -> Settings:
         if not self._stages:

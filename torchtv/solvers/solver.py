@@ -199,4 +199,4 @@ class Solver(Algorithm):
                 f"{tuple(warm.iterates.image.shape)}, expected {tuple(fresh.image.shape)}"
             )
         beta = None if warm.beta is None else warm.beta.to(problem.mu)
-        return WarmStart(map_states(Tensor.to, warm.iterates, fresh), beta)
+        return WarmStart(self.refreshed(problem, map_states(Tensor.to, warm.iterates, fresh)), beta)

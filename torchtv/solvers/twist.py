@@ -80,10 +80,13 @@ class TwIST(Solver):
         accepted = bold.objective < objective  # never at first: the state starts with zero
         return map_states(lambda a, b: torch.where(accepted, a, b), bold, plain)
 
+    def refreshed(self, problem: Problem, state: TwISTState) -> TwISTState:
+        now, before = (problem.A(u) - problem.f for u in (state.image, state.before))
+        return state._replace(residual=now, residual_before=before)
+
     def review(
         self, problem: Problem, old: TwISTState, new: TwISTState, settings: Settings, iteration: int
     ) -> tuple[Tensor, Settings]:
-        # Two-step moves overshoot now and then and gain little; the next one gains more again.
         size = new.objective.clamp_min(torch.finfo(new.objective.dtype).tiny)
         return (new.objective - old.objective).abs() / size, settings
 

@@ -1,0 +1,85 @@
+"""From the options of `torchtv reconstruct` to a reader and a method."""
+
+import re
+from typing import Any
+
+import torch
+
+import torchtv
+from torchtv._checks import check_choice, check_positive
+from torchtv.cli.ranks import choose_device
+from torchtv.files.batch import Reconstruct
+from torchtv.files.lab import Reader, kspace_reader, matrix_reader
+from torchtv.files.measurements import Measurements, read_measurements
+from torchtv.solvers.model import Model, check_mu
+
+
+def choose_reader(
+    matrix: str | None,
+    shape: str | None,
+    order: str,
+    mask: str | None,
+    coils: str | None,
+    centered: bool,
+    real: bool,
+    decimal: str | None,
+) -> Reader:
+    check_choice(order, "--order", ("C", "F"))
+    check_choice(decimal, "--decimal", (None, ".", ","))
+    if matrix and mask:
+        raise ValueError("give --matrix or --mask, not both")
+    if not matrix and (shape or order == "F"):
+        raise ValueError("--shape and --order describe a matrix; pass --matrix too")
+    if not mask and (coils or centered or real):
+        raise ValueError("--coils, --centered and --real describe k-space; pass --mask too")
+    if mask:
+        return kspace_reader(mask, coils, centered, real, decimal)
+    if not matrix:
+        return read_measurements
+    if not shape or not re.fullmatch(r"[1-9]\d*([xX×,][1-9]\d*){1,2}", shape):
+        raise ValueError(f"--matrix needs --shape HEIGHTxWIDTH, such as 64x64; got {shape!r}")
+    return matrix_reader(matrix, tuple(map(int, re.findall(r"\d+", shape))), order, decimal)
+
+
+def choose_method(
+    model: str | None,
+    mu: str | None,
+    noise: float | None,
+    bounds: tuple[float, float] | None,
+    boundary: str,
+    anisotropic: bool,
+    l1: bool,
+    device_name: str,
+) -> Reconstruct:
+    device, net = choose_device(device_name), None
+    if mu is not None and noise is not None:
+        raise ValueError("give --mu or --noise, not both")
+    try:
+        weight: Any = mu if mu in (None, "auto") else float(mu or "")
+    except ValueError:
+        raise ValueError(f"--mu must be a number, auto or inf, got {mu!r}") from None
+    # Checked here, so that a bad option is not reported once for every file of a folder.
+    check_mu(weight if isinstance(weight, float) else 1.0)
+    check_positive(noise or 0.0, "--noise", or_zero=True)
+    style: dict[str, Any] = {"isotropic": not anisotropic, "boundary": boundary}
+    Model(torchtv.TV(**style), bounds)
+    if model is not None:
+        net = (torchtv.TVNet.pretrained() if model == "tvnet" else torchtv.load(model)).to(device)
+        told = noise is not None and not isinstance(net, torchtv.TVNet)
+        if mu or bounds or anisotropic or l1 or boundary != "periodic" or told:
+            raise ValueError(
+                "--model has its own settings; drop the options that describe TV and mu"
+            )
+
+    @torch.inference_mode()
+    def solve(data: Measurements) -> torch.Tensor:
+        f, A = data.f.to(device), data.A.to(device)
+        sigma = noise if noise is not None or mu or l1 else data.noise
+        if net is not None:
+            return net(f, A, noise=sigma or 0.0) if isinstance(net, torchtv.TVNet) else net(f, A)
+        tv = torchtv.TV(channels="coupled" if data.colour else None, **style)
+        return torchtv.reconstruct(
+            f, A, mu=weight, noise=sigma, tv=tv, bounds=bounds, fidelity="l1" if l1 else "l2"
+        )
+
+    return solve
