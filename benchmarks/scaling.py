@@ -12,7 +12,7 @@ import torchtv
 from benchmarks.cases import Case, dct, mri
 from benchmarks.common import describe_machine, print_table, seconds
 
-ROUNDS = 7
+ROUNDS = 5
 
 
 def ratio(one: Callable[[], float], other: Callable[[], float]) -> str:
@@ -40,7 +40,7 @@ def import_time(statement: str) -> float:
 
 
 def rows(device: str) -> Iterator[tuple[str, str]]:
-    single = iteration(dct(256, 500).to(device), 40)
+    single = iteration(dct(256, 500).to(device), 30)
     large, batch = dct(1024, 500).to(device), dct(256, 500, batch=16).to(device)
     yield "Cost per pixel and iteration, 1024² over 256²", ratio(iteration(large, 8), single)
     yield "Cost per image and iteration, batch of 16 over alone", ratio(iteration(batch, 8), single)

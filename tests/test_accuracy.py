@@ -52,6 +52,17 @@ def test_default_stopping_is_within_one_percent(name, mu):
     assert distance(torchtv.reconstruct(f.float(), A, mu=mu), minimiser(f, A, mu)) < 1e-2
 
 
+def test_an_ill_conditioned_operator_without_a_data_step_converges():
+    from skimage.transform import radon
+
+    basis = torch.eye(400, dtype=torch.float64).reshape(-1, 20, 20).numpy()
+    columns = [torch.from_numpy(radon(x, range(0, 180, 15), circle=False)).flatten() for x in basis]
+    dense = ops.Dense(torch.stack(columns, 1), (20, 20))
+    f, A = dense(scene(20, 20)), ops.Function(dense, dense.adjoint, shape=(20, 20))
+    u = torchtv.ADMM(300, tol=5e-4)(f.float(), A)
+    assert distance(u, minimiser(f, dense, 300)) < 1e-2
+
+
 @pytest.mark.parametrize("beta", [1e-3, 1e6])
 def test_a_bad_penalty_does_not_pass_for_convergence(beta):
     A = build("dct")

@@ -155,6 +155,12 @@ def test_operators_take_empty_batches_and_leave_the_random_state_alone(name):
     assert torch.equal(before, torch.get_rng_state())
 
 
+def test_autograd_derives_the_adjoint_of_a_convolution_that_needs_a_batch():
+    layer, f = torch.nn.Conv2d(1, 1, 3, bias=False), torch.randn(2, 1, 4, 5)
+    expected = torch.nn.functional.conv_transpose2d(f, layer.weight)
+    assert_close(ops.Function(layer, shape=(6, 7)).adjoint(f), expected)
+
+
 def test_check_adjoint_catches_a_wrong_scale():
     with pytest.raises(ValueError, match="adjoint does not match"):
         ops.Function(lambda x: 2 * x, lambda f: 2.05 * f, shape=(64, 64)).check_adjoint()

@@ -18,7 +18,6 @@ from torchtv.solvers.model import Model
 from torchtv.solvers.problem import Problem
 
 _SMOOTHING_STEPS = 10
-_CG_STEPS = 8
 _LEAST_NOISE = 1e-3  # of the image's root mean square; keeps ill-conditioned operators stable
 # These bring the filters' responses to order one, for images of root mean square 1.
 _IMAGE_SCALE, _CORRECTION_SCALE = 4.0, 12.0
@@ -162,7 +161,7 @@ def _fit(problem: Problem, z: Tensor, damping: Tensor) -> Tensor:
     with full_precision(z):
         if problem.data_step is not None:
             return problem.data_step(z, damping)
-        return z + conjugate_gradients(problem, problem.f - problem.A(z), damping, _CG_STEPS)[1]
+        return z + conjugate_gradients(problem, problem.f - problem.A(z), damping)[1]
 
 
 def _smooth_start(problem: Problem, damping: Tensor) -> tuple[Tensor, Tensor]:

@@ -54,13 +54,27 @@ class Function(Operator):
     def _transpose(self, f: Tensor) -> Tensor:
         dtype = real_dtype(f).to_complex() if self.complex else real_dtype(f)
         if self.measurement_shape is None:
-            self.measurement_shape = tuple(
-                self.forward_map(f.new_zeros(self.shape, dtype=dtype)).shape
-            )
-            self.check_measurements(f)
+            self.measurement_shape = self._find_measurement_shape(f, dtype)
         batch = f.shape[: f.ndim - len(self.measurement_shape)]
         tracking = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(tracking):
             origin = torch.zeros(*batch, *self.shape, dtype=dtype, device=f.device)
             measured, pull_back = torch.func.vjp(self.forward_map, origin)[:2]
             return pull_back(f.to(measured.dtype).clone())[0]
+
+    @torch.no_grad()
+    def _find_measurement_shape(self, f: Tensor, dtype: torch.dtype) -> tuple[int, ...]:
+        """Try ever more of f's dimensions as the batch, since `forward` may insist on some."""
+        failure = None
+        for rank in range(min(f.ndim, 3)):
+            try:
+                found = self.forward_map(f.new_zeros(*f.shape[:rank], *self.shape, dtype=dtype))
+            except (RuntimeError, ValueError, IndexError) as error:
+                failure = error
+                continue
+            trailing = tuple(found.shape[rank:])
+            if f.shape[f.ndim - len(trailing) :] != trailing:
+                expected = ", ".join(map(str, trailing))
+                raise ValueError(f"f must have shape (..., {expected}), got {tuple(f.shape)}")
+            return trailing
+        raise ValueError(f"forward must accept images of shape (..., {self.shape})") from failure

@@ -8,8 +8,9 @@ from torch import Tensor
 from torchtv._tensors import divide
 from torchtv.solvers.problem import Problem
 
-#: Few steps suffice with a warm start, because the errors vanish as the outer iteration settles.
-WARM_STEPS = 3
+#: With a warm start the errors vanish as the outer iteration settles. With fewer steps than this,
+#: an ill-conditioned operator such as a Radon transform keeps it from settling.
+STEPS = 8
 _FULL_STEPS = 200
 
 
@@ -22,12 +23,12 @@ def approximate_data_step(
         q = q + _Inverse.apply(f - problem.A(v + problem.At(q)) - damping * q, damping, problem)
         return q, problem.At(q)
     residual = f - problem.A(v + Atq) - damping * q
-    correction, back_projected = conjugate_gradients(problem, residual, damping, WARM_STEPS)
+    correction, back_projected = conjugate_gradients(problem, residual, damping)
     return q + correction, Atq + back_projected
 
 
 def conjugate_gradients(
-    problem: Problem, residual: Tensor, damping: Tensor, steps: int, tol: float = 0.0
+    problem: Problem, residual: Tensor, damping: Tensor, steps: int = STEPS, tol: float = 0.0
 ) -> tuple[Tensor, Tensor]:
     """Solve (AAᵀ + εI) q = residual from zero; return q and Aᵀq."""
     unit = problem.length(residual).detach()  # normalised, so that no square leaves float32
