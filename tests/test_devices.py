@@ -24,13 +24,23 @@ CASES = [(model, "dct") for model in MODELS] + [
 ]
 
 
-def fake_cuda(module):
+def fake_device():
+    """Older PyTorch cannot index fake CUDA tensors without a driver; meta tensors then stand in."""
+    try:
+        with FakeTensorMode():
+            torch.empty(2, 2, device="cuda")[1:].mT.contiguous()
+    except RuntimeError:
+        return "meta"
+    return "cuda"
+
+
+def fake_cuda(module, device):
     """`module.to("cuda")` for fake tensors, whose parameters cannot be swapped in place."""
     for part in module.modules() if isinstance(module, torch.nn.Module) else ():
         for store in (part._parameters, part._buffers):
             for name, x in store.items():
                 store[name] = (
-                    None if x is None else torch.empty(x.shape, dtype=x.dtype, device="cuda")
+                    None if x is None else torch.empty(x.shape, dtype=x.dtype, device=device)
                 )
     return module
 
@@ -38,11 +48,11 @@ def fake_cuda(module):
 @pytest.mark.parametrize(("model", "name"), CASES)
 def test_fake_cuda(model, name):
     """Fake tensors refuse to mix devices, and have no values for the host to wait for."""
-    A, net = build(name), MODELS[model]()
+    A, net, device = build(name), MODELS[model](), fake_device()
     with FakeTensorMode():
-        A = fake_cuda(A)
-        u = fake_cuda(net)(A(torch.empty(2, 3, *A.shape, device="cuda")), A)
-    assert u.device.type == "cuda" and u.shape == (2, 3, *A.shape)
+        A = fake_cuda(A, device)
+        u = fake_cuda(net, device)(A(torch.empty(2, 3, *A.shape, device=device)), A)
+    assert u.device.type == device and u.shape == (2, 3, *A.shape)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

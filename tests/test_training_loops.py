@@ -16,11 +16,18 @@ from zoo import build
 import torchtv
 from torchtv import operators as ops
 
+
+class Damped(nn.Module):
+    def forward(self, v, threshold):
+        return v / (1 + threshold)
+
+
 NETS = {
     "ftvcs": lambda: torchtv.Unrolled(torchtv.FTVCS(), 2),
     "iadm": lambda: torchtv.Unrolled(torchtv.IADM(), 2),
     "admm": lambda: torchtv.Unrolled(torchtv.ADMM(), 2),
     "checkpointed": lambda: torchtv.Unrolled(torchtv.IADM(), 2, checkpoint=True),
+    "own shrinkage": lambda: torchtv.Unrolled(torchtv.IADM(), 2, shrinkage=Damped()),
     "tvnet": lambda: torchtv.TVNet(layers=2, channels=4),
 }
 PAIRS = [
@@ -56,7 +63,10 @@ def test_autocast(kind, name):
     assert all(g.isfinite().all() for g in gradients(net, u))
 
 
-@pytest.mark.parametrize(("kind", "name"), [*PAIRS, ("checkpointed", "dct"), ("tvnet", "fourier")])
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [*PAIRS, ("checkpointed", "dct"), ("own shrinkage", "mask"), ("tvnet", "fourier")],
+)
 def test_compile_fullgraph(kind, name):
     torch.compiler.reset()
     net, f, A = setting(kind, name)

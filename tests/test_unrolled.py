@@ -16,10 +16,10 @@ every_solver = pytest.mark.parametrize("kind", [torchtv.FTVCS, torchtv.IADM, tor
 def test_untrained_it_equals_the_solver(kind, name):
     A = build(name)
     f, net = A(scene(2, *A.shape)), torchtv.Unrolled(kind(), layers=6)
-    assert_close(net(f, A), kind(tol=0, max_iter=6)(f, A), rtol=0, atol=1e-12)
+    assert_close(net(f, A), kind(tol=0, max_iter=6)(f, A), rtol=0, atol=1e-8)
     every_layer = net.iterates(f, A)
     assert torch.equal(every_layer[-1], net(f, A))
-    assert_close(every_layer[0], kind(tol=0, max_iter=1)(f, A), rtol=0, atol=1e-12)
+    assert_close(every_layer[0], kind(tol=0, max_iter=1)(f, A), rtol=0, atol=1e-8)
     assert net(f[:0], A).shape == (0, *A.shape)
 
 

@@ -1,9 +1,8 @@
 """A fixed number of a solver's steps, as a network."""
 
-import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +13,7 @@ from torchtv._tensors import as_float, full_precision, is_concrete
 from torchtv.regularizers.differences import without_wrap
 from torchtv.solvers.algorithm import Settings, State
 from torchtv.solvers.loop import divergence
-from torchtv.solvers.problem import Problem
+from torchtv.solvers.problem import Problem, Shrinkage
 from torchtv.solvers.solver import Number, Solver
 
 # Bounds on each log-gain, which keep the parameters positive and finite in float32.
@@ -160,9 +159,17 @@ class Unrolled(nn.Module):
             w = w.unflatten(1, (len(field), -1)).transpose(0, 1)
             return field - without_wrap(field - w) if tv.neumann else w
 
-        own = copy.copy(problem)
-        own.shrink = shrink
-        return own
+        return cast(Problem, _WithShrinkage(problem, shrink))
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, shared={self.shared}"
+
+
+class _WithShrinkage:
+    """A view of a problem with another shrinkage."""
+
+    def __init__(self, problem: Problem, shrink: Shrinkage) -> None:
+        self.problem, self.shrink = problem, shrink
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.problem, name)

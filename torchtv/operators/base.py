@@ -1,5 +1,7 @@
 """What every measurement operator is, and what it can tell a solver about itself."""
 
+from __future__ import annotations  # PyTorch 2.9 cannot compile `X | None` on a nested function
+
 import itertools
 import math
 from collections.abc import Callable
@@ -183,14 +185,14 @@ class Operator(nn.Module):
 
         return Product(self, other) if isinstance(other, Operator) else self(other)
 
-    def __mul__(self, factor: float | Tensor) -> "Operator":
+    def __mul__(self, factor: float | Tensor) -> Operator:
         from torchtv.operators.algebra import Scaled
 
         return Scaled(self, factor)
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: float | Tensor) -> "Operator":
+    def __truediv__(self, divisor: float | Tensor) -> Operator:
         return self * (1 / divisor)
 
     def extra_repr(self) -> str:

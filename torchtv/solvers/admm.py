@@ -1,5 +1,7 @@
 """ADMM with an exact data step: the solver for every model."""
 
+from __future__ import annotations  # PyTorch 2.9 cannot compile `X | None` on a nested function
+
 from typing import NamedTuple, Unpack
 
 import torch

@@ -57,8 +57,8 @@ class Balanced(Solver):
         gap = pulled / beta + self.infeasibility(problem, old, new, settings)
         primal = (gap - rounding).clamp_min(0) / contrast
         # Between contrast and brightness: faint texture must settle, but need not be exact.
-        unit = (contrast * (size / root).maximum(contrast)).sqrt()
-        drift = min(iteration / 2, _DRIFT_HORIZON) * step / unit
+        scale = (contrast * (size / root).maximum(contrast)).sqrt()
+        drift = min(iteration / 2, _DRIFT_HORIZON) * step / scale
         change = torch.hypot(dual, primal).maximum(drift) * (_WEIGHT / root)
         if self.beta is not None or iteration % self.review_every or iteration > _ADAPT_UNTIL:
             return change, settings

@@ -64,7 +64,7 @@ class Layout:
     def per_sample(self, value: Any, name: str) -> Tensor:
         """One number per sample; a tensor's dimensions line up with the batch's from the left."""
         like = self._like
-        if isinstance(value, int | float):
+        if isinstance(value, (int, float)):
             return like.new_full(self.scalar_shape, value, dtype=real_dtype(like))
         value = as_tensor(value, name)
         if value.ndim:

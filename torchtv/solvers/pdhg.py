@@ -52,6 +52,7 @@ class PDHG(Balanced):
         # σ‖A‖²/β: the more the data weighs, the larger its share of the step should be.
         weight = problem.mu * problem.squared_norm * problem.start.contrast / problem.mean_weight
         share = (0.8 * weight.detach().sqrt()).clamp(2, 40)
+        # Without the exact step, the multipliers lag, and a larger first β makes up for it.
         return settings | {"beta": 3.5 * settings["beta"], "share": share}
 
     def prepare(self, problem: Problem) -> None:
