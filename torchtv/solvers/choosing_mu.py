@@ -12,7 +12,7 @@ from torchtv.solvers.problem import Problem
 from torchtv.solvers.solution import ConvergenceWarning, Solution, WarmStart
 
 _NOISE_FREE = 300.0  # the signal-to-noise ratio assumed of data with no stated noise
-_HELD_OUT = 0.1
+_HELD_OUT = 0.2
 _GRID_RATIO = 2.5
 _GRID_POINTS = 10
 
@@ -60,7 +60,7 @@ Solve = Callable[[Tensor, Operator, Tensor, WarmStart | None], Solution]
 
 @torch.no_grad()
 def mu_by_holding_out(problem: Problem, solve: Solve) -> Tensor:
-    """The μ on a geometric grid that best predicts a tenth of the data from the rest."""
+    """The μ on a geometric grid that best predicts a fifth of the data from the rest."""
     layout = problem.layout
     held = _held_out(problem)
     keep = layout.unpack_measurements(~held)
@@ -74,14 +74,14 @@ def mu_by_holding_out(problem: Problem, solve: Solve) -> Tensor:
         for index in range(_GRID_POINTS):
             solution = solve(f, rest, (first * ratio**index).reshape(layout.batch), state)
             misfit = (problem.A(layout.pack(solution.image)) - problem.f).abs() * held
-            power = 1 if problem.model.fidelity == "l1" else 2
-            errors.append(torch.linalg.vector_norm(misfit, power, dim=-1, keepdim=True))
+            # Squares would let a few low frequencies, or outliers, decide alone.
+            errors.append(misfit.sqrt().sum(-1, keepdim=True))
             state = solution.state
     return first * ratio ** _lowest_point(torch.stack(errors))
 
 
 def _held_out(problem: Problem) -> Tensor:
-    """A fixed random tenth, sparing the few measurements on which the coarse image depends."""
+    """A fixed random fifth, sparing the few measurements on which the coarse image depends."""
     count = problem.f.shape[-1]
     drawn = torch.rand(count, generator=generator(0), device="cpu").to(problem.f.device) < _HELD_OUT
     smooth = problem.tv.solve(
