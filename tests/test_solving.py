@@ -83,6 +83,11 @@ def test_history_callback_and_progress_leave_the_result_alone(solve, problem, ca
     assert "change=" in capsys.readouterr().err
 
 
+def test_twist_does_not_stop_at_its_first_slow_step():
+    x, A = torchtv.phantom(64), ops.PartialDCT((64, 64), 0.3)
+    assert torchtv.relative_error(torchtv.TwIST(2000)(A(x), A), x) < 0.05
+
+
 def test_twist_is_monotone(problem):
     objective = torchtv.TwIST(500, tol=1e-5).solve(*problem, history=True).history.objective
     assert (objective.diff() <= 1e-6 * objective[1:]).all()

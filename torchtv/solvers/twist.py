@@ -6,6 +6,7 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
+from torchtv._tensors import divide
 from torchtv.solvers.algorithm import Settings, map_states
 from torchtv.solvers.linearized import back_projection
 from torchtv.solvers.problem import Problem
@@ -17,6 +18,9 @@ _XI = 1e-4
 _ALPHA = 1 + ((1 - math.sqrt(_XI)) / (1 + math.sqrt(_XI))) ** 2
 _BETA = 2 * _ALPHA / (1 + _XI)
 _DENOISER_STEPS = 10
+# After a rejected two-step move the objective barely changes for a while, however far it is from
+# its minimum. So each change counts for the following iterations too, fading by this factor.
+_FADE = 0.85
 
 
 class TwISTState(NamedTuple):
@@ -26,6 +30,7 @@ class TwISTState(NamedTuple):
     residual_before: Tensor
     dual: Tensor  # of the denoiser, kept so that its few steps add up to an exact solve
     objective: Tensor
+    pace: Tensor  # the largest recent relative change of the objective
 
 
 class TwIST(Solver):
@@ -34,8 +39,8 @@ class TwIST(Solver):
         Γ(u) = TV-denoise(u − Aᵀ(Au − f)/‖A‖², with weight 1/(μ‖A‖²))
         u⁺ = (1 − α) u⁻ + (α − β) u + β Γ(u),  or Γ(u) if that would raise the objective
 
-    It stops when the objective changes by at most `tol` of itself, per sample. `tv` is a `TV`.
-    `solver(f, A)` maps `(..., m)` to `(..., H, W)`.
+    It stops when the objective's recent changes are at most `tol` of itself, per sample. `tv` is
+    a `TV`. `solver(f, A)` maps `(..., m)` to `(..., H, W)`.
 
     >>> A = operators.PartialDCT((32, 32))
     >>> torchtv.TwIST(mu=500)(A(torchtv.phantom(32)), A).shape
@@ -59,15 +64,18 @@ class TwIST(Solver):
         u = back_projection(problem)
         residual = problem.A(u) - problem.f
         dual = torch.zeros_like(problem.tv.D(u))
-        return TwISTState(u, u, residual, residual, dual, torch.zeros_like(problem.mu))
+        zero = torch.zeros_like(problem.mu)
+        return TwISTState(u, u, residual, residual, dual, zero, zero)
 
     @staticmethod
     def step(problem: Problem, state: TwISTState, mu: Tensor, tau: Tensor) -> TwISTState:
-        u, before, residual, residual_before, dual, objective = state
+        u, before, residual, residual_before, dual, objective, pace = state
 
         def moved_to(image: Tensor, misfit: Tensor) -> TwISTState:
             value = problem.tv.value(image) + mu / 2 * problem.dot(misfit, misfit)
-            return TwISTState(image, u, misfit, residual, dual, value)
+            change = divide((value - objective).abs(), value).detach().clamp_max(0.1)
+            recent = change.maximum(_FADE * pace)
+            return TwISTState(image, u, misfit, residual, dual, value, recent)
 
         def two_step(older: Tensor, current: Tensor, mapped: Tensor) -> Tensor:
             return (1 - _ALPHA) * older + (_ALPHA - _BETA) * current + _BETA * mapped
@@ -87,8 +95,7 @@ class TwIST(Solver):
     def review(
         self, problem: Problem, old: TwISTState, new: TwISTState, settings: Settings, iteration: int
     ) -> tuple[Tensor, Settings]:
-        size = new.objective.clamp_min(torch.finfo(new.objective.dtype).tiny)
-        return (new.objective - old.objective).abs() / size, settings
+        return new.pace, settings
 
 
 def _denoise(problem: Problem, v: Tensor, strength: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
