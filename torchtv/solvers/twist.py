@@ -70,10 +70,13 @@ class TwIST(Solver):
     @staticmethod
     def step(problem: Problem, state: TwISTState, mu: Tensor, tau: Tensor) -> TwISTState:
         u, before, residual, residual_before, dual, objective, pace = state
+        # The objective of a flat image is rounding alone, and never settles.
+        rounding = 8 * torch.finfo(u.dtype).eps * problem.length(u) * u[0].numel() ** 0.5
 
         def moved_to(image: Tensor, misfit: Tensor) -> TwISTState:
             value = problem.tv.value(image) + mu / 2 * problem.dot(misfit, misfit)
-            change = divide((value - objective).abs(), value).detach().clamp_max(0.1)
+            gain = (value - objective).abs()
+            change = divide(gain * (gain > rounding), value).detach().clamp_max(0.1)
             recent = change.maximum(_FADE * pace)
             return TwISTState(image, u, misfit, residual, dual, value, recent)
 
