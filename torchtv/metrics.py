@@ -39,7 +39,7 @@ def objective(
             f"got {u.dtype} of shape {tuple(u.shape)}"
         )
     check_same_device(u, "u", like, "f")
-    value = problem.objective(problem.layout.pack(u.to(like.dtype)), problem.mu)
+    value = problem.objective(problem.layout.pack(u.to(like.dtype)))
     return value.reshape(problem.layout.batch)
 
 

@@ -38,7 +38,7 @@ class Monitor:
     def record(self, iteration: int, u: Tensor, change: Tensor) -> None:
         problem, batch = self.problem, self.problem.layout.batch
         if self.rows is not None:
-            objective = problem.objective(u, problem.mu).detach()
+            objective = problem.objective(u).detach()
             self.rows.append((objective.reshape(batch), change.reshape(batch), self.elapsed))
         if self.callback is not None:
             self.callback(iteration, problem.layout.unpack(u))

@@ -107,14 +107,14 @@ class Problem:
             lengths = torch.linalg.vector_norm(lengths, dim=0)
         return lengths.reshape(self.layout.scalar_shape)
 
-    def objective(self, u: Tensor, mu: Tensor) -> Tensor:
+    def objective(self, u: Tensor) -> Tensor:
         """The model's value per sample. Constraints add nothing to it."""
         if self.exact:
             return self.tv.value(u)
         residual = self.A(u) - self.f
         if self.model.fidelity == "l1":
-            return self.tv.value(u) + mu * residual.abs().sum(-1, keepdim=True)
-        return self.tv.value(u) + mu / 2 * self.dot(residual, residual)
+            return self.tv.value(u) + self.mu * residual.abs().sum(-1, keepdim=True)
+        return self.tv.value(u) + self.mu / 2 * self.dot(residual, residual)
 
     def damping(self, penalty: Tensor, mu: Tensor) -> Tensor:
         """The ε of the data step that minimises (μ/2)‖Az − f‖² + (penalty/2)‖z − v‖²."""

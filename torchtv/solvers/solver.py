@@ -87,7 +87,7 @@ class Solver(Algorithm):
             history: record the objective, change and time of every iteration.
             callback: called as `callback(iteration, image)` after every iteration.
             progress: show a progress bar.
-            compile: run the step under `torch.compile`, which pays off for long jobs.
+            compile: run the step under `torch.compile`, for long jobs; the gain depends on A.
         """
         with full_precision(as_float(f, "f")):
             return self.solve_problem(self.problem(f, A, mu, weight), **options)
@@ -110,7 +110,7 @@ class Solver(Algorithm):
             image=layout.unpack(u),
             iterations=outcome.iterations.reshape(layout.batch),
             converged=outcome.converged.reshape(layout.batch),
-            objective=problem.objective(u, problem.mu).reshape(layout.batch),
+            objective=problem.objective(u).reshape(layout.batch),
             mu=mu.reshape(layout.batch),
             state=WarmStart(outcome.state, outcome.settings.get("beta")),
             history=monitor.history() if monitor else None,
