@@ -101,14 +101,14 @@ def race(name: str, mu: float, peers: dict[str, Peer], options: argparse.Namespa
     models = {torchtv.TV(), *(peer.tv for peer in peers.values())}
     converged = {tv: converged_psnr(case, tv) for tv in models}
     entries = {label: entry(p, case, converged[p.tv] - MARGIN) for label, p in peers.items()}
-    ours = functools.partial(torchtv.solve, own_case.f, own_case.operator, mu=mu)
-    solution, jobs = ours(), {"torchtv": ours}
+    ours = functools.partial(torchtv.reconstruct, own_case.f, own_case.operator, mu=mu)
+    solution, jobs = torchtv.solve(own_case.f, own_case.operator, mu=mu), {"torchtv": ours}
     if name == "batch64" and options.compile:
         jobs["compiled"] = functools.partial(ours, compile=True)
         jobs["compiled"]()
     times = best_times(jobs | {label: run for label, (run, _) in entries.items()})
 
-    own = f"{1e3 * times['torchtv']:.0f} ms ({solution.iterations.float().mean():.0f})"
+    own = f"{1e3 * times['torchtv']:.1f} ms ({solution.iterations.float().mean():.0f})"
     if "compiled" in times:
         own += f"; compiled {1e3 * times['compiled']:.0f} ms"
     gaps = torchtv.psnr(solution.image, own_case.x).cpu() - converged[torchtv.TV()]

@@ -167,6 +167,7 @@ def test_flat_images_converge(name, level):
         (lambda f, A: torchtv.reconstruct(f, A, mu=-1), "mu must be finite and positive, got -1"),
         (lambda f, A: torchtv.reconstruct(f, A, mu=torch.ones(3)), "one per sample"),
         (lambda f, A: torchtv.reconstruct(f, A, mu=1, noise=1), "not both"),
+        (lambda f, A: torchtv.reconstruct(f, A, maxiter=9), "no option maxiter; .* max_iter"),
         (lambda f, A: torchtv.reconstruct(f, A, noise=math.nan), "noise must be"),
         (lambda f, A: torchtv.reconstruct(f, A, bounds=(1, 0)), "lower < upper"),
         (lambda f, A: torchtv.reconstruct(f, A, weight=torch.ones(3)), "weight must broadcast"),

@@ -124,7 +124,7 @@ class _Plan:
 
     def transform(self, pixels: Tensor) -> Tensor:
         grid = take(pixels, self.order).unflatten(-1, self.grid)
-        spectrum = torch.fft.fft(times(torch.fft.rfft(grid), self.twiddle).mT.contiguous())
+        spectrum = torch.fft.fft(times(torch.fft.rfft(grid), self.twiddle).mT)
         return torch.view_as_real(times(spectrum, self.shift)).flatten(-3)
 
     def invert(self, slots: Tensor) -> Tensor:

@@ -1,26 +1,37 @@
 """Periodic forward differences D, their adjoint, and the eigenvalues of DᵀD.
 
-A *field* holds one image of differences per axis, stacked along a new first dimension.
+A *field* holds one image of differences per axis, stacked along a new first dimension or, where
+speed matters most, in a tuple.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchtv._tensors import real_dtype
 
+Field = Tensor | tuple[Tensor, ...]
+F = TypeVar("F", bound=Field)
+
 
 def gradient(u: Tensor, weights: Sequence[float]) -> Tensor:
     """(Du)ₐ = weightₐ · (u shifted along axis a − u)."""
     field = torch.stack([_roll(u, -1, axis) for axis in range(-len(weights), 0)]).sub_(u)
-    return _weigh(field, weights)
+    return field if set(weights) == {1} else torch.stack([*map(_times, field, weights)])
 
 
-def gradient_adjoint(field: Tensor, weights: Sequence[float]) -> Tensor:
+def differences(u: Tensor, weights: Sequence[float]) -> Iterator[Tensor]:
+    """The parts of `gradient`, one at a time."""
+    for axis, weight in enumerate(weights, start=-len(weights)):
+        yield _times(_roll(u, -1, axis).sub_(u), weight)
+
+
+def gradient_adjoint(field: Field, weights: Sequence[float]) -> Tensor:
     """Dᵀ field, which is minus the divergence."""
-    first, *others = _weigh(field, weights).unbind()
+    first, *others = map(_times, field, weights)
     total = _roll(first, 1, -len(weights)).sub_(first)
     for axis, part in enumerate(others, start=1 - len(weights)):
         total = total.add_(_roll(part, 1, axis)).sub_(part)
@@ -38,7 +49,11 @@ def laplacian_spectrum(shape: Sequence[int], weights: Sequence[float], like: Ten
 
 def without_wrap(field: Tensor) -> Tensor:
     """Zero the differences that reach across the edge, which gives Neumann boundaries."""
-    field = field.clone()
+    return zero_wrap_(field.clone())
+
+
+def zero_wrap_(field: F) -> F:
+    """`without_wrap` in place."""
     for index in range(len(field)):
         field[index].select(index - len(field), -1).zero_()
     return field
@@ -52,7 +67,5 @@ def _roll(x: Tensor, shift: int, axis: int) -> Tensor:
     return torch.cat([tail, head], axis)
 
 
-def _weigh(field: Tensor, weights: Sequence[float]) -> Tensor:
-    if all(weight == 1 for weight in weights):
-        return field
-    return torch.stack([weight * part for weight, part in zip(weights, field.unbind())])
+def _times(part: Tensor, weight: float) -> Tensor:
+    return part if weight == 1 else weight * part

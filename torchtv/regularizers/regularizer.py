@@ -6,10 +6,13 @@ from torch import Tensor
 from torchtv._fft import forward_fft, half_spectrum, inverse_fft, scale_spectrum
 from torchtv._tensors import can_overwrite, times
 from torchtv.regularizers.differences import (
+    Field,
+    differences,
     gradient,
     gradient_adjoint,
     laplacian_spectrum,
     without_wrap,
+    zero_wrap_,
 )
 from torchtv.regularizers.tv import TV
 
@@ -50,7 +53,7 @@ class Regularizer:
     def D(self, u: Tensor) -> Tensor:
         return gradient(u, self.axis_weights)
 
-    def Dt(self, field: Tensor) -> Tensor:
+    def Dt(self, field: Field) -> Tensor:
         return gradient_adjoint(field, self.axis_weights)
 
     def value(self, u: Tensor) -> Tensor:
@@ -68,6 +71,22 @@ class Regularizer:
         """Project each pixel's vector onto the ball of radius `weight`, perhaps in place."""
         field = self._counted(temporary)
         return times(field, self._share_in_ball(self._squares(field)))
+
+    def ascend(self, lam: Field, u: Tensor, step: Tensor) -> tuple[Tensor, ...]:
+        """project(λ + step · Du), an axis at a time, which spares the cache a stacked copy."""
+        slopes = differences(u, self.axis_weights)
+        field = tuple(part.addcmul(step, slope) for part, slope in zip(lam, slopes))
+        field = zero_wrap_(field) if self.neumann else field
+        if not self.isotropic:
+            return tuple(times(x, self._share_in_ball(self._sum_of_squares(x))) for x in field)
+        share = self._share_in_ball(self._sum_of_squares(*field))
+        return tuple(times(part, share) for part in field)
+
+    def typical_slope(self, u: Tensor) -> Tensor:
+        """mean(√‖Dᵢu‖)² per sample: an average that a few edges cannot dominate."""
+        squares = self._sum_of_squares(*differences(u, self.axis_weights))
+        roots = squares.rsqrt_().rsqrt_()  # twice as fast as sqrt on a CPU
+        return roots.mean(tuple(range(1 - u.ndim, 0)), keepdim=True).square()
 
     def shrink(self, field: Tensor, threshold: Tensor) -> Tensor:
         """max(‖v‖ − weight · threshold, 0) · v/‖v‖ for each pixel's vector v."""
@@ -101,13 +120,15 @@ class Regularizer:
         return without_wrap(field) if self.neumann else field
 
     def _squares(self, field: Tensor) -> Tensor:
-        """Squared lengths. A chain of multiply-adds beats a reduction over a short dimension."""
-        parts = field.unbind() if self.isotropic else (field,)
+        return self._sum_of_squares(*field) if self.isotropic else self._sum_of_squares(field)
+
+    def _sum_of_squares(self, *parts: Tensor) -> Tensor:
+        """Over parts and coupled planes. A chain of multiply-adds beats a short reduction."""
         planes = -len(self.shape) - 1
-        if self.couple_planes and field.shape[planes] > 1:
+        if self.couple_planes and parts[0].shape[planes] > 1:
             parts = tuple(plane for part in parts for plane in part.split(1, planes))
         total = parts[0] * parts[0]
-        add = Tensor.addcmul_ if can_overwrite(field) else Tensor.addcmul
+        add = Tensor.addcmul_ if can_overwrite(total) else Tensor.addcmul
         for part in parts[1:]:
             total = add(total, part, part)
         return total

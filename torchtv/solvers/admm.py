@@ -57,8 +57,6 @@ class ADMM(Balanced):
 
     handles_constraints = True
     trainable = ("mu", "beta", "rho")
-    first_penalty = 1.2
-    balance = 1.2
 
     def __init__(
         self,

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchtv._checks import all_finite
 from torchtv.solvers.problem import Problem
 
-#: A named tuple of tensors and Nones, whose `.image` is the current estimate.
+#: A named tuple of tensors, tuples of tensors and Nones, whose `.image` is the current estimate.
 State = Any
 #: The per-sample parameters of a step, such as mu, beta and tau.
 Settings = dict[str, Tensor]
@@ -62,10 +62,15 @@ class Algorithm(nn.Module):
         return not all_finite(state.image)
 
 
-def map_states(function: Callable[..., Tensor], *states: State) -> State:
+def map_states(function: Callable[..., Any], *states: State) -> State:
     """Apply `function` to the corresponding tensors of several states."""
-    values = (None if group[0] is None else function(*group) for group in zip(*states))
-    return type(states[0])(*values)
+
+    def apply(*group: Any) -> Any:
+        if isinstance(group[0], tuple):
+            return tuple(map(function, *group))
+        return None if group[0] is None else function(*group)
+
+    return type(states[0])(*map(apply, *states))
 
 
 def relative_change(problem: Problem, old: Tensor, new: Tensor) -> Tensor:

@@ -62,7 +62,9 @@ def reconstruct(
     >>> bool(torchtv.psnr(torchtv.reconstruct(f, A, noise=0.01), x) > 30)
     True
     """
-    return solve(f, A, mu=mu, noise=noise, **options).image
+    with full_precision(as_float(f, "f")):
+        solver, problem, run = _plan(f, A, mu, noise, **options)
+        return solver.image_for(problem, **run)
 
 
 def solve(
@@ -71,13 +73,7 @@ def solve(
     *,
     mu: Number | Literal["auto"] | None = None,
     noise: Number | None = None,
-    weight: Tensor | None = None,
-    tv: TV | None = None,
-    bounds: Bounds | None = None,
-    fidelity: Fidelity = "l2",
-    tol: float | None = None,
-    max_iter: int = 5000,
-    **options: Unpack[RunOptions],
+    **options: Unpack[SolveOptions],
 ) -> Solution:
     """As `reconstruct`, but return the whole `Solution`, with the μ that was chosen.
 
@@ -86,6 +82,28 @@ def solve(
     >>> solution.converged, solution.mu.shape
     (tensor([True, True]), torch.Size([2]))
     """
+    with full_precision(as_float(f, "f")):
+        solver, problem, run = _plan(f, A, mu, noise, **options)
+        return solver.solve_problem(problem, **run)
+
+
+def _plan(
+    f: Tensor,
+    A: Any,
+    mu: Number | Literal["auto"] | None,
+    noise: Number | None,
+    *,
+    weight: Tensor | None = None,
+    tv: TV | None = None,
+    bounds: Bounds | None = None,
+    fidelity: Fidelity = "l2",
+    tol: float | None = None,
+    max_iter: int = 5000,
+    **run: Unpack[RunOptions],
+) -> tuple[Solver, Problem, RunOptions]:
+    if unknown := run.keys() - RunOptions.__annotations__:
+        known = ", ".join(["mu", "noise", *SolveOptions.__annotations__])
+        raise TypeError(f"there is no option {', '.join(sorted(unknown))}; choose from {known}")
     if mu is not None and noise is not None:
         raise ValueError(f"give mu or noise, not both: got mu={mu} and noise={noise}")
     if isinstance(mu, str) and mu != "auto":
@@ -98,17 +116,16 @@ def solve(
         model: ModelOptions = {"tv": tv, "bounds": bounds, "fidelity": fidelity}
         return solve(part, rest, mu=mu, weight=weight, max_iter=200, state=state, **model)
 
-    with full_precision(as_float(f, "f")):
-        model = Model(TV() if tv is None else tv, bounds, fidelity)
-        problem = Problem(f, A, model, mu if given else 1.0, weight)
-        if problem.back_projection.numel() == 0:
-            return ADMM().solve_problem(problem)
-        if isinstance(mu, str):
-            problem.mu = mu_by_holding_out(problem, solve_part)
-        elif mu is None:
-            problem.mu = _mu_from_noise(problem, noise)
-        tol = _default_tol(problem) if tol is None else tol
-        return _fastest_solver(problem, tol, max_iter).solve_problem(problem, **options)
+    model = Model(TV() if tv is None else tv, bounds, fidelity)
+    problem = Problem(f, A, model, mu if given else 1.0, weight)
+    if problem.back_projection.numel() == 0:
+        return ADMM(), problem, {}
+    if isinstance(mu, str):
+        problem.mu = mu_by_holding_out(problem, solve_part)
+    elif mu is None:
+        problem.mu = _mu_from_noise(problem, noise)
+    tol = _default_tol(problem) if tol is None else tol
+    return _fastest_solver(problem, tol, max_iter), problem, run
 
 
 def _mu_from_noise(problem: Problem, noise: Number | None) -> Tensor:

@@ -1,19 +1,20 @@
-"""What ADMM and PDHG share: a penalty that tunes itself, and their stopping rule."""
+"""ADMM's penalty, which tunes itself."""
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchtv._tensors import divide
 from torchtv.solvers.algorithm import Settings, State
 from torchtv.solvers.problem import Problem
+from torchtv.solvers.residuals import residual
 from torchtv.solvers.solver import Number, Solver
 
 _ADAPT_UNTIL = 1000  # a penalty that stays fixed in the end keeps the proof of convergence
-_DRIFT_HORIZON = 75  # iterations
-_PENALTY_RANGE = (0.05, 300.0)  # times 1/contrast
-_WEIGHT = 0.1  # makes `tol` comparable to the relative change that the paper uses
+_FIRST_PENALTY = 1.2  # times 1/contrast
+_PENALTY_RANGE = (0.05, 300.0)  # likewise
+#: β tends to this multiple of ‖Δλ‖/‖Δu‖, which weighs both equally in the convergence proof.
+_BALANCE = 1.2
 
 
 class Balanced(Solver):
@@ -21,14 +22,10 @@ class Balanced(Solver):
 
     beta: Number | None
     review_every = 5
-    #: The first β, in units of 1/contrast.
-    first_penalty: float
-    #: β tends to this multiple of ‖Δλ‖/‖Δu‖, which weighs both equally in the convergence proof.
-    balance: float
 
     def settings(self, problem: Problem) -> Settings:
         if self.beta is None:
-            beta = self.first_penalty * problem.mean_weight / problem.start.contrast
+            beta = _FIRST_PENALTY * problem.mean_weight / problem.start.contrast
             return {"mu": problem.mu, "beta": beta}
         return {"mu": problem.mu, "beta": problem.layout.per_sample(self.beta, "beta")}
 
@@ -37,34 +34,20 @@ class Balanced(Solver):
 
     def infeasibility(self, problem: Problem, old: State, new: State, settings: Settings) -> Tensor:
         """How far the splittings other than w = Du are from being met, in the image's units."""
-        return torch.zeros_like(problem.mu)
+        raise NotImplementedError
 
     def review(
         self, problem: Problem, old: State, new: State, settings: Settings, iteration: int
     ) -> tuple[Tensor, Settings]:
-        """Measure the residuals of the optimality conditions, not the length of the step.
-
-        A large β shortens the steps of u and a small one those of λ. The residuals β‖Δu‖ and
-        ‖Δλ‖/β undo that. A run that creeps along a flat valley has small residuals all the same,
-        so the distance that it would drift in half as many iterations again must be small too.
-        """
-        beta, contrast = settings["beta"], problem.start.contrast
+        beta = settings["beta"]
         moved, pulled = problem.length(new.u - old.u), problem.length(new.lam - old.lam)
-        root, size = new.u[0].numel() ** 0.5, problem.length(new.u)
-        rounding = 32 * torch.finfo(beta.dtype).eps * size
-        step = (moved - rounding).clamp_min(0)
-        dual = beta * step / problem.mean_weight
         gap = pulled / beta + self.infeasibility(problem, old, new, settings)
-        primal = (gap - rounding).clamp_min(0) / contrast
-        # Between contrast and brightness: faint texture must settle, but need not be exact.
-        scale = (contrast * (size / root).maximum(contrast)).sqrt()
-        drift = min(iteration / 2, _DRIFT_HORIZON) * step / scale
-        change = torch.hypot(dual, primal).maximum(drift) * (_WEIGHT / root)
+        change = residual(problem, new.u, moved, gap, beta, iteration)
         if self.beta is not None or iteration % self.review_every or iteration > _ADAPT_UNTIL:
             return change, settings
         # The exponent below 1 pulls towards 1/contrast; without it, β can run away.
-        unit = problem.mean_weight / contrast
-        target = (self.balance * divide(pulled, moved) / unit).pow(0.75).clamp(*_PENALTY_RANGE)
+        unit = problem.mean_weight / problem.start.contrast
+        target = (_BALANCE * divide(pulled, moved) / unit).pow(0.75).clamp(*_PENALTY_RANGE)
         factor = (target * unit / beta).sqrt().clamp(0.5, 2)
         return change, settings | {"beta": beta * factor.masked_fill(change == 0, 1)}
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchtv._checks import broadcasts_to, check_same_device
-from torchtv._tensors import as_tensor, pad_dims, real_dtype
+from torchtv._tensors import as_tensor, real_dtype
 
 
 class Layout:
@@ -33,6 +33,7 @@ class Layout:
         self.planes = self.channels * (2 if self.complex else 1)
         #: The number of dimensions after the sample's.
         self.ndim = len(shape) + 1
+        self.dims = tuple(range(-self.ndim, 0))
         self.scalar_shape = (self.samples, *[1] * self.ndim)
         self.measurement_shape = tuple(f.shape)
         self._like = f
@@ -87,7 +88,7 @@ class Layout:
 
     def for_operator(self, scalar: Tensor) -> Tensor:
         """A per-sample number, shaped to broadcast against the caller's images."""
-        return pad_dims(scalar.reshape(self.batch), len(self.shape) + self.joint)
+        return scalar.reshape(*self.batch, *[1] * (len(self.shape) + self.joint))
 
     def per_pixel(self, value: Any, name: str) -> Tensor:
         """A real map that broadcasts against the images and is shared by coupled channels."""

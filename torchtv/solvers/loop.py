@@ -33,7 +33,7 @@ def run(
 ) -> Outcome:
     """Solve every sample, in pieces where that is faster."""
     samples, axis = problem.layout.samples, -problem.f.ndim
-    size = max(1, PIECE_PIXELS // problem.back_projection[0].numel())
+    size = max(1, PIECE_PIXELS // problem.pixels)
     state = None if warm is None else warm.iterates
     if samples <= size or monitor or not (problem.f.is_cpu and problem.operator.shared):
         return iterate(algorithm, step, problem, settings, state, monitor)

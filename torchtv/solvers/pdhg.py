@@ -1,108 +1,139 @@
-"""The primal-dual method of Chambolle and Pock, which needs no FFT solve."""
+"""A primal-dual method, after Chambolle and Pock, that needs no FFT solve."""
 
-from typing import NamedTuple, Unpack
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide, times, towards
+from torchtv._tensors import divide, times
 from torchtv.solvers.algorithm import Settings
-from torchtv.solvers.balanced import Balanced
 from torchtv.solvers.problem import Problem
-from torchtv.solvers.solver import ModelOptions, Number
+from torchtv.solvers.residuals import residual
+from torchtv.solvers.solver import Solver
 
-_RELAXATION = 1.8
+_THETA = 0.08
+_STEP = 3.4  # βτ‖D‖²; flat regions are stable below 4/(1 + 2θ)
+_DATA_STEP = 1.05  # t/τ; at 1, η would ring for ever
+_LAG = 1.6  # without an exact data step η lags, and a β larger by this factor makes up for it
 
 
 class PDHGState(NamedTuple):
-    image: Tensor  # ũ, which fits the data better than the over-relaxed u
-    u: Tensor
-    lam: Tensor
-    Atq: Tensor | None  # the data term's multiplier, back-projected
+    image: Tensor
+    previous: Tensor
+    lam: tuple[Tensor, ...]  # an image per axis
+    pull: Tensor  # βtη, which does not change with β
 
 
-class PDHG(Balanced):
-    """What `reconstruct` runs for most operators: as few iterations as ADMM, and cheaper ones.
+class PDHG(Solver):
+    """What `reconstruct` runs for most operators. An iteration is two cheap steps on the TV term,
 
-        λ̃ = project(λ + βDu)
-        ũ = argmin (μ/2)‖Az − f‖² + (1/2τ)‖z − (u − τDᵀ(2λ̃ − λ))‖²,  τ = 1/(β‖D‖²)
-        (u, λ) ← (u, λ) + 1.8 ((ũ, λ̃) − (u, λ))
+        λ ← project(λ + βD(u + θ(u − u_previous)))
+        u ← u − τ(Dᵀλ + η)
 
-    Without an exact data step, the data term gets a multiplier q of its own instead:
+    in which η stands in for the data term's gradient, and then one costly step on the data:
 
-        q̃ = (q + σ(Au − f))/(1 + σ/μ)
-        ũ = u − τ (Dᵀ(2λ̃ − λ) + Aᵀ(2q̃ − q)),  τ = 1/(β‖D‖² + σ‖A‖²)
+        v = u + tη,  u ← argmin (μ/2)‖Az − f‖² + (1/2t)‖z − v‖²,  η ← (v − u)/t
+
+    Without an exact data step, η takes a gradient step towards that value instead. The steps are
+    longer than the known proofs allow; its fixed points are minimisers all the same.
     """
 
     handles_constraints = True  # of these, `reconstruct` sends it only the exact constraint
-    review_every = 4
-    first_penalty = 0.36
-    balance = 0.55
-
-    def __init__(
-        self, mu: Number, tol: float, max_iter: int, **model: Unpack[ModelOptions]
-    ) -> None:
-        super().__init__(mu, tol, max_iter, **model)
-        self.beta = None
+    review_every = 2
 
     def settings(self, problem: Problem) -> Settings:
-        settings = super().settings(problem)
-        if problem.data_step is not None:
-            return settings
-        # σ‖A‖²/β: the more the data weighs, the larger its share of the step should be.
-        weight = problem.mu * problem.squared_norm * problem.start.contrast / problem.mean_weight
-        share = (0.8 * weight.detach().sqrt()).clamp(2, 40)
-        # Without the exact step, the multipliers lag, and a larger first β makes up for it.
-        return settings | {"beta": 3.5 * settings["beta"], "share": share}
+        beta = _unit(problem) * problem.measured_share ** (1 / 3) / problem.start.contrast
+        beta = beta if problem.data_step else _LAG**3 * beta
+        return {"mu": problem.mu, "beta": beta, "pace": torch.full_like(beta, math.inf)}
+
+    def resumed(self, settings: Settings, beta: Tensor) -> Settings:
+        return settings | {"beta": beta}
 
     def prepare(self, problem: Problem) -> None:
         _ = problem.data_step or problem.squared_norm
 
     def init(self, problem: Problem) -> PDHGState:
-        u = _smooth_start(problem) if problem.data_step else problem.start.image
-        lam = u.new_zeros(len(problem.tv.shape), *u.shape)
-        return PDHGState(u, u, lam, None if problem.data_step else torch.zeros_like(u))
+        u = _smooth_start(problem)
+        zero = torch.zeros_like(u)
+        return PDHGState(u, u, (zero,) * len(problem.tv.shape), zero)
 
     @staticmethod
     def step(
-        problem: Problem, state: PDHGState, mu: Tensor, beta: Tensor, share: Tensor | None = None
+        problem: Problem, state: PDHGState, mu: Tensor, beta: Tensor, **_: Tensor
     ) -> PDHGState:
-        _, u, lam, Atq = state
+        u, previous, lam, pull = state
         tv = problem.tv
-        if share is not None:  # what the data term takes comes from both step sizes alike
-            beta = beta * (1.25 * tv.squared_norm / (tv.squared_norm + share)).sqrt()
-        stiffness = tv.squared_norm * beta  # 1/τ
-        new_lam = tv.project(tv.D(beta * u).add_(lam))
-        force = tv.Dt(lam.lerp(new_lam, 2.0))
-        if problem.data_step is not None:
-            v = times(force, -1 / stiffness).add_(u)
-            if torch.compiler.is_compiling():
-                # Fused into a scramble's random reads, the stencils would run several times slower.
-                torch._dynamo.graph_break()
-            image = problem.data_step(v, problem.damping(stiffness, mu))
-        elif Atq is not None and share is not None:
-            sigma = share * beta / problem.squared_norm
-            new_Atq = Atq.addcmul(sigma, problem.data_gradient(u)) / (1 + sigma / mu)
-            force = force + Atq.lerp(new_Atq, 2.0)
-            image = torch.addcdiv(u, force, stiffness + share * beta, value=-1)
-            Atq = Atq.lerp(new_Atq, _RELAXATION)
-        lam = towards(new_lam, lam, 1 - _RELAXATION)
-        return PDHGState(image, u.lerp(image, _RELAXATION), lam, Atq)
+        beta_tau = _STEP / tv.squared_norm
+        beta_t = _DATA_STEP * beta_tau
+        for _sweep in range(2):
+            lam = tv.ascend(lam, previous.lerp(u, 1 + _THETA), beta)
+            force = tv.Dt(lam).add_(pull, alpha=1 / beta_t)
+            previous, u = u, u.addcdiv(force, beta, value=-beta_tau)
+        v, damping = u.addcdiv(pull, beta), problem.damping(beta / beta_t, mu)
+        if problem.data_step is None:
+            gradient = problem.data_gradient(u)
+            pull = pull.addcmul(beta / problem.squared_norm, gradient)
+            pull = pull / (1 + damping / problem.squared_norm)
+            return PDHGState(v.addcdiv(pull, beta, value=-1), previous, lam, pull)
+        if torch.compiler.is_compiling():
+            # Fused into a scramble's random reads, the stencils would run several times slower.
+            torch._dynamo.graph_break()
+        u = problem.data_step(v, damping)
+        return PDHGState(u, previous, lam, times(v - u, beta))
 
-    def infeasibility(
-        self, problem: Problem, old: PDHGState, new: PDHGState, settings: Settings
-    ) -> Tensor:
-        if old.Atq is None or new.Atq is None:
-            return torch.zeros_like(problem.mu)
-        share, beta = settings["share"], settings["beta"]
-        shortened = problem.length(new.u - old.u) * share / problem.tv.squared_norm
-        return problem.length(new.Atq - old.Atq) / (share * beta) + shortened
+    def review(
+        self, problem: Problem, old: PDHGState, new: PDHGState, settings: Settings, iteration: int
+    ) -> tuple[Tensor, Settings]:
+        """The residual, scaled by how much the steps to come add up to at their present decay."""
+        beta = settings["beta"]
+        moved, pulled = _stride(problem, new.image - old.image), problem.distance(new.lam, old.lam)
+        pace = beta.sqrt() * moved  # compared with the least so far, lest a wobble pass for decay
+        decay = (pace / settings["pace"]).nan_to_num_(1.0).clamp_(0.5, 0.95)
+        caution = (1 - decay).reciprocal_().mul_(0.45)
+        if problem.data_step is None:  # what A barely sees settles at a rate of about β/(μ‖A‖²)
+            caution *= 1 + (problem.mu * problem.squared_norm / beta).sqrt()
+        change = residual(
+            problem, new.image, decay * moved, pulled / beta, caution * beta, iteration
+        )
+        if iteration % self.review_every:
+            return change, settings
+        if iteration.bit_count() == 1:  # ever more rarely, so that the iteration can settle
+            beta = _penalty(problem, new.image, divide(moved, pulled))
+        return change, settings | {"beta": beta, "pace": pace.minimum(settings["pace"])}
+
+
+def _stride(problem: Problem, step: Tensor) -> Tensor:
+    """The 4-norm, which notices a few pixels still on their way, scaled to the 2-norm of noise."""
+    contrast = problem.start.contrast
+    squares = step.div_(contrast).square_()  # in these units a fourth power stays in range
+    return problem.length(squares).sqrt_().mul_(contrast).mul_((problem.pixels / 3) ** 0.25)
+
+
+def _penalty(problem: Problem, u: Tensor, balance: Tensor) -> Tensor:
+    """A β for which β‖Dᵢu‖ is about 1 at a typical pixel; `balance` is ‖Δu‖/‖Δλ‖.
+
+    The constants were fitted for the fastest approach to the minimiser, over operators, sampling
+    ratios and noise levels.
+    """
+    slope = 0.65 * problem.tv.typical_slope(u) * problem.measured_share**-0.6
+    inverse = slope.add(problem.start.contrast, alpha=0.01) / _unit(problem)
+    if not problem.exact:  # a small μ flattens the image, and then sets the scale itself
+        inverse = inverse.add((problem.mu * problem.gain.square()).reciprocal(), alpha=0.27)
+    # Where u travels while λ rests, as into a hole, a smaller β lengthens its steps.
+    beta = (0.9 * balance).clamp(inverse, 2 * inverse).reciprocal()
+    return beta if problem.data_step else _LAG * beta
+
+
+def _unit(problem: Problem) -> Tensor | float:
+    """How β scales with TV's weights."""
+    return problem.mean_weight * (8 / problem.tv.squared_norm) ** 0.5
 
 
 def _smooth_start(problem: Problem) -> Tensor:
     """The back-projection through a low-pass filter, which removes most of its aliasing noise."""
-    start, ratio = problem.start, problem.sampling_ratio
+    start, share = problem.start, problem.measured_share
     descent = start.image - start.flat
-    smooth = problem.tv.solve(descent, 0.3 * ratio / (1 - ratio))
+    smooth = problem.tv.solve(descent, 0.5 * share / (1 - share))
     seen = problem.length(problem.A(smooth))
     return start.flat + smooth * divide(start.curvature * problem.dot(smooth, descent), seen**2)

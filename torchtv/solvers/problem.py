@@ -1,6 +1,8 @@
 """One reconstruction problem, validated and laid out for the algorithms."""
 
 import copy
+import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +14,7 @@ from torchtv._checks import check_finite, check_positive
 from torchtv._tensors import as_float, as_tensor, divide, inner, is_concrete, match_precision
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.foreign import as_operator
+from torchtv.regularizers.differences import Field
 from torchtv.regularizers.regularizer import Regularizer
 from torchtv.solvers.layout import Layout
 from torchtv.solvers.model import Model, check_mu, is_exact
@@ -64,6 +67,8 @@ class Problem:
         self.layout = Layout(back_projection, f, operator.shape, joint)
         self.f = self.layout.pack_measurements(f)
         self.back_projection = self.layout.pack(match_precision(back_projection, f))
+        #: Real numbers per sample.
+        self.pixels = self.layout.planes * math.prod(operator.shape)
         self._memo: dict[str, Any] = {}
 
     def _regularize(self, weight: Tensor | None) -> None:
@@ -102,10 +107,12 @@ class Problem:
     def length(self, x: Tensor) -> Tensor:
         """The 2-norm per sample of an image, a field or measurements."""
         x = torch.view_as_real(x).flatten(-2) if x.is_complex() else x
-        lengths = torch.linalg.vector_norm(x.flatten(-self.layout.ndim), dim=-1)
-        if lengths.ndim > 1:
-            lengths = torch.linalg.vector_norm(lengths, dim=0)
-        return lengths.reshape(self.layout.scalar_shape)
+        lengths = torch.linalg.vector_norm(x, dim=self.layout.dims, keepdim=True)
+        return torch.linalg.vector_norm(lengths, dim=0) if x.ndim > self.f.ndim else lengths
+
+    def distance(self, x: Field, y: Field) -> Tensor:
+        """The 2-norm per sample of the difference of two fields."""
+        return functools.reduce(torch.hypot, (self.length(a - b) for a, b in zip(x, y)))
 
     def objective(self, u: Tensor) -> Tensor:
         """The model's value per sample. Constraints add nothing to it."""
@@ -157,7 +164,7 @@ class Problem:
         """The typical size of TV's multipliers."""
         if self.tv.weight is None:
             return 1.0
-        mean = self.tv.weight.mean(tuple(range(-self.layout.ndim, 0)), keepdim=True)
+        mean = self.tv.weight.mean(self.layout.dims, keepdim=True)
         return torch.where(mean > 0, mean, 1)
 
     @property
@@ -166,14 +173,25 @@ class Problem:
         return (self.gain**2 / self.start.curvature).clamp(0.01, 0.99)
 
     @property
+    def measured_share(self) -> Tensor:
+        """The number of measurements per pixel, by counting them."""
+
+        def count() -> Tensor:
+            measured = self.operator.measured(self._example).expand(self.given.shape)
+            total = self.layout.pack_measurements(measured).sum(-1, keepdim=True)
+            numbers = (1 + self.f.is_complex()) * total.to(self.mu.dtype)
+            return (numbers / self.pixels).clamp(0.01, 0.9)
+
+        return self.once("share", count)
+
+    @property
     def start(self) -> Start:
         return self.once("start", self._estimate)
 
     def warn_if_blind_to_mean(self) -> None:
         if not is_concrete(self.f):
             return
-        pixels = self.back_projection[0].numel()
-        if (self.length(self.flat_response) <= 1e-4 * self.gain * pixels**0.5).any():
+        if (self.length(self.flat_response) <= 1e-4 * self.pixels**0.5 * self.gain).any():
             warnings.warn(
                 "A does not measure the image's mean, so the brightness of the result is "
                 "arbitrary; add a constant row, or sample the zero frequency",
@@ -182,8 +200,7 @@ class Problem:
 
     def _estimate(self) -> Start:
         """The best constant image, improved by one step of steepest descent."""
-        layout, flat = self.layout, self.flat_response
-        pixels = self.back_projection[0].numel()
+        layout, flat, pixels = self.layout, self.flat_response, self.pixels
         energy = self.dot(flat, flat)
         level = divide(self.dot(flat, self.f), energy * (energy > 1e-8 * pixels * self.gain**2))
         direction = self.At(self.f - level * flat)

@@ -97,6 +97,12 @@ class Solver(Algorithm):
         self._check_model(mu)
         return Problem(f, A, self.model, mu, weight)
 
+    def image_for(self, problem: Problem, **options: Unpack[RunOptions]) -> Tensor:
+        """The image alone, which saves applying A once more for the objective."""
+        if problem.back_projection.numel() == 0:
+            return problem.layout.unpack(problem.back_projection)
+        return problem.layout.unpack(self.drive(problem, **options)[0].state.image)
+
     def solve_problem(self, problem: Problem, **options: Unpack[RunOptions]) -> Solution:
         layout = problem.layout
         if problem.back_projection.numel() == 0:
@@ -187,7 +193,7 @@ class Solver(Algorithm):
 
     def _checked_state(self, problem: Problem, warm: WarmStart) -> WarmStart:
         def signature(state: Any) -> list[Any]:
-            return [type(state), *(None if x is None else x.shape for x in state)]
+            return [type(state), *map_states(Tensor.size, state)]
 
         if not isinstance(warm, WarmStart):
             raise TypeError(f"state must be a Solution's .state, got {type(warm).__name__}")
