@@ -105,8 +105,9 @@ def generator(seed: int | None) -> torch.Generator:
 
 def can_overwrite(*operands: Tensor) -> bool:
     """Whether a temporary may be updated in place, which keeps the working set in cache."""
-    tracked = torch.is_grad_enabled() and any(x.requires_grad for x in operands)
-    return not tracked and is_concrete(operands[0])
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return not (torch.is_grad_enabled() and any(x.requires_grad for x in operands))
 
 
 def times(temporary: Tensor, factor: Tensor) -> Tensor:

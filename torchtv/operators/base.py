@@ -2,7 +2,6 @@
 
 from __future__ import annotations  # PyTorch 2.9 cannot compile `X | None` on a nested function
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
@@ -232,7 +231,9 @@ class Operator(nn.Module):
         return self.gram(torch.zeros(*self.batch_shape, *self.shape, dtype=dtype, device=device))
 
     def _tensors(self) -> list[Tensor]:
-        return list(itertools.chain(self.parameters(), self.buffers()))
+        """As `parameters()` and `buffers()`, which are several times slower."""
+        tables = [table for part in self.modules() for table in (part._parameters, part._buffers)]
+        return [x for table in tables for x in table.values() if x is not None]
 
     def _accept(self, value: Any, name: str, trailing: tuple[int, ...] | None) -> Tensor:
         x = as_float(value, name)

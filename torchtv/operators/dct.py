@@ -71,8 +71,8 @@ class PartialDCT(PartialTransform):
 
         def step(v: Tensor, damping: Tensor) -> Tensor:
             # Blending in the slots avoids reading the m coefficients out and writing them back.
-            slots = plan.transform(v.flatten(-ndim))
-            slots = towards(slots, target, plan.sampled * (1 + damping.flatten(-ndim)).reciprocal())
+            share = plan.sampled / (damping.flatten(-ndim) + 1)
+            slots = towards(plan.transform(v.flatten(-ndim)), target, share)
             return plan.invert(slots).view(v.shape)
 
         return step
@@ -115,21 +115,25 @@ class _Plan:
             for part, k in enumerate((rows, mirrors))
         )
         self.slots = torch.where(has_real, real_slots, imaginary_slots)
-        self.twins = torch.where(has_imaginary, imaginary_slots, real_slots)
         size = (1 + (rows > 0).to(real_dtype(like))).div(n).sqrt()
         self.scale = torch.where(has_real, size, -size)
-        self.twin_scale = -1 / size * (self.twins != self.slots)
-        self.length = 2 * half * height
-        self.sampled = (self.write(torch.ones_like(size)) != 0).to(size.dtype)
+
+        # Writing is a gather too: each slot knows its measurement, or has the factor zero.
+        twins = torch.where(has_imaginary, imaginary_slots, real_slots)
+        numbers = torch.arange(len(rows), dtype=index_type, device=like.device)
+        self.sources, self.factors = (x.new_zeros(2 * half * height) for x in (numbers, size))
+        self.sources[twins], self.factors[twins] = numbers, -1 / size
+        self.sources[self.slots], self.factors[self.slots] = numbers, 1 / self.scale
+        self.sampled = (self.factors != 0).to(size.dtype)
 
     def transform(self, pixels: Tensor) -> Tensor:
-        grid = take(pixels, self.order).unflatten(-1, self.grid)
+        grid = take(pixels, self.order, self.grid)
         spectrum = torch.fft.fft(times(torch.fft.rfft(grid), self.twiddle).mT)
         return torch.view_as_real(times(spectrum, self.shift)).flatten(-3)
 
     def invert(self, slots: Tensor) -> Tensor:
         """The inverse of `transform`; it may overwrite `slots`."""
-        spectrum = torch.view_as_complex(slots.unflatten(-1, (-1, self.grid[0], 2)))
+        spectrum = torch.view_as_complex(slots.view(*slots.shape[:-1], -1, self.grid[0], 2))
         spectrum = torch.fft.ifft(times(spectrum, self.unshift)).mT.contiguous()
         grid = torch.fft.irfft(times(spectrum, self.untwiddle), self.grid[1])
         return take(grid.flatten(-2), self.inverse_order)
@@ -138,9 +142,7 @@ class _Plan:
         return take(slots, self.slots) * self.scale
 
     def write(self, f: Tensor) -> Tensor:
-        slots = f.new_zeros(*f.shape[:-1], self.length)
-        slots.scatter_add_(-1, self.slots.expand_as(f), f / self.scale)
-        return slots.scatter_add_(-1, self.twins.expand_as(f), f * self.twin_scale)
+        return times(take(f, self.sources), self.factors)
 
 
 def _phase(half_turns: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Undersampled Fourier measurements, as in MRI."""
 
+import math
 from typing import Any
 
 import torch
@@ -100,9 +101,14 @@ class Fourier(Circulant):
     def gram(self, x: Tensor) -> Tensor:
         dims = self._image_dims
         x = x.expand(torch.broadcast_shapes(x.shape, (*self.batch_shape, *self.shape)))
-        power = self.cached("power", x, lambda: self._per_coil(self._power(x)).to(complex_dtype(x)))
-        spectrum = times(torch.fft.fftn(self._spread(x), dim=dims), power)
-        return self._combine(torch.fft.ifftn(spectrum, dim=dims))
+
+        def response() -> Tensor:  # it also normalises, which saves the inverse FFT a pass
+            return self._per_coil(self._power(x) / math.prod(self.shape)).to(complex_dtype(x))
+
+        spectrum = times(
+            torch.fft.fftn(self._spread(x), dim=dims), self.cached("gram", x, response)
+        )
+        return self._combine(torch.fft.ifftn(spectrum, dim=dims, norm="forward"))
 
     def _norm(self, like: Tensor) -> Tensor:
         if self.coils is None:

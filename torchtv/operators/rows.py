@@ -28,11 +28,13 @@ def invert(permutation: Tensor) -> Tensor:
     return torch.empty_like(permutation).index_put((permutation,), positions)
 
 
-def take(x: Tensor, index: Tensor) -> Tensor:
-    """`x[..., index]`, by whichever kernel is several times faster than indexing."""
-    if x.numel() == x.shape[-1]:
-        return x.reshape(-1).index_select(0, index).reshape(*x.shape[:-1], -1)
-    return x.gather(-1, index.long().expand(*x.shape[:-1], -1))
+def take(x: Tensor, index: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
+    """`x[..., index]` in `shape`, by whichever kernel is several times faster than indexing."""
+    *lead, length = x.shape
+    shape = shape or index.shape
+    if x.numel() == length:
+        return x.reshape(-1).index_select(0, index).view(*lead, *shape)
+    return x.gather(-1, index.long().expand(*lead, -1)).view(*lead, *shape)
 
 
 def by_parts(real_map: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

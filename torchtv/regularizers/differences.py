@@ -14,7 +14,7 @@ from torch import Tensor
 from torchtv._tensors import real_dtype
 
 Field = Tensor | tuple[Tensor, ...]
-F = TypeVar("F", bound=Field)
+F = TypeVar("F", Tensor, list[Tensor])
 
 
 def gradient(u: Tensor, weights: Sequence[float]) -> Tensor:

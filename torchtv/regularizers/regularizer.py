@@ -75,12 +75,13 @@ class Regularizer:
     def ascend(self, lam: Field, u: Tensor, step: Tensor) -> tuple[Tensor, ...]:
         """project(λ + step · Du), an axis at a time, which spares the cache a stacked copy."""
         slopes = differences(u, self.axis_weights)
-        field = tuple(part.addcmul(step, slope) for part, slope in zip(lam, slopes))
+        field = [part.addcmul(step, slope) for part, slope in zip(lam, slopes)]
         field = zero_wrap_(field) if self.neumann else field
-        if not self.isotropic:
-            return tuple(times(x, self._share_in_ball(self._sum_of_squares(x))) for x in field)
-        share = self._share_in_ball(self._sum_of_squares(*field))
-        return tuple(times(part, share) for part in field)
+        if self.isotropic:
+            shares = [self._share_in_ball(self._sum_of_squares(*field))] * len(field)
+        else:
+            shares = [self._share_in_ball(self._sum_of_squares(part)) for part in field]
+        return tuple(map(times, field, shares))
 
     def typical_slope(self, u: Tensor) -> Tensor:
         """mean(√‖Dᵢu‖)² per sample: an average that a few edges cannot dominate."""

@@ -1,20 +1,22 @@
-"""ADMM's penalty, which tunes itself."""
+"""ADMM's penalty, which tunes itself, and its stopping rule."""
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchtv._tensors import divide
 from torchtv.solvers.algorithm import Settings, State
 from torchtv.solvers.problem import Problem
-from torchtv.solvers.residuals import residual
 from torchtv.solvers.solver import Number, Solver
 
 _ADAPT_UNTIL = 1000  # a penalty that stays fixed in the end keeps the proof of convergence
-_FIRST_PENALTY = 1.2  # times 1/contrast
-_PENALTY_RANGE = (0.05, 300.0)  # likewise
 #: β tends to this multiple of ‖Δλ‖/‖Δu‖, which weighs both equally in the convergence proof.
 _BALANCE = 1.2
+_DRIFT_HORIZON = 75  # iterations
+_FIRST_PENALTY = 1.2  # times 1/contrast
+_PENALTY_RANGE = (0.05, 300.0)  # likewise
+_WEIGHT = 0.1  # makes `tol` comparable to the relative change that the paper uses
 
 
 class Balanced(Solver):
@@ -39,14 +41,28 @@ class Balanced(Solver):
     def review(
         self, problem: Problem, old: State, new: State, settings: Settings, iteration: int
     ) -> tuple[Tensor, Settings]:
-        beta = settings["beta"]
+        """Measure the residuals of the optimality conditions, not the length of the step.
+
+        A large β shortens the steps of u and a small one those of λ. The residuals β‖Δu‖ and
+        ‖Δλ‖/β undo that. A run that creeps along a flat valley has small residuals all the same,
+        so the distance that it would drift in half as many iterations again must be small too.
+        """
+        beta, contrast = settings["beta"], problem.start.contrast
         moved, pulled = problem.length(new.u - old.u), problem.length(new.lam - old.lam)
+        root, size = problem.pixels**0.5, problem.length(new.u)
+        rounding = 32 * torch.finfo(beta.dtype).eps * size
+        step = (moved - rounding).clamp_min(0)
+        dual = beta * step / problem.mean_weight
         gap = pulled / beta + self.infeasibility(problem, old, new, settings)
-        change = residual(problem, new.u, moved, gap, beta, iteration)
+        primal = (gap - rounding).clamp_min(0) / contrast
+        # Between contrast and brightness: faint texture must settle, but need not be exact.
+        scale = (contrast * (size / root).maximum(contrast)).sqrt()
+        drift = min(iteration / 2, _DRIFT_HORIZON) * step / scale
+        change = torch.hypot(dual, primal).maximum(drift) * (_WEIGHT / root)
         if self.beta is not None or iteration % self.review_every or iteration > _ADAPT_UNTIL:
             return change, settings
         # The exponent below 1 pulls towards 1/contrast; without it, β can run away.
-        unit = problem.mean_weight / problem.start.contrast
+        unit = problem.mean_weight / contrast
         target = (_BALANCE * divide(pulled, moved) / unit).pow(0.75).clamp(*_PENALTY_RANGE)
         factor = (target * unit / beta).sqrt().clamp(0.5, 2)
         return change, settings | {"beta": beta * factor.masked_fill(change == 0, 1)}

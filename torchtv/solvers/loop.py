@@ -91,8 +91,9 @@ def iterate(
             monitor.resume()
         if not due:
             continue
-        if not (done | (change > tol)).all():  # some sample has just converged, or is NaN
-            met = ~done & ~(change > tol)
+        going = change > tol if finished is None else done | (change > tol)
+        if not going.all():  # some sample has just converged, or is NaN
+            met = ~going
             finished, done = merged(), done | met
             iterations = iterations.masked_fill(met, iteration)
             if change.masked_fill(~met, 0).isnan().any():
@@ -100,15 +101,16 @@ def iterate(
             if done.all():
                 state, finished = finished, None
                 break
-        if revised is not settings and iteration < max_iter:
-            settings = {
-                name: value if value is revised[name] else torch.where(done, value, revised[name])
-                for name, value in settings.items()
-            }
+        if iteration < max_iter:
+            settings = revised if finished is None else _where(done, settings, revised)
     state = merged()
     if is_concrete(problem.f) and algorithm.diverged(problem, state):
         raise divergence(algorithm)
     return Outcome(state, settings, iterations, done)
+
+
+def _where(done: Tensor, kept: Settings, live: Settings) -> Settings:
+    return {name: x if x is live[name] else x.where(done, live[name]) for name, x in kept.items()}
 
 
 def divergence(algorithm: object) -> DivergenceError:

@@ -83,6 +83,8 @@ class Problem:
         f, image = self.given, self.layout.unpack(self.back_projection)
         piece._lay_out(*(x.reshape(-1, *x.shape[rank:])[samples] for x in (f, image)))
         piece.mu = self.mu[samples]
+        if "start" in self._memo:
+            piece._memo["start"] = Start(*(x[samples] for x in self.start))
         piece._regularize(None if self.tv.weight is None else self.tv.weight[samples])
         return piece
 
@@ -208,10 +210,12 @@ class Problem:
         size = self.length(direction)
         seen = self.length(self.A(divide(direction, size))).square()
         curvature = torch.where(seen > 0, seen, self.gain**2)
-        ones = layout.pack(torch.ones_like(self._example)) if layout.complex else 1
+        flat_image = (
+            level * layout.pack(torch.ones_like(self._example)) if layout.complex else level
+        )
         contrast = size / (curvature * pixels**0.5) + 3e-3 * level.abs()
         contrast = torch.where(contrast > 0, contrast, 1)
-        return Start(direction / curvature + level * ones, level * ones, contrast, curvature)
+        return Start(flat_image.addcdiv(direction, curvature), flat_image, contrast, curvature)
 
     def _positive(self, value: Tensor) -> Tensor:
         value = self.layout.from_operator(value, per_channel=not self.operator.mixes_channels)

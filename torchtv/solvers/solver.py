@@ -1,5 +1,6 @@
 """The public face that all solvers share."""
 
+import functools
 import math
 import warnings
 from typing import Any, TypedDict, Unpack
@@ -12,6 +13,7 @@ from torchtv._tensors import as_float, full_precision, is_concrete, register
 from torchtv.regularizers.tv import TV
 from torchtv.solvers.algorithm import Algorithm, map_states
 from torchtv.solvers.compiled import CompiledStep
+from torchtv.solvers.inference import needs_autograd, without_autograd
 from torchtv.solvers.loop import Outcome, run
 from torchtv.solvers.model import Bounds, Fidelity, Model, check_mu, is_exact
 from torchtv.solvers.monitor import Callback, Monitor
@@ -145,8 +147,10 @@ class Solver(Algorithm):
         if history or callback or progress:
             monitor = Monitor(problem, self.max_iter, history, callback, progress)
         step = CompiledStep(self.step) if compile else self.step
+        loop = functools.partial(run, self, step, problem, settings, state, monitor)
+        plain = not (monitor or compile or state or needs_autograd(problem, settings))
         try:
-            outcome = run(self, step, problem, settings, state, monitor)
+            outcome = without_autograd(loop) if plain else loop()
         finally:
             if monitor:
                 monitor.close()
