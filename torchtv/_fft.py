@@ -11,9 +11,17 @@ def forward_fft(x: Tensor, shape: tuple[int, ...]) -> Tensor:
     return transform(x, dim=tuple(range(-len(shape), 0)))
 
 
-def inverse_fft(spectrum: Tensor, shape: tuple[int, ...], real: bool) -> Tensor:
+def inverse_fft(
+    spectrum: Tensor, shape: tuple[int, ...], real: bool, scaled: bool = False
+) -> Tensor:
+    """`scaled` says that the spectrum has already been divided by the number of pixels."""
     transform = torch.fft.irfftn if real else torch.fft.ifftn
-    return transform(spectrum, s=shape, dim=tuple(range(-len(shape), 0)))
+    return transform(
+        spectrum,
+        s=shape,
+        dim=tuple(range(-len(shape), 0)),
+        norm="forward" if scaled else "backward",
+    )
 
 
 def half_spectrum(full: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import torch
@@ -64,7 +65,9 @@ class Implicit(nn.Module):
 
 
 def _tensors(state: State) -> list[Tensor]:
-    return [x for x in state if x is not None]
+    tensors: list[Tensor] = []
+    map_states(tensors.append, state)
+    return tensors
 
 
 class _FixedPoint(torch.autograd.Function):
@@ -85,9 +88,11 @@ class _FixedPoint(torch.autograd.Function):
         # Summed as a series, v = Σ Jᵀᵏ g; the image is the state's first entry.
         terms = [gradient, *map(torch.zeros_like, inputs[1:])]
         totals = [term.clone() for term in terms]
+        live = [output.requires_grad for output in outputs]  # a copy of a setting may not be
+        outputs = list(compress(outputs, live))
         for iteration in range(1, solver.max_iter + 1):
             pulled = torch.autograd.grad(
-                outputs, inputs, terms, retain_graph=True, allow_unused=True
+                outputs, inputs, list(compress(terms, live)), retain_graph=True, allow_unused=True
             )
             terms = [torch.zeros_like(x) if t is None else t for t, x in zip(pulled, inputs)]
             for total, term in zip(totals, terms):

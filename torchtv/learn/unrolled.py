@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchtv._checks import all_finite, check_choice, check_count
 from torchtv._tensors import as_float, full_precision, is_concrete
-from torchtv.regularizers.differences import without_wrap
+from torchtv.regularizers.differences import Parts, without_wrap
 from torchtv.solvers.algorithm import Settings, State
 from torchtv.solvers.loop import divergence
 from torchtv.solvers.problem import Problem, Shrinkage
@@ -170,6 +170,9 @@ class _WithShrinkage:
 
     def __init__(self, problem: Problem, shrink: Shrinkage) -> None:
         self.problem, self.shrink = problem, shrink
+
+    def shrink_parts(self, field: Parts, threshold: Tensor) -> Parts:
+        return self.shrink(torch.stack(field), threshold).unbind()
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.problem, name)

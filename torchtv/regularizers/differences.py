@@ -1,20 +1,22 @@
 """Periodic forward differences D, their adjoint, and the eigenvalues of DᵀD.
 
-A *field* holds one image of differences per axis, stacked along a new first dimension or, where
-speed matters most, in a tuple.
+A *field* holds one image of differences per axis, stacked along a new first dimension or in
+*parts*, as a tuple. Parts are faster, because nothing is copied to stack them.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtv._tensors import real_dtype
 
-Field = Tensor | tuple[Tensor, ...]
-F = TypeVar("F", Tensor, list[Tensor])
+Parts = tuple[Tensor, ...]
+Field = Tensor | Parts
+F = TypeVar("F", Tensor, Parts)
 
 
 def gradient(u: Tensor, weights: Sequence[float]) -> Tensor:
@@ -23,10 +25,10 @@ def gradient(u: Tensor, weights: Sequence[float]) -> Tensor:
     return field if set(weights) == {1} else torch.stack([*map(_times, field, weights)])
 
 
-def differences(u: Tensor, weights: Sequence[float]) -> Iterator[Tensor]:
-    """The parts of `gradient`, one at a time."""
-    for axis, weight in enumerate(weights, start=-len(weights)):
-        yield _times(_roll(u, -1, axis).sub_(u), weight)
+def differences(u: Tensor, weights: Sequence[float]) -> Parts:
+    """`gradient` in parts."""
+    axes = enumerate(weights, start=-len(weights))
+    return tuple(_times(_roll(u, -1, axis).sub_(u), weight) for axis, weight in axes)
 
 
 def gradient_adjoint(field: Field, weights: Sequence[float]) -> Tensor:
@@ -62,9 +64,10 @@ def zero_wrap_(field: F) -> F:
 def _roll(x: Tensor, shift: int, axis: int) -> Tensor:
     if not torch.compiler.is_compiling():
         return x.roll(shift, axis)
-    # The compiler turns roll into modular indexing, which it cannot vectorise.
+    # The compiler cannot vectorise roll's modular indices, and would make a copy for cat.
     head, tail = x.tensor_split([-shift], axis)
-    return torch.cat([tail, head], axis)
+    later = (0, 0) * (-axis - 1)
+    return pad(tail, (*later, 0, head.shape[axis])) + pad(head, (*later, tail.shape[axis], 0))
 
 
 def _times(part: Tensor, weight: float) -> Tensor:

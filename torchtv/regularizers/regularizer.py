@@ -7,6 +7,7 @@ from torchtv._fft import forward_fft, half_spectrum, inverse_fft, scale_spectrum
 from torchtv._tensors import can_overwrite, times
 from torchtv.regularizers.differences import (
     Field,
+    Parts,
     differences,
     gradient,
     gradient_adjoint,
@@ -53,6 +54,10 @@ class Regularizer:
     def D(self, u: Tensor) -> Tensor:
         return gradient(u, self.axis_weights)
 
+    def slopes(self, u: Tensor) -> Parts:
+        """Du in parts."""
+        return differences(u, self.axis_weights)
+
     def Dt(self, field: Field) -> Tensor:
         return gradient_adjoint(field, self.axis_weights)
 
@@ -72,20 +77,15 @@ class Regularizer:
         field = self._counted(temporary)
         return times(field, self._share_in_ball(self._squares(field)))
 
-    def ascend(self, lam: Field, u: Tensor, step: Tensor) -> tuple[Tensor, ...]:
-        """project(λ + step · Du), an axis at a time, which spares the cache a stacked copy."""
-        slopes = differences(u, self.axis_weights)
-        field = [part.addcmul(step, slope) for part, slope in zip(lam, slopes)]
+    def ascend(self, lam: Parts, u: Tensor, step: Tensor) -> Parts:
+        """project(λ + step · Du)."""
+        field = tuple(part.addcmul(step, slope) for part, slope in zip(lam, self.slopes(u)))
         field = zero_wrap_(field) if self.neumann else field
-        if self.isotropic:
-            shares = [self._share_in_ball(self._sum_of_squares(*field))] * len(field)
-        else:
-            shares = [self._share_in_ball(self._sum_of_squares(part)) for part in field]
-        return tuple(map(times, field, shares))
+        return tuple(map(times, field, self._shares(field)))
 
     def typical_slope(self, u: Tensor) -> Tensor:
         """mean(√‖Dᵢu‖)² per sample: an average that a few edges cannot dominate."""
-        squares = self._sum_of_squares(*differences(u, self.axis_weights))
+        squares = self._sum_of_squares(*self.slopes(u))
         roots = squares.rsqrt_().rsqrt_()  # twice as fast as sqrt on a CPU
         return roots.mean(tuple(range(1 - u.ndim, 0)), keepdim=True).square()
 
@@ -94,6 +94,12 @@ class Regularizer:
         counted = self._counted(field)
         share = self._share_in_ball(times(self._squares(counted), threshold.pow(-2)))
         return field.addcmul(counted, share, value=-1)
+
+    def shrink_parts(self, field: Parts, threshold: Tensor) -> Parts:
+        """`shrink` for a field in parts."""
+        counted = zero_wrap_(tuple(map(torch.clone, field))) if self.neumann else field
+        shares = self._shares(counted, threshold.pow(-2))
+        return tuple(x.addcmul(part, s, value=-1) for x, part, s in zip(field, counted, shares))
 
     @property
     def laplacian(self) -> Tensor:
@@ -108,6 +114,15 @@ class Regularizer:
         return inverse_fft(
             scale_spectrum(forward_fft(right, self.shape), response), self.shape, True
         )
+
+    def _shares(self, field: Parts, scale: Tensor | None = None) -> list[Tensor]:
+        """For each part, `_share_in_ball` of the squared lengths times `scale`."""
+        shares = []
+        for group in [field] if self.isotropic else [(part,) for part in field]:
+            squares = self._sum_of_squares(*group)
+            squares = squares if scale is None else times(squares, scale)
+            shares += [self._share_in_ball(squares)] * len(group)
+        return shares
 
     def _share_in_ball(self, squares: Tensor) -> Tensor:
         """min(1, weight/√squares). Clamping before the root keeps gradients finite at zero."""

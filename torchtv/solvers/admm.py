@@ -7,7 +7,8 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide, times, towards
+from torchtv._tensors import divide
+from torchtv.regularizers.differences import Parts
 from torchtv.solvers.algorithm import Settings
 from torchtv.solvers.balanced import Balanced
 from torchtv.solvers.conjugate_gradients import approximate_data_step
@@ -23,8 +24,8 @@ class ADMMState(NamedTuple):
 
     image: Tensor
     u: Tensor
-    Du: Tensor
-    lam: Tensor  # for w = Du
+    target: Parts  # for w = Du; it stands for λ = β(Du − target), so Du need not be kept
+    beta: Tensor  # the β in that formula
     eta: Tensor | None = None  # for z = u, where z fits the data
     zeta: Tensor | None = None  # for y = u, where y keeps the bounds
     outliers: Tensor | None = None  # r, under the ℓ1 norm
@@ -78,14 +79,14 @@ class ADMM(Balanced):
 
     def init(self, problem: Problem) -> ADMMState:
         u = problem.start.image
-        Du, robust = problem.tv.D(u), problem.model.fidelity == "l1"
+        Du, robust = problem.tv.slopes(u), problem.model.fidelity == "l1"
         iterative = not folds(problem) and problem.data_step is None
 
         def zeros(like: Tensor, needed: bool) -> Tensor | None:
             return torch.zeros_like(like) if needed else None
 
         return ADMMState(
-            *(u, u, Du, torch.zeros_like(Du)),
+            *(u, u, Du, torch.ones_like(problem.mu)),
             eta=zeros(u, not folds(problem)),
             zeta=zeros(u, problem.model.bounds is not None),
             outliers=zeros(problem.f, robust),
@@ -99,13 +100,15 @@ class ADMM(Balanced):
         problem: Problem, state: ADMMState, mu: Tensor, beta: Tensor, rho: Tensor
     ) -> ADMMState:
         """`rho` is the penalty of z = u and of y = u, relative to β."""
-        _, u, Du, lam, eta, zeta, *_ = state
+        _, u, target, old_beta, eta, zeta, *_ = state
         tv, penalty, relax = problem.tv, rho * beta, _relaxation(state)
 
         # Each split variable is updated, over-relaxed and offset by its multiplier into a target.
-        w = problem.shrink(Du.addcdiv(lam, beta), 1 / beta)
-        w = towards(w, Du, 1 - relax).addcdiv(lam, beta, value=-1)
-        right, image = tv.Dt(w), None
+        Du, reach = tv.slopes(u), 1 + old_beta / beta
+        ahead = tuple(old.lerp(slope, reach) for old, slope in zip(target, Du))  # Du + λ/β
+        w = problem.shrink_parts(ahead, 1 / beta)
+        target = tuple(d.lerp(x, relax).add_(d).sub_(a) for x, d, a in zip(w, Du, ahead))
+        right, image = tv.Dt(target), None
         if eta is not None:
             image, state = _fit_data(problem, state, u + eta / penalty, mu, penalty)
             z = u.lerp(image, relax) - eta / penalty
@@ -120,18 +123,23 @@ class ADMM(Balanced):
             u = folded_solve(problem)(right, None if zeta is None else rho, mu / beta)
         else:
             u = tv.solve(right, rho if zeta is None else 2 * rho)
-        Du = tv.D(u)
         return state._replace(
             image=u if image is None else image,
             u=u,
-            Du=Du,
-            lam=times(Du - w, beta),
+            target=target,
+            beta=beta,
             eta=None if eta is None else penalty * (u - z),
             zeta=None if zeta is None else penalty * (u - y),
         )
 
     def refreshed(self, problem: Problem, state: ADMMState) -> ADMMState:
         return state if state.q is None else state._replace(Atq=problem.At(state.q))
+
+    def pulled(self, problem: Problem, old: ADMMState, new: ADMMState) -> Tensor:
+        ratio = old.beta / new.beta
+        slopes = problem.tv.slopes(new.u.addcmul(ratio, old.u, value=-1))
+        targets = tuple(a.addcmul(ratio, b, value=-1) for a, b in zip(new.target, old.target))
+        return new.beta * problem.distance(slopes, targets)
 
     def infeasibility(
         self, problem: Problem, old: ADMMState, new: ADMMState, settings: Settings

@@ -20,7 +20,7 @@ _WEIGHT = 0.1  # makes `tol` comparable to the relative change that the paper us
 
 
 class Balanced(Solver):
-    """A splitting whose state has an iterate `u` and a multiplier `lam` for w = Du."""
+    """A splitting whose state has an iterate `u` and implies a multiplier λ for w = Du."""
 
     beta: Number | None
     review_every = 5
@@ -33,6 +33,10 @@ class Balanced(Solver):
 
     def resumed(self, settings: Settings, beta: Tensor) -> Settings:
         return settings if self.beta is not None else settings | {"beta": beta}
+
+    def pulled(self, problem: Problem, old: State, new: State) -> Tensor:
+        """‖Δλ‖ per sample."""
+        raise NotImplementedError
 
     def infeasibility(self, problem: Problem, old: State, new: State, settings: Settings) -> Tensor:
         """How far the splittings other than w = Du are from being met, in the image's units."""
@@ -48,7 +52,7 @@ class Balanced(Solver):
         so the distance that it would drift in half as many iterations again must be small too.
         """
         beta, contrast = settings["beta"], problem.start.contrast
-        moved, pulled = problem.length(new.u - old.u), problem.length(new.lam - old.lam)
+        moved, pulled = problem.length(new.u - old.u), self.pulled(problem, old, new)
         root, size = problem.pixels**0.5, problem.length(new.u)
         rounding = 32 * torch.finfo(beta.dtype).eps * size
         step = (moved - rounding).clamp_min(0)

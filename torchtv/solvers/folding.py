@@ -1,9 +1,11 @@
 """ADMM's u-step with the data term folded in, for operators that the FFT diagonalises."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchtv._fft import forward_fft, half_spectrum, inverse_fft, scale_spectrum
+from torchtv._fft import forward_fft, half_spectrum, inverse_fft
 from torchtv.solvers.problem import Problem
 
 
@@ -21,21 +23,31 @@ class FoldedSolve:
         assert spectrum is not None
         if not layout.complex:
             spectrum, laplacian = half_spectrum(spectrum), half_spectrum(laplacian)
-        self.spectrum, self.laplacian = spectrum.contiguous(), laplacian.contiguous()
         # Where neither D nor A sees a frequency, the right side is zero and any divisor will do.
-        self.invertible = laplacian + (laplacian + spectrum == 0)
+        invertible = laplacian + (laplacian + spectrum == 0)
         # Masked here, because a large weight would spread its rounding over unseen frequencies.
         data = forward_fft(layout.unpack(problem.back_projection), layout.shape)
-        self.data = torch.view_as_real(data * (spectrum > 0))
+        self.data = _interleaved(data * (spectrum > 0))
+        self.size = math.prod(layout.shape)  # dividing by it here saves the inverse FFT a pass
+        # Each entry twice, for the real and the imaginary part: a last axis of 2 is slow.
+        self.spectrum, self.laplacian, self.invertible = (
+            (self.size * x).repeat_interleave(2, -1) for x in (spectrum, laplacian, invertible)
+        )
 
     def __call__(self, right: Tensor, shift: Tensor | None, weight: Tensor) -> Tensor:
         layout = self.layout
         weight = layout.for_operator(weight)
-        rest = self.invertible if shift is None else self.laplacian + layout.for_operator(shift)
-        spectrum = torch.view_as_real(forward_fft(layout.unpack(right), layout.shape))
-        spectrum = torch.view_as_complex(spectrum.addcmul(weight[..., None], self.data))
-        spectrum = scale_spectrum(spectrum, rest.addcmul(weight, self.spectrum).reciprocal())
-        return layout.pack(inverse_fft(spectrum, layout.shape, not layout.complex))
+        rest = self.invertible
+        if shift is not None:
+            rest = self.laplacian.add(layout.for_operator(shift), alpha=self.size)
+        spectrum = _interleaved(forward_fft(layout.unpack(right), layout.shape))
+        spectrum = spectrum.addcmul(weight, self.data) / rest.addcmul(weight, self.spectrum)
+        spectrum = torch.view_as_complex(spectrum.unflatten(-1, (-1, 2)))
+        return layout.pack(inverse_fft(spectrum, layout.shape, not layout.complex, scaled=True))
+
+
+def _interleaved(spectrum: Tensor) -> Tensor:
+    return torch.view_as_real(spectrum).flatten(-2)
 
 
 def folded_solve(problem: Problem) -> FoldedSolve:

@@ -45,7 +45,7 @@ class Layout:
 
     def pack(self, image: Tensor) -> Tensor:
         if self.complex:
-            image = torch.view_as_real(image.resolve_conj()).movedim(-1, -self.ndim).contiguous()
+            image = torch.stack(torch.view_as_real(image.resolve_conj()).unbind(-1), -self.ndim)
         return image.reshape(self.samples, self.planes, *self.shape)
 
     def unpack(self, u: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import divide, times, towards
+from torchtv.regularizers.differences import Parts
 from torchtv.solvers.algorithm import Settings
 from torchtv.solvers.pacing import Pacing, first_penalty
 from torchtv.solvers.problem import Problem
@@ -20,7 +21,7 @@ _MEMORY = 0.05  # the share of the old η that stays; with none, η can alternat
 class PDHGState(NamedTuple):
     image: Tensor
     previous: Tensor
-    lam: tuple[Tensor, ...]  # an image per axis
+    lam: Parts
     eta: Tensor
 
 

@@ -14,7 +14,7 @@ from torchtv._checks import check_finite, check_positive
 from torchtv._tensors import as_float, as_tensor, divide, inner, is_concrete, match_precision
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.foreign import as_operator
-from torchtv.regularizers.differences import Field
+from torchtv.regularizers.differences import Parts
 from torchtv.regularizers.regularizer import Regularizer
 from torchtv.solvers.layout import Layout
 from torchtv.solvers.model import Model, check_mu, is_exact
@@ -76,6 +76,7 @@ class Problem:
         couple = layout.complex or tv.channels != "apart"
         self.tv = Regularizer(tv, layout.shape, self.back_projection, weight, couple)
         self.shrink: Shrinkage = self.tv.shrink
+        self.shrink_parts = self.tv.shrink_parts
 
     def piece(self, samples: slice) -> "Problem":
         """The problem for some of the samples; the operator must be `shared`."""
@@ -112,7 +113,7 @@ class Problem:
         lengths = torch.linalg.vector_norm(x, dim=self.layout.dims, keepdim=True)
         return torch.linalg.vector_norm(lengths, dim=0) if x.ndim > self.f.ndim else lengths
 
-    def distance(self, x: Field, y: Field) -> Tensor:
+    def distance(self, x: Parts, y: Parts) -> Tensor:
         """The 2-norm per sample of the difference of two fields."""
         return functools.reduce(torch.hypot, (self.length(a - b) for a, b in zip(x, y)))
 
