@@ -11,6 +11,9 @@ from torch import Tensor
 
 import torchtv
 
+Job = Callable[[], object]
+ROUNDS, BUDGET = 15, 4.0  # a contestant runs in this many rounds, or until it has had these seconds
+
 
 def describe_machine(device: str = "cpu") -> None:
     name, info = platform.processor(), Path("/proc/cpuinfo")
@@ -25,7 +28,7 @@ def describe_machine(device: str = "cpu") -> None:
         print("CPU figures: no GPU figure has been measured.")
 
 
-def seconds_once(job: Callable[[], object]) -> float:
+def seconds_once(job: Job) -> float:
     started = time.perf_counter()
     job()
     if torch.cuda.is_initialized():
@@ -33,10 +36,20 @@ def seconds_once(job: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def seconds(job: Callable[[], object], budget: float = 1.0) -> float:
+def seconds(job: Job, budget: float = 1.0) -> float:
     """The shortest time of as many runs as fit the budget, after a warm-up; at least three."""
     runs = max(3, min(50, int(budget / seconds_once(job))))
     return min(seconds_once(job) for _ in range(runs))
+
+
+def best_times(jobs: dict[str, Job]) -> dict[str, float]:
+    """The shortest time of each. They run in turns, so that all meet the same disturbances."""
+    times: dict[str, list[float]] = {label: [] for label in jobs}
+    for _ in range(ROUNDS):
+        for label, job in jobs.items():
+            if sum(times[label]) < BUDGET:
+                times[label].append(seconds_once(job))
+    return {label: min(values) for label, values in times.items()}
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

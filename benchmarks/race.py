@@ -17,12 +17,11 @@ from torch import Tensor
 
 import torchtv
 from benchmarks.cases import CASES, Case
-from benchmarks.common import describe_machine, print_table, seconds_once
+from benchmarks.common import best_times, describe_machine, print_table
 from benchmarks.peers import TUNED, UNTUNED, Peer
 
 MARGIN = 0.1  # dB
 PATIENCE = 20.0  # seconds that one attempt may take
-ROUNDS, BUDGET = 15, 4.0  # a contestant runs in this many rounds, or until it has had these seconds
 
 
 class Stop(Exception):
@@ -84,16 +83,6 @@ def entry(peer: Peer, case: Case, goals: Tensor) -> tuple[Callable[[], None], li
             peer.run(sample, len(result.scores), None, *result.parameters)
 
     return run, best
-
-
-def best_times(jobs: dict[str, Callable[[], object]]) -> dict[str, float]:
-    """The shortest time of each. They run in turns, so that all meet the same disturbances."""
-    times: dict[str, list[float]] = {label: [] for label in jobs}
-    for _ in range(ROUNDS):
-        for label, job in jobs.items():
-            if sum(times[label]) < BUDGET:
-                times[label].append(seconds_once(job))
-    return {label: min(values) for label, values in times.items()}
 
 
 def race(name: str, mu: float, peers: dict[str, Peer], options: argparse.Namespace) -> list[str]:

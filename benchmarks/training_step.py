@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 import torchtv
 from benchmarks.cases import Case, dct
-from benchmarks.common import describe_machine, print_table, seconds
+from benchmarks.common import Job, best_times, describe_machine, print_table
 from benchmarks.peers import deepinv_physics
 
 LAYERS, STEPS = 10, 30
@@ -40,8 +40,8 @@ def unrolled(solver: nn.Module) -> tuple[nn.Module, Callable[[Case], Tensor]]:
     return net, lambda case: net(case.f, case.operator)
 
 
-def contest(model: nn.Module, run: Callable[[Case], Tensor], device: str) -> tuple[float, float]:
-    """Seconds per step, and the best held-out PSNR during training."""
+def trained(model: nn.Module, run: Callable[[Case], Tensor], device: str) -> tuple[Job, float]:
+    """A step to time, and the best held-out PSNR during training."""
     everything = dct(64, 500, batch=8).to(device)
     train, test = (
         Case(everything.x[part], everything.operator, everything.f[part], 500)
@@ -65,16 +65,17 @@ def contest(model: nn.Module, run: Callable[[Case], Tensor], device: str) -> tup
             score = max(score, float(torchtv.psnr(run(test), test.x).mean()))
         step(train)
     timed = dct(128, 500, batch=4).to(device)
-    return seconds(lambda: step(timed)), score
+    return lambda: step(timed), score
 
 
 def rows(device: str) -> Iterator[tuple[str, ...]]:
-    own, score = contest(*unrolled(torchtv.ADMM()), device)
-    yield "`Unrolled(ADMM())`", f"{1e3 * own:.0f} ms", "1", f"{score:.2f} dB"
-    for inner in (5, 10, 20):
-        theirs, score = contest(*unfolded(inner), device)
-        name = f"DeepInverse ADMM, `n_it_max={inner}`"
-        yield name, f"{1e3 * theirs:.0f} ms", f"{theirs / own:.1f}", f"{score:.2f} dB"
+    networks = {"`Unrolled(ADMM())`": unrolled(torchtv.ADMM())}
+    networks |= {f"DeepInverse ADMM, `n_it_max={n}`": unfolded(n) for n in (5, 10, 20)}
+    results = {name: trained(*network, device) for name, network in networks.items()}
+    times = best_times({name: step for name, (step, _) in results.items()})
+    own = next(iter(times.values()))
+    for name, (_, score) in results.items():
+        yield name, f"{1e3 * times[name]:.0f} ms", f"{times[name] / own:.1f}", f"{score:.2f} dB"
 
 
 def main() -> None:

@@ -14,7 +14,7 @@ from zoo import build
 
 import torchtv
 from torchtv import operators as ops
-from torchtv.solvers import loop
+from torchtv.solvers import pieces
 
 SOLVES = {
     "iadm": torchtv.IADM(60, beta=16, tol=1e-3).solve,
@@ -54,10 +54,10 @@ def test_pieces_give_the_same_as_a_whole_batch(solve, monkeypatch):
     A = ops.PartialDCT((8, 8), 0.5)
     f, options = A(scene(5, 8, 8)), {"mu": torch.arange(20.0, 120, 20), "weight": scene(5, 8, 8)}
     whole = solve(f, A, **options)
-    monkeypatch.setattr(loop, "PIECE_PIXELS", 128)
-    pieces = solve(f, A, **options)
-    assert_close((pieces.image, pieces.iterations), (whole.image, whole.iterations))
-    assert (solve(f, A, state=pieces.state, **options).iterations <= 10).all()
+    monkeypatch.setattr(pieces, "PIECE_PIXELS", 128)
+    split = solve(f, A, **options)
+    assert_close((split.image, split.iterations), (whole.image, whole.iterations))
+    assert (solve(f, A, state=split.state, **options).iterations <= 10).all()
 
 
 @pytest.mark.parametrize("with_coils", [False, True])

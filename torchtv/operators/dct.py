@@ -71,7 +71,7 @@ class PartialDCT(PartialTransform):
 
         def step(v: Tensor, damping: Tensor) -> Tensor:
             # Blending in the slots avoids reading the m coefficients out and writing them back.
-            share = plan.sampled / (damping.flatten(-ndim) + 1)
+            share = plan.sampled * (damping.flatten(-ndim) + 1).reciprocal()
             slots = towards(plan.transform(v.flatten(-ndim)), target, share)
             return plan.invert(slots).view(v.shape)
 

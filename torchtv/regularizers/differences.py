@@ -10,7 +10,6 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchtv._tensors import real_dtype
 
@@ -21,22 +20,22 @@ F = TypeVar("F", Tensor, Parts)
 
 def gradient(u: Tensor, weights: Sequence[float]) -> Tensor:
     """(Du)ₐ = weightₐ · (u shifted along axis a − u)."""
-    field = torch.stack([_roll(u, -1, axis) for axis in range(-len(weights), 0)]).sub_(u)
+    field = torch.stack([u.roll(-1, axis) for axis in range(-len(weights), 0)]).sub_(u)
     return field if set(weights) == {1} else torch.stack([*map(_times, field, weights)])
 
 
 def differences(u: Tensor, weights: Sequence[float]) -> Parts:
     """`gradient` in parts."""
     axes = enumerate(weights, start=-len(weights))
-    return tuple(_times(_roll(u, -1, axis).sub_(u), weight) for axis, weight in axes)
+    return tuple(_times(u.roll(-1, axis).sub_(u), weight) for axis, weight in axes)
 
 
 def gradient_adjoint(field: Field, weights: Sequence[float]) -> Tensor:
     """Dᵀ field, which is minus the divergence."""
     first, *others = map(_times, field, weights)
-    total = _roll(first, 1, -len(weights)).sub_(first)
+    total = first.roll(1, -len(weights)).sub_(first)
     for axis, part in enumerate(others, start=1 - len(weights)):
-        total = total.add_(_roll(part, 1, axis)).sub_(part)
+        total = total.add_(part.roll(1, axis)).sub_(part)
     return total
 
 
@@ -59,15 +58,6 @@ def zero_wrap_(field: F) -> F:
     for index in range(len(field)):
         field[index].select(index - len(field), -1).zero_()
     return field
-
-
-def _roll(x: Tensor, shift: int, axis: int) -> Tensor:
-    if not torch.compiler.is_compiling():
-        return x.roll(shift, axis)
-    # The compiler cannot vectorise roll's modular indices, and would make a copy for cat.
-    head, tail = x.tensor_split([-shift], axis)
-    later = (0, 0) * (-axis - 1)
-    return pad(tail, (*later, 0, head.shape[axis])) + pad(head, (*later, tail.shape[axis], 0))
 
 
 def _times(part: Tensor, weight: float) -> Tensor:

@@ -99,7 +99,7 @@ class Regularizer:
         """`shrink` for a field in parts."""
         counted = zero_wrap_(tuple(map(torch.clone, field))) if self.neumann else field
         shares = self._shares(counted, threshold.pow(-2))
-        return tuple(x.addcmul(part, s, value=-1) for x, part, s in zip(field, counted, shares))
+        return tuple(x - part * share for x, part, share in zip(field, counted, shares))
 
     @property
     def laplacian(self) -> Tensor:
@@ -130,7 +130,7 @@ class Regularizer:
             return squares.maximum(self._floor).rsqrt() * self.weight
         if can_overwrite(squares):
             return squares.clamp_min_(1.0).rsqrt_()
-        return squares.clamp_min(1.0).rsqrt()
+        return torch.threshold(squares, 1.0, 1.0).rsqrt()  # clamp_min, with a faster backward
 
     def _counted(self, field: Tensor) -> Tensor:
         return without_wrap(field) if self.neumann else field

@@ -110,12 +110,14 @@ class ADMM(Balanced):
         target = tuple(d.lerp(x, relax).add_(d).sub_(a) for x, d, a in zip(w, Du, ahead))
         right, image = tv.Dt(target), None
         if eta is not None:
-            image, state = _fit_data(problem, state, u + eta / penalty, mu, penalty)
-            z = u.lerp(image, relax) - eta / penalty
+            offset = eta * penalty.reciprocal()  # a quotient's backward pass costs twice as much
+            image, state = _fit_data(problem, state, u + offset, mu, penalty)
+            z = u.lerp(image, relax).sub_(offset)
             right = right.addcmul(rho, z)
         if zeta is not None and problem.model.bounds is not None:
-            image = (u + zeta / penalty).clamp(*problem.model.bounds)
-            y = u.lerp(image, relax) - zeta / penalty
+            offset = zeta * penalty.reciprocal()
+            image = (u + offset).clamp(*problem.model.bounds)
+            y = u.lerp(image, relax).sub_(offset)
             right = right.addcmul(rho, y)
 
         # u comes as close to all targets as it can, and the multipliers take up what is left.

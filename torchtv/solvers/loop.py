@@ -10,10 +10,7 @@ from torchtv._tensors import is_concrete
 from torchtv.solvers.algorithm import Algorithm, Settings, State, map_states
 from torchtv.solvers.monitor import Monitor
 from torchtv.solvers.problem import Problem
-from torchtv.solvers.solution import DivergenceError, WarmStart
-
-#: A CPU solves a batch in pieces of about this many pixels, so that a piece stays in cache.
-PIECE_PIXELS = 2**18
+from torchtv.solvers.solution import DivergenceError
 
 
 class Outcome(NamedTuple):
@@ -21,38 +18,6 @@ class Outcome(NamedTuple):
     settings: Settings
     iterations: Tensor
     converged: Tensor
-
-
-def run(
-    algorithm: Algorithm,
-    step: Callable[..., State],
-    problem: Problem,
-    settings: Settings,
-    warm: WarmStart | None,
-    monitor: Monitor | None,
-) -> Outcome:
-    """Solve every sample, in pieces where that is faster."""
-    samples, axis = problem.layout.samples, -problem.f.ndim
-    size = max(1, PIECE_PIXELS // problem.pixels)
-    state = None if warm is None else warm.iterates
-    if samples <= size or monitor or not (problem.f.is_cpu and problem.operator.shared):
-        return iterate(algorithm, step, problem, settings, state, monitor)
-    outcomes = []
-    for first in range(0, samples, size):
-        part = slice(first, first + size)
-        where = (..., part, *[slice(None)] * problem.layout.ndim)
-        own_settings = {name: value[part] for name, value in settings.items()}
-        own_state = state and map_states(lambda x, where=where: x[where], state)
-        outcomes.append(
-            iterate(algorithm, step, problem.piece(part), own_settings, own_state, None)
-        )
-    states, all_settings, iterations, converged = zip(*outcomes)
-    return Outcome(
-        map_states(lambda *parts: torch.cat(parts, axis), *states),
-        {name: torch.cat([each[name] for each in all_settings]) for name in settings},
-        torch.cat(iterations),
-        torch.cat(converged),
-    )
 
 
 def iterate(

@@ -1,9 +1,8 @@
 """The public face that all solvers share."""
 
-import functools
 import math
 import warnings
-from typing import Any, TypedDict, Unpack
+from typing import Any, NamedTuple, TypedDict, Unpack
 
 import torch
 from torch import Tensor
@@ -11,12 +10,12 @@ from torch import Tensor
 from torchtv._checks import check_count, check_positive
 from torchtv._tensors import as_float, full_precision, is_concrete, register
 from torchtv.regularizers.tv import TV
-from torchtv.solvers.algorithm import Algorithm, map_states
+from torchtv.solvers.algorithm import Algorithm, Settings, State, map_states
 from torchtv.solvers.compiled import CompiledStep
-from torchtv.solvers.inference import needs_autograd, without_autograd
-from torchtv.solvers.loop import Outcome, run
+from torchtv.solvers.loop import Outcome, iterate
 from torchtv.solvers.model import Bounds, Fidelity, Model, check_mu, is_exact
 from torchtv.solvers.monitor import Callback, Monitor
+from torchtv.solvers.pieces import solve_in_pieces
 from torchtv.solvers.problem import Problem
 from torchtv.solvers.solution import ConvergenceWarning, Solution, WarmStart
 
@@ -35,6 +34,10 @@ class RunOptions(TypedDict, total=False):
     callback: Callback | None
     progress: bool
     compile: bool
+
+
+class _Image(NamedTuple):
+    image: Tensor
 
 
 class Solver(Algorithm):
@@ -100,10 +103,11 @@ class Solver(Algorithm):
         return Problem(f, A, self.model, mu, weight)
 
     def image_for(self, problem: Problem, **options: Unpack[RunOptions]) -> Tensor:
-        """The image alone, which saves applying A once more for the objective."""
+        """The image alone, which saves keeping the state and applying A for the objective."""
         if problem.back_projection.numel() == 0:
             return problem.layout.unpack(problem.back_projection)
-        return problem.layout.unpack(self.drive(problem, **options)[0].state.image)
+        outcome, _ = self.drive(problem, image_only=True, **options)
+        return problem.layout.unpack(outcome.state.image)
 
     def solve_problem(self, problem: Problem, **options: Unpack[RunOptions]) -> Solution:
         layout = problem.layout
@@ -128,6 +132,7 @@ class Solver(Algorithm):
         self,
         problem: Problem,
         *,
+        image_only: bool = False,
         state: WarmStart | None = None,
         history: bool = False,
         callback: Callback | None = None,
@@ -147,10 +152,17 @@ class Solver(Algorithm):
         if history or callback or progress:
             monitor = Monitor(problem, self.max_iter, history, callback, progress)
         step = CompiledStep(self.step) if compile else self.step
-        loop = functools.partial(run, self, step, problem, settings, state, monitor)
-        plain = not (monitor or compile or state or needs_autograd(problem, settings))
+
+        def solve(piece: Problem, settings: Settings, iterates: State | None) -> Outcome:
+            outcome = iterate(self, step, piece, settings, iterates, monitor)
+            return outcome._replace(state=_Image(outcome.state.image)) if image_only else outcome
+
+        iterates = None if state is None else state.iterates
         try:
-            outcome = without_autograd(loop) if plain else loop()
+            if monitor:
+                outcome = solve(problem, settings, iterates)
+            else:
+                outcome = solve_in_pieces(solve, problem, settings, iterates, compile)
         finally:
             if monitor:
                 monitor.close()

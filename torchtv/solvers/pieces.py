@@ -1,0 +1,64 @@
+"""Run the loop where it is cheapest: on pieces that fit the cache, and in inference mode."""
+
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+
+import torch
+from torch.autograd.forward_ad import unpack_dual
+
+from torchtv._tensors import is_concrete
+from torchtv.solvers.algorithm import Settings, State, map_states
+from torchtv.solvers.loop import Outcome
+from torchtv.solvers.problem import Problem
+
+#: A CPU solves a batch in pieces of about this many pixels.
+PIECE_PIXELS = 2**18
+
+Solve = Callable[[Problem, Settings, State | None], Outcome]
+
+
+def solve_in_pieces(
+    solve: Solve, problem: Problem, settings: Settings, state: State | None, compiled: bool
+) -> Outcome:
+    """`solve` on every piece, joined."""
+    # Inference mode makes small operations cheaper; joining copies its tensors to ordinary ones.
+    inference = not compiled and state is None and not _may_need_autograd(problem, settings)
+    with torch.inference_mode() if inference else nullcontext():
+        outcomes = [solve(*piece) for piece in _pieces(problem, settings, state)]
+    if len(outcomes) == 1 and not inference:
+        return outcomes[0]
+    states, all_settings, iterations, converged = zip(*outcomes)
+    return Outcome(
+        map_states(lambda *parts: torch.cat(parts, -problem.f.ndim), *states),
+        {name: torch.cat([each[name] for each in all_settings]) for name in settings},
+        torch.cat(iterations),
+        torch.cat(converged),
+    )
+
+
+def _pieces(
+    problem: Problem, settings: Settings, state: State | None
+) -> Iterator[tuple[Problem, Settings, State | None]]:
+    samples, size = problem.layout.samples, max(1, PIECE_PIXELS // problem.pixels)
+    if samples <= size or not (problem.f.is_cpu and problem.operator.shared):
+        yield problem, settings, state
+        return
+    for first in range(0, samples, size):
+        part = slice(first, first + size)
+        where = (..., part, *[slice(None)] * problem.layout.ndim)
+        own_state = state and map_states(lambda x, where=where: x[where], state)
+        yield problem.piece(part), {name: x[part] for name, x in settings.items()}, own_state
+
+
+def _may_need_autograd(problem: Problem, settings: Settings) -> bool:
+    """Whether a derivative is wanted, or code other than torchtv's runs, which might take one."""
+    operator = problem.operator
+    own = all(type(part).__module__.startswith("torchtv.") for part in operator.modules())
+    if operator.opaque or not own or not is_concrete(problem.f):
+        return True
+    inputs = (problem.back_projection, problem.tv.weight, *settings.values())
+    return any(
+        (x.requires_grad and torch.is_grad_enabled()) or unpack_dual(x).tangent is not None
+        for x in inputs
+        if x is not None
+    )
