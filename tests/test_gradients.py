@@ -4,7 +4,7 @@ import pytest
 import torch
 from reference import minimiser, noisy, scene
 from torch import nn
-from torch.autograd import gradcheck
+from torch.autograd import forward_ad, gradcheck, gradgradcheck
 from torch.testing import assert_close
 from zoo import BUILDERS, build
 
@@ -38,6 +38,58 @@ def test_gradcheck_through_every_operator(name):
     solver = torchtv.ADMM(30, tol=0, max_iter=2)
     f = noisy(A(scene(*A.shape)), 0.1).requires_grad_()
     assert gradcheck(lambda f: solver(f, A), f, fast_mode=True)
+
+
+@pytest.mark.parametrize("kind", [torchtv.IADM, torchtv.ADMM])
+def test_hand_written_backward_passes_in_every_mode(kind):
+    A = build("dct", (3, 4))
+    f, weight = noisy(A(scene(2, 3, 4)), 0.1), leaf(torch.rand(3, 4) + 0.5)
+
+    def solve(mu, beta, weight):
+        return kind(mu, beta=beta, tol=0, max_iter=3)(f, A, weight=weight).mul_(2)
+
+    inputs = (leaf([9.0, 20.0]), leaf(4.0), weight)
+    assert gradcheck(solve, inputs, check_batched_grad=True, check_forward_ad=True)
+    assert gradgradcheck(solve, inputs, check_fwd_over_rev=True, fast_mode=True)
+
+
+@pytest.mark.parametrize("name", ["dct", "coils"])
+def test_reconstruct_passes_derivatives_in_both_modes(name):
+    A = build(name, (4, 5))
+    f = noisy(A(scene(4, 5)), 0.1)
+
+    def solve(mu):
+        return torchtv.reconstruct(f, A, mu=mu, tol=0, max_iter=3)
+
+    assert gradcheck(solve, leaf(9.0))
+    with forward_ad.dual_level():
+        u = solve(forward_ad.make_dual(*torch.tensor([9.0, 1.0], dtype=torch.float64)))
+        slope = (solve(9 + 1e-5) - solve(9 - 1e-5)) / 2e-5
+        assert_close(forward_ad.unpack_dual(u).tangent, slope, rtol=1e-4, atol=1e-8)
+
+
+def test_an_untracked_solution_can_join_a_later_graph():
+    A, gain = build("dct"), leaf(2.0)
+    f = A(scene(*A.shape))
+    solution = torchtv.solve(f, A)
+    again = torchtv.solve(gain * f, A, state=solution.state).image
+    (gain * solution.image.mul_(2) + again).sum().backward()
+    assert gain.grad > 0
+
+
+def test_an_operator_of_ones_own_may_use_autograd_inside():
+    class Halves(ops.Operator):
+        def _forward(self, x):
+            return x[..., ::2] + x[..., 1::2]
+
+        @torch.enable_grad()
+        def _adjoint(self, f):
+            x = f.new_zeros(*f.shape[:-2], *self.shape, requires_grad=True)
+            return torch.autograd.grad(self(x), x, f)[0]
+
+    A = Halves((6, 8), (6, 4))
+    f = A(scene(6, 8))
+    assert_close(torchtv.reconstruct(f, A, mu=50), minimiser(f, A, 50), rtol=0, atol=1e-2)
 
 
 def test_gradcheck_for_orthonormal_rows():

@@ -1,11 +1,13 @@
 """The paper's operator: random rows of the DCT of scrambled pixels."""
 
+import functools
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchtv._symmetric import apply_symmetric, is_recorded
 from torchtv._tensors import complex_dtype, generator, real_dtype, times, towards
 from torchtv.operators.base import DataStep
 from torchtv.operators.rows import PartialTransform, by_parts, invert, random_rows, row_count, take
@@ -67,12 +69,15 @@ class PartialDCT(PartialTransform):
         if f.is_complex():
             return super().data_step(f)
         plan, ndim = self._plan(f), self.ndim
-        target = plan.write(f)
+        target, back_projection = plan.write(f), functools.cache(lambda: self._adjoint(f))
 
         def step(v: Tensor, damping: Tensor) -> Tensor:
+            pixels, share = v.flatten(-ndim), (damping.flatten(-ndim) + 1).reciprocal()
+            if is_recorded(v, damping) and not f.requires_grad:
+                residual = back_projection().flatten(-ndim) - apply_symmetric(plan.project, pixels)
+                return pixels.addcmul(share, residual).view(v.shape)
             # Blending in the slots avoids reading the m coefficients out and writing them back.
-            share = plan.sampled * (damping.flatten(-ndim) + 1).reciprocal()
-            slots = towards(plan.transform(v.flatten(-ndim)), target, share)
+            slots = towards(plan.transform(pixels), target, plan.sampled * share)
             return plan.invert(slots).view(v.shape)
 
         return step
@@ -129,14 +134,19 @@ class _Plan:
     def transform(self, pixels: Tensor) -> Tensor:
         grid = take(pixels, self.order, self.grid)
         spectrum = torch.fft.fft(times(torch.fft.rfft(grid), self.twiddle).mT)
-        return torch.view_as_real(times(spectrum, self.shift)).flatten(-3)
+        # Not flatten, here and below: vectorised Jacobians run this, and have no rule for it.
+        return torch.view_as_real(times(spectrum, self.shift)).reshape(*pixels.shape[:-1], -1)
 
     def invert(self, slots: Tensor) -> Tensor:
         """The inverse of `transform`; it may overwrite `slots`."""
         spectrum = torch.view_as_complex(slots.view(*slots.shape[:-1], -1, self.grid[0], 2))
         spectrum = torch.fft.ifft(times(spectrum, self.unshift)).mT.contiguous()
         grid = torch.fft.irfft(times(spectrum, self.untwiddle), self.grid[1])
-        return take(grid.flatten(-2), self.inverse_order)
+        return take(grid.reshape(*slots.shape[:-1], -1), self.inverse_order)
+
+    def project(self, pixels: Tensor) -> Tensor:
+        """AᵀA."""
+        return self.invert(times(self.transform(pixels), self.sampled))
 
     def read(self, slots: Tensor) -> Tensor:
         return take(slots, self.slots) * self.scale

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtv._fft import forward_fft, half_spectrum, inverse_fft, scale_spectrum
+from torchtv._symmetric import solve_symmetric
 from torchtv._tensors import can_overwrite, times
 from torchtv.regularizers.differences import (
     Field,
@@ -110,6 +111,9 @@ class Regularizer:
 
     def solve(self, right: Tensor, shift: Tensor) -> Tensor:
         """(DᵀD + shift · I)⁻¹ right for a positive shift per sample, by one real FFT pair."""
+        return solve_symmetric(self._solve, right, shift)
+
+    def _solve(self, right: Tensor, shift: Tensor) -> Tensor:
         response = (half_spectrum(self.laplacian) + shift).reciprocal()
         return inverse_fft(
             scale_spectrum(forward_fft(right, self.shape), response), self.shape, True

@@ -1,0 +1,67 @@
+"""Backward passes for symmetric linear maps. Applying the map again beats retracing its FFTs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import is_concrete
+
+Map = Callable[[Tensor], Tensor]
+ShiftedSolve = Callable[[Tensor, Tensor], Tensor]
+
+
+def is_recorded(*inputs: Tensor) -> bool:
+    """Whether plain autograd follows these tensors. Compilers and `torch.func` derive their own."""
+    tracked = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+    return tracked and is_concrete(inputs[0])
+
+
+def apply_symmetric(linear_map: Map, x: Tensor) -> Tensor:
+    """`linear_map(x)`, for a real symmetric map that depends on nothing trainable."""
+    return _Apply.apply(linear_map, x) if is_recorded(x) else linear_map(x)
+
+
+def solve_symmetric(solve: ShiftedSolve, right: Tensor, shift: Tensor) -> Tensor:
+    """`solve(right, shift)` = (M + shift · I)⁻¹ right, for such a map M."""
+    if not is_recorded(right, shift):
+        return solve(right, shift)
+    return _Solve.apply(solve, right, shift).clone()  # the caller may overwrite what is returned
+
+
+class _Apply(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, linear_map: Map, x: Tensor) -> Tensor:
+        ctx.linear_map = linear_map
+        return linear_map(x)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
+        return None, apply_symmetric(ctx.linear_map, gradient)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, tangent: Tensor) -> Tensor:
+        return ctx.linear_map(tangent)
+
+
+class _Solve(torch.autograd.Function):
+    """dx = (M + shift · I)⁻¹ (d right − x · d shift)."""
+
+    @staticmethod
+    def forward(ctx: Any, solve: ShiftedSolve, right: Tensor, shift: Tensor) -> Tensor:
+        ctx.solve, x = solve, solve(right, shift)
+        ctx.save_for_backward(x, shift)
+        ctx.save_for_forward(x, shift)
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, Tensor]:
+        x, shift = ctx.saved_tensors
+        pulled = solve_symmetric(ctx.solve, gradient, shift)
+        return None, pulled, -(pulled * x).sum_to_size(shift.shape)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, d_right: Tensor, d_shift: Tensor) -> Tensor:
+        x, shift = ctx.saved_tensors
+        return ctx.solve(d_right - x * d_shift, shift)
