@@ -60,3 +60,10 @@ def test_a_folder_of_lab_files_with_its_matrix(cli):
     assert "short.csv" in output and "wrote 2 files" in output
     np.testing.assert_allclose(np.load("out/a.npy.npy"), 1, atol=1e-3)
     np.testing.assert_allclose(np.load("out/a.TXT.npy"), 2, atol=1e-3)
+
+
+def test_a_folder_with_nothing_but_the_matrix_is_refused(cli):
+    Path("in").mkdir()
+    np.save("in/A.npy", np.ones((10, 16)))
+    output = cli(*COMMAND, "out", "--matrix", "in/A.npy", "--shape", "4x4", code=1)
+    assert "put the measurements in it" in output and not Path("out").exists()

@@ -25,6 +25,10 @@ def reconstruct_folder(
 ) -> None:
     files = listing(source, ARRAY_SUFFIXES if own_data else (".npz",))
     files = [file for file in files if file.resolve() not in inputs]
+    if not files:
+        raise ValueError(
+            f"{source} holds only the files that describe A; put the measurements in it"
+        )
     output.mkdir(parents=True, exist_ok=True)
     rank, ranks = rank_and_count()
     batches, skipped = plan(files, output, extension, batch_size, rank, ranks)

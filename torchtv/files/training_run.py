@@ -40,8 +40,12 @@ def run_training(
         trainer = _start(recipe, run, checkpoint, device)
         leader = trainer.rank == 0
 
+        scores: dict[int, float] = {}  # by step: the last checkpoint and the output share one
+
         def write(path: Path, resumable: bool) -> float:
-            score = trainer.validate(held_out)
+            if trainer.steps_done not in scores:
+                scores[trainer.steps_done] = trainer.validate(held_out)
+            score = scores[trainer.steps_done]
             record = {"run": run, "steps_done": trainer.steps_done, "validation_psnr": score}
             state = trainer.optimizer_state() if resumable else None
             save_checkpoint(Checkpoint(trainer.net, record, state), path)
