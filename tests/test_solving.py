@@ -200,5 +200,9 @@ def test_compile_falls_back_where_there_is_no_compiler(tmp_path, monkeypatch):
     assert "runs eagerly" in done.stderr
 
 
-def test_compile_gives_the_same_image(problem):
-    assert_close(torchtv.reconstruct(*problem, compile=True), torchtv.reconstruct(*problem))
+@pytest.mark.parametrize("name", ["dct", "fourier"])
+def test_compile_gives_the_same_image(name, recwarn):
+    A = build(name)
+    f = noisy(A(scene(*A.shape)))
+    assert_close(torchtv.reconstruct(f, A, compile=True), torchtv.reconstruct(f, A))
+    assert not any("runs eagerly" in str(warning.message) for warning in recwarn)

@@ -83,7 +83,11 @@ class Operator(nn.Module):
 
     def data_step(self, f: Tensor) -> DataStep | None:
         """The map (v, ε) ↦ v + Aᴴ(AAᴴ + εI)⁻¹(f − Av), or None if it is not cheap."""
-        bound = self.frame_bound(self.adjoint(f).detach())
+
+        def find_bound() -> Tensor | None:
+            return self.frame_bound(self.adjoint(f).detach())
+
+        bound = find_bound() if self.opaque else self.cached("frame for data", f, find_bound)
         if bound is None:
             return None
         bound = pad_dims(bound, self.ndim)
