@@ -12,7 +12,7 @@ from torchtv._tensors import complex_dtype, generator, real_dtype, times, toward
 from torchtv.operators.base import DataStep
 from torchtv.operators.rows import PartialTransform, by_parts, invert, random_rows, row_count, take
 
-_COMPACT_FROM = 2**22  # pixels; from here on, index tables are int32 to save memory
+_COMPACT_FROM = 2**22  # pixels; from here on, the tables trade a little speed for memory
 
 
 class PartialDCT(PartialTransform):
@@ -77,8 +77,8 @@ class PartialDCT(PartialTransform):
                 residual = back_projection().flatten(-ndim) - apply_symmetric(plan.project, pixels)
                 return pixels.addcmul(share, residual).view(v.shape)
             # Blending in the slots avoids reading the m coefficients out and writing them back.
-            slots = towards(plan.transform(pixels), target, plan.sampled * share)
-            return plan.invert(slots).view(v.shape)
+            pixels = plan.invert(towards(plan.transform(pixels), target, plan.sampled * share))
+            return pixels.view(v.shape)
 
         return step
 
@@ -98,7 +98,8 @@ class _Plan:
         width = n // height
         half = width // 2 + 1
         self.grid = (height, width)
-        index_type = torch.int32 if n >= _COMPACT_FROM else torch.int64
+        compact = n >= _COMPACT_FROM
+        index_type = torch.int32 if compact else torch.int64
         permutation = permutation.to(index_type)
         makhoul = torch.cat([permutation[::2], permutation[1::2].flip(0)])
         self.order = makhoul.view(width, height).mT.flatten()
@@ -108,9 +109,9 @@ class _Plan:
         across = torch.arange(half, dtype=real_dtype(like), device=like.device)
         # Makhoul's factor for k = across + width · down separates; one part joins the twiddle.
         self.twiddle = _phase((2 * down[:, None] + 0.5) * across / n).to(complex_dtype(like))
-        self.untwiddle = self.twiddle.conj().resolve_conj()
+        self.untwiddle = self.twiddle.conj() if compact else self.twiddle.conj_physical()
         self.shift = _phase(down / (2 * height)).to(complex_dtype(like))
-        self.unshift = self.shift.conj().resolve_conj()
+        self.unshift = self.shift.conj_physical()
 
         # A real FFT keeps k or n − k; in its first and last column it keeps both.
         mirrors = (n - rows) % n
@@ -119,7 +120,7 @@ class _Plan:
             2 * ((k % width).clamp_max(half - 1) * height + k // width) + part
             for part, k in enumerate((rows, mirrors))
         )
-        self.slots = torch.where(has_real, real_slots, imaginary_slots)
+        self.slots = torch.where(has_real, real_slots, imaginary_slots).to(index_type)
         size = (1 + (rows > 0).to(real_dtype(like))).div(n).sqrt()
         self.scale = torch.where(has_real, size, -size)
 
@@ -129,20 +130,23 @@ class _Plan:
         self.sources, self.factors = (x.new_zeros(2 * half * height) for x in (numbers, size))
         self.sources[twins], self.factors[twins] = numbers, -1 / size
         self.sources[self.slots], self.factors[self.slots] = numbers, 1 / self.scale
-        self.sampled = (self.factors != 0).to(size.dtype)
+        self.sampled = (self.factors != 0).to(torch.bool if compact else size.dtype)
+
+    # These two reuse one name, which frees each image-sized stage as soon as it has been read.
+    # They avoid flatten: vectorised Jacobians run them, and have no rule for it.
 
     def transform(self, pixels: Tensor) -> Tensor:
-        grid = take(pixels, self.order, self.grid)
-        spectrum = torch.fft.fft(times(torch.fft.rfft(grid), self.twiddle).mT)
-        # Not flatten, here and below: vectorised Jacobians run this, and have no rule for it.
-        return torch.view_as_real(times(spectrum, self.shift)).reshape(*pixels.shape[:-1], -1)
+        x = torch.fft.rfft(take(pixels, self.order, self.grid))
+        x = torch.fft.fft(times(x, self.twiddle).mT)
+        return torch.view_as_real(times(x, self.shift)).reshape(*pixels.shape[:-1], -1)
 
-    def invert(self, slots: Tensor) -> Tensor:
-        """The inverse of `transform`; it may overwrite `slots`."""
-        spectrum = torch.view_as_complex(slots.view(*slots.shape[:-1], -1, self.grid[0], 2))
-        spectrum = torch.fft.ifft(times(spectrum, self.unshift)).mT.contiguous()
-        grid = torch.fft.irfft(times(spectrum, self.untwiddle), self.grid[1])
-        return take(grid.reshape(*slots.shape[:-1], -1), self.inverse_order)
+    def invert(self, x: Tensor) -> Tensor:
+        """The inverse of `transform`; it may overwrite the slots `x`."""
+        lead, (height, width) = x.shape[:-1], self.grid
+        x = torch.fft.ifft(times(torch.view_as_complex(x.view(*lead, -1, height, 2)), self.unshift))
+        x = x.mT.contiguous()
+        x = torch.fft.irfft(times(x, self.untwiddle), width)
+        return take(x.reshape(*lead, -1), self.inverse_order)
 
     def project(self, pixels: Tensor) -> Tensor:
         """AᵀA."""

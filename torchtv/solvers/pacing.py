@@ -54,7 +54,10 @@ class Pacing:
         beta: Tensor,
         iteration: int,
     ) -> Tensor:
-        """`Balanced`'s residuals and drift, summed over the steps to come at their `decay`."""
+        """The residuals and drift of `Balanced.review`, summed over the steps to come.
+
+        `moved` and `pulled` are the last steps of u and λ, and `decay` is how they shrink.
+        """
         decay = decay.nan_to_num(1.0).clamp_(*_DECAY_RANGE)
         step = (moved - self.rounding).relu_().mul_(decay)
         dual = (step * beta).mul_(self.dual_weight).div_(1 - decay)
@@ -70,7 +73,7 @@ class Pacing:
         """A β for which β‖Dᵢu‖ is about 1 at a typical pixel."""
         inverse = self.floor.addcmul(self.per_slope, problem.tv.typical_slope(u))
         if iteration >= 8:
-            # A long run is heard too: where u travels while λ rests, as into a hole, β must fall.
+            # Lean towards ‖Δλ‖/‖Δu‖: where u travels while λ rests, as into a hole, β must fall.
             leeway = min(max(iteration / 32, 1), 3)
             inverse = (0.7 * divide(moved, pulled)).clamp(inverse / leeway, 2 * leeway * inverse)
         # Without an exact data step η lags, and shorter steps of u make up for it.

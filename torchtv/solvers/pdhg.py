@@ -20,7 +20,7 @@ _MEMORY = 0.05  # the share of the old η that stays; with none, η can alternat
 
 class PDHGState(NamedTuple):
     image: Tensor
-    previous: Tensor
+    previous: Tensor  # u before the last step
     lam: Parts
     eta: Tensor
 
@@ -43,7 +43,7 @@ class PDHG(Solver):
     review_every = 2
 
     def settings(self, problem: Problem) -> Settings:
-        beta = first_penalty(problem)
+        beta = first_penalty(problem)  # "pace" is not for the step, but for the next review
         return {"mu": problem.mu, "beta": beta, "pace": torch.full_like(beta, math.inf)}
 
     def resumed(self, settings: Settings, beta: Tensor) -> Settings:
