@@ -68,6 +68,11 @@ def test_reconstruct_passes_derivatives_in_both_modes(name):
         assert_close(forward_ad.unpack_dual(u).tangent, slope, rtol=1e-4, atol=1e-8)
 
 
+def test_the_dcts_gram_may_be_overwritten():
+    A = build("dct", (3, 4))
+    assert gradcheck(lambda x: A.gram(x).mul_(2), leaf(torch.rand(2, 3, 4)))
+
+
 def test_an_untracked_solution_can_join_a_later_graph():
     A, gain = build("dct"), leaf(2.0)
     f = A(scene(*A.shape))

@@ -20,14 +20,16 @@ def is_recorded(*inputs: Tensor) -> bool:
 
 def apply_symmetric(linear_map: Map, x: Tensor) -> Tensor:
     """`linear_map(x)`, for a real symmetric map that depends on nothing trainable."""
-    return _Apply.apply(linear_map, x) if is_recorded(x) else linear_map(x)
+    if not is_recorded(x):
+        return linear_map(x)
+    return _Apply.apply(linear_map, x).clone()  # the caller may overwrite what is returned
 
 
 def solve_symmetric(solve: ShiftedSolve, right: Tensor, shift: Tensor) -> Tensor:
     """`solve(right, shift)` = (M + shift · I)⁻¹ right, for such a map M."""
     if not is_recorded(right, shift):
         return solve(right, shift)
-    return _Solve.apply(solve, right, shift).clone()  # the caller may overwrite what is returned
+    return _Solve.apply(solve, right, shift).clone()
 
 
 class _Apply(torch.autograd.Function):

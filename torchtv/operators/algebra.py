@@ -33,6 +33,9 @@ class Product(Operator):
     def _adjoint(self, f: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(f))
 
+    def gram(self, x: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.gram(self.inner(x)))
+
 
 class Scaled(Operator):
     """`factor * inner`, which keeps every short cut of `inner`."""
@@ -56,6 +59,12 @@ class Scaled(Operator):
 
     def _adjoint(self, f: Tensor) -> Tensor:
         return self.inner.adjoint(match_precision(self.factor, f).conj() * f)
+
+    def gram(self, x: Tensor) -> Tensor:
+        if self.factor.is_complex():  # the adjoint then makes real images complex
+            return super().gram(x)
+        mapped = self.inner.gram(x)
+        return match_precision(self.factor, mapped).square() * mapped
 
     def _norm(self, like: Tensor) -> Tensor:
         return match_precision(self.factor, like).abs() * self.inner.norm(like)

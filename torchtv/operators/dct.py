@@ -62,6 +62,13 @@ class PartialDCT(PartialTransform):
         plan = self._plan(f)
         return by_parts(lambda part: plan.invert(plan.write(part)), f).unflatten(-1, self.shape)
 
+    def gram(self, x: Tensor) -> Tensor:
+        x = self._accept(x, "x", self.shape)
+        # A subclass may have changed the map.
+        if x.is_complex() or x.numel() == 0 or type(self) is not PartialDCT:
+            return super().gram(x)
+        return apply_symmetric(self._plan(x).project, x.flatten(-self.ndim)).view(x.shape)
+
     def frame_bound(self, like: Tensor) -> Tensor:
         return like.new_ones((), dtype=real_dtype(like))
 

@@ -100,7 +100,7 @@ class Regularizer:
         """`shrink` for a field in parts."""
         counted = zero_wrap_(tuple(map(torch.clone, field))) if self.neumann else field
         shares = self._shares(counted, threshold.pow(-2))
-        return tuple(x - part * share for x, part, share in zip(field, counted, shares))
+        return tuple(x.addcmul(part, s, value=-1) for x, part, s in zip(field, counted, shares))
 
     @property
     def laplacian(self) -> Tensor:

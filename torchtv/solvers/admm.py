@@ -7,7 +7,7 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide
+from torchtv._tensors import divide, towards
 from torchtv.regularizers.differences import Parts
 from torchtv.solvers.algorithm import Settings
 from torchtv.solvers.balanced import Balanced
@@ -107,7 +107,7 @@ class ADMM(Balanced):
         Du, reach = tv.slopes(u), 1 + old_beta / beta
         ahead = tuple(old.lerp(slope, reach) for old, slope in zip(target, Du))  # Du + λ/β
         w = problem.shrink_parts(ahead, 1 / beta)
-        target = tuple(d.lerp(x, relax).add_(d).sub_(a) for x, d, a in zip(w, Du, ahead))
+        target = tuple(towards(x, d, 1 - relax).add_(d).sub_(a) for x, d, a in zip(w, Du, ahead))
         right, image = tv.Dt(target), None
         if eta is not None:
             offset = eta * penalty.reciprocal()  # a quotient's backward pass costs twice as much
