@@ -116,13 +116,13 @@ def race(name: str, mu: float, peers: dict[str, Peer], options: argparse.Namespa
 
 def plot(path: Path, scores: dict[str, list[float]], times: dict[str, float]) -> None:
     """Each run's measured time is spread evenly over its iterations."""
-    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    figure = Figure(figsize=(8.5, 3.6), layout="constrained")
     axes = figure.add_subplot(xscale="log", xlabel="time (ms)", ylabel="RMS error", ylim=(0, 0.2))
     for label, values in scores.items():
         clock = torch.arange(1, len(values) + 1) * 1e3 * times[label] / len(values)
         axes.plot(clock, 10 ** (-torch.tensor(values) / 20), "o-", markevery=[-1], label=label)
     axes.set_title("256 × 256, scrambled DCT at 30%, μ = 500; a dot is where it stops")
-    axes.legend()
+    figure.legend(loc="outside right center")
     figure.savefig(path, dpi=100)
 
 

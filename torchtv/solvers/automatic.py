@@ -47,7 +47,7 @@ def reconstruct(
         f: the measurements.
         A: a torchtv operator or a DeepInverse `LinearPhysics`.
         mu: the weight of the data, one number or one per sample. `math.inf` imposes Au = f, and
-            "auto" chooses by predicting held-out measurements, at the cost of ten more solves.
+            "auto" chooses by predicting held-out measurements, at the cost of thirty more solves.
         noise: the noise's standard deviation in the units of `f`, from which μ follows.
         tv: a `TV`, for anisotropy, boundaries, colour coupling and axis weights.
         weight: a non-negative TV weight per pixel.

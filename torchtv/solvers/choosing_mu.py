@@ -13,6 +13,7 @@ from torchtv.solvers.solution import ConvergenceWarning, Solution, WarmStart
 
 _NOISE_FREE = 300.0  # the signal-to-noise ratio assumed of data with no stated noise
 _HELD_OUT = 0.2
+_FOLDS = 3  # one fifth alone can mislead by more than 1 dB
 _GRID_RATIO = 2.5
 _GRID_POINTS = 10
 
@@ -60,30 +61,36 @@ Solve = Callable[[Tensor, Operator, Tensor, WarmStart | None], Solution]
 
 @torch.no_grad()
 def mu_by_holding_out(problem: Problem, solve: Solve) -> Tensor:
-    """The μ on a geometric grid that best predicts a fifth of the data from the rest."""
-    layout = problem.layout
-    held = _held_out(problem)
-    keep = layout.unpack_measurements(~held)
-    rest, f = _Subset(problem.operator, keep), problem.given * keep
+    """The μ on a geometric grid that best predicts held-out fifths of the data from the rest."""
     if problem.model.fidelity == "l1":
         first, ratio = mu_for_outliers(problem) / 4, _GRID_RATIO**0.4
     else:
         first, ratio = mu_for_noise(problem, 2 * problem.start.contrast * problem.gain), _GRID_RATIO
-    state, errors = None, []
+    grid = [first * ratio**index for index in range(_GRID_POINTS)]
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        for index in range(_GRID_POINTS):
-            solution = solve(f, rest, (first * ratio**index).reshape(layout.batch), state)
-            misfit = (problem.A(layout.pack(solution.image)) - problem.f).abs() * held
-            # Squares would let a few low frequencies, or outliers, decide alone.
-            errors.append(misfit.sqrt().sum(-1, keepdim=True))
-            state = solution.state
-    return first * ratio ** _lowest_point(torch.stack(errors))
+        errors = [_misfits(problem, solve, held, grid) for held in _folds(problem)]
+    return first * ratio ** _lowest_point(torch.stack(errors).sum(0))
 
 
-def _held_out(problem: Problem) -> Tensor:
-    """A fixed random fifth, sparing the few measurements on which the coarse image depends."""
-    count = problem.f.shape[-1]
-    drawn = torch.rand(count, generator=generator(0), device="cpu").to(problem.f.device) < _HELD_OUT
+def _misfits(problem: Problem, solve: Solve, held: Tensor, grid: list[Tensor]) -> Tensor:
+    """How badly each μ predicts the `held` measurements."""
+    layout = problem.layout
+    keep = layout.unpack_measurements(~held)
+    rest, f = _Subset(problem.operator, keep), problem.given * keep
+    state, errors = None, []
+    for mu in grid:
+        solution = solve(f, rest, mu.reshape(layout.batch), state)
+        misfit = (problem.A(layout.pack(solution.image)) - problem.f).abs() * held
+        # Squares would let a few low frequencies, or outliers, decide alone.
+        errors.append(misfit.sqrt().sum(-1, keepdim=True))
+        state = solution.state
+    return torch.stack(errors)
+
+
+def _folds(problem: Problem) -> list[Tensor]:
+    """Fixed random fifths, sparing the few measurements on which the coarse image depends."""
+    draw = torch.rand(problem.f.shape[-1], generator=generator(0), device="cpu")
+    fold = (draw / _HELD_OUT).floor().to(problem.f.device)
     smooth = problem.tv.solve(
         torch.randn(problem.back_projection.shape[1:], generator=generator(1), device="cpu")
         .to(problem.back_projection)
@@ -94,7 +101,7 @@ def _held_out(problem: Problem) -> Tensor:
     for response in (problem.flat_response.abs(), problem.A(smooth).abs()):
         typical = divide(response.sum(-1, keepdim=True), (response > 0).sum(-1, keepdim=True))
         spared |= response > 3 * typical
-    return drawn & ~spared
+    return [(fold == index) & ~spared for index in range(_FOLDS)]
 
 
 def _lowest_point(errors: Tensor) -> Tensor:
