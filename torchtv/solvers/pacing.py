@@ -72,10 +72,10 @@ class Pacing:
     ) -> Tensor:
         """A β for which β‖Dᵢu‖ is about 1 at a typical pixel."""
         inverse = self.floor.addcmul(self.per_slope, problem.tv.typical_slope(u))
-        if iteration >= 8:
+        if iteration >= 4:
             # Lean towards ‖Δλ‖/‖Δu‖: where u travels while λ rests, as into a hole, β must fall.
             leeway = min(max(iteration / 32, 1), 3)
-            inverse = (0.7 * divide(moved, pulled)).clamp(inverse / leeway, 2 * leeway * inverse)
+            inverse = (0.7 * divide(moved, pulled)).clamp(inverse / leeway, (3 + leeway) * inverse)
         # Without an exact data step η lags, and shorter steps of u make up for it.
         return inverse.reciprocal() if problem.data_step else 1.25 / inverse
 
