@@ -125,14 +125,10 @@ class ADMM(Balanced):
             u = folded_solve(problem)(right, None if zeta is None else rho, mu / beta)
         else:
             u = tv.solve(right, rho if zeta is None else 2 * rho)
-        return state._replace(
-            image=u if image is None else image,
-            u=u,
-            target=target,
-            beta=beta,
-            eta=None if eta is None else penalty * (u - z),
-            zeta=None if zeta is None else penalty * (u - y),
-        )
+        eta = None if eta is None else penalty * (u - z)
+        zeta = None if zeta is None else penalty * (u - y)
+        # Not `_replace`, whose result PyTorch 2.9 cannot return from a compiled function.
+        return ADMMState(u if image is None else image, u, target, beta, eta, zeta, *state[6:])
 
     def refreshed(self, problem: Problem, state: ADMMState) -> ADMMState:
         return state if state.q is None else state._replace(Atq=problem.At(state.q))

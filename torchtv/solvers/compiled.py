@@ -14,18 +14,20 @@ def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class CompiledStep:
-    """Runs `step` compiled, or warns once and runs it eagerly where there is no compiler."""
+    """Runs `step` compiled, or warns once and runs it eagerly if the compiler is missing or fails."""
 
     def __init__(self, step: Callable[..., Any]) -> None:
         self.eager = step
         self.compiled: Callable[..., Any] | None = _compile(step)
 
     def __call__(self, *args: Any, **settings: Any) -> Any:
-        if self.compiled is not None:
-            try:
-                return self.compiled(*args, **settings)
-            except torch._dynamo.exc.TorchDynamoException as error:
-                reason = str(error).strip().splitlines()[0]
-                warnings.warn(f"compile=True failed, so this runs eagerly: {reason}", stacklevel=2)
-                self.compiled = None
-        return self.eager(*args, **settings)
+        if self.compiled is None:
+            return self.eager(*args, **settings)
+        try:
+            return self.compiled(*args, **settings)
+        except Exception as error:  # the compiler's failures have no common type
+            reason = f"{type(error).__name__}: {error}".splitlines()[0]
+        result = self.eager(*args, **settings)  # raises again if the step itself is at fault
+        warnings.warn(f"compile=True failed, so this runs eagerly: {reason}", stacklevel=2)
+        self.compiled = None
+        return result
