@@ -14,7 +14,7 @@ def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class CompiledStep:
-    """Runs `step` compiled, or warns once and runs it eagerly if the compiler is missing or fails."""
+    """Runs `step` compiled, or warns once and runs it eagerly if compiling fails."""
 
     def __init__(self, step: Callable[..., Any]) -> None:
         self.eager = step
