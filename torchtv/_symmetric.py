@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import is_concrete
+from torchtv._tensors import is_concrete, is_tracked
 
 Map = Callable[[Tensor], Tensor]
 ShiftedSolve = Callable[[Tensor, Tensor], Tensor]
@@ -14,8 +14,7 @@ ShiftedSolve = Callable[[Tensor, Tensor], Tensor]
 
 def is_recorded(*inputs: Tensor) -> bool:
     """Whether plain autograd follows these tensors. Compilers and `torch.func` derive their own."""
-    tracked = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-    return tracked and is_concrete(inputs[0])
+    return is_tracked(*inputs) and is_concrete(inputs[0])
 
 
 def apply_symmetric(linear_map: Map, x: Tensor) -> Tensor:

@@ -19,6 +19,11 @@ def is_concrete(x: Tensor) -> bool:
     return not (is_traced(x) or torch._C._are_functorch_transforms_active())
 
 
+def is_tracked(*inputs: Tensor) -> bool:
+    """Whether an operation on these would be recorded for a backward pass."""
+    return torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+
+
 def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     """Switch autocast off: half precision is too coarse for data fitting, and FFTs lack it."""
     if not x.is_meta and torch.is_autocast_enabled(x.device.type):
@@ -107,7 +112,7 @@ def can_overwrite(*operands: Tensor) -> bool:
     """Whether a temporary may be updated in place, which keeps the working set in cache."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         return False
-    return not (torch.is_grad_enabled() and any(x.requires_grad for x in operands))
+    return not is_tracked(*operands)
 
 
 def times(temporary: Tensor, factor: Tensor) -> Tensor:

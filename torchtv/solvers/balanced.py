@@ -13,10 +13,20 @@ from torchtv.solvers.solver import Number, Solver
 _ADAPT_UNTIL = 1000  # a penalty that stays fixed in the end keeps the proof of convergence
 #: β tends to this multiple of ‖Δλ‖/‖Δu‖, which weighs both equally in the convergence proof.
 _BALANCE = 1.2
-_DRIFT_HORIZON = 75  # iterations
+DRIFT_HORIZON = 75  # iterations
 _FIRST_PENALTY = 1.2  # times 1/contrast
 _PENALTY_RANGE = (0.05, 300.0)  # likewise
-_WEIGHT = 0.1  # makes `tol` comparable to the relative change that the paper uses
+RESIDUAL_WEIGHT = 0.1  # makes `tol` comparable to the relative change that the paper uses
+
+
+def rounding_error(size: Tensor) -> Tensor:
+    """The length below which a step of an image of this length says nothing."""
+    return 32 * torch.finfo(size.dtype).eps * size
+
+
+def squared_drift_scale(contrast: Tensor, brightness: Tensor) -> Tensor:
+    """Between contrast and brightness: faint texture must settle, but need not be exact."""
+    return contrast * brightness.maximum(contrast)
 
 
 class Balanced(Solver):
@@ -54,15 +64,14 @@ class Balanced(Solver):
         beta, contrast = settings["beta"], problem.start.contrast
         moved, pulled = problem.length(new.u - old.u), self.pulled(problem, old, new)
         root, size = problem.pixels**0.5, problem.length(new.u)
-        rounding = 32 * torch.finfo(beta.dtype).eps * size
+        rounding = rounding_error(size)
         step = (moved - rounding).clamp_min(0)
         dual = beta * step / problem.mean_weight
         gap = pulled / beta + self.infeasibility(problem, old, new, settings)
         primal = (gap - rounding).clamp_min(0) / contrast
-        # Between contrast and brightness: faint texture must settle, but need not be exact.
-        scale = (contrast * (size / root).maximum(contrast)).sqrt()
-        drift = min(iteration / 2, _DRIFT_HORIZON) * step / scale
-        change = torch.hypot(dual, primal).maximum(drift) * (_WEIGHT / root)
+        scale = squared_drift_scale(contrast, size / root).sqrt()
+        drift = min(iteration / 2, DRIFT_HORIZON) * step / scale
+        change = torch.hypot(dual, primal).maximum(drift) * (RESIDUAL_WEIGHT / root)
         if self.beta is not None or iteration % self.review_every or iteration > _ADAPT_UNTIL:
             return change, settings
         # The exponent below 1 pulls towards 1/contrast; without it, β can run away.

@@ -6,15 +6,19 @@ levels. `benchmarks/defaults.py` measures how they do.
 
 import math
 
-import torch
 from torch import Tensor
 
 from torchtv._tensors import divide
+from torchtv.solvers.balanced import (
+    DRIFT_HORIZON,
+    RESIDUAL_WEIGHT,
+    rounding_error,
+    squared_drift_scale,
+)
 from torchtv.solvers.problem import Problem
 
-_WEIGHT = 0.1  # makes `tol` comparable to the relative change that the paper uses
 _DECAY_RANGE = (0.5, 0.95)  # of the steps, from one review to the next
-_HORIZON_RANGE = (5, 75)  # iterations
+_LEAST_HORIZON = 5  # iterations
 
 
 def first_penalty(problem: Problem) -> Tensor:
@@ -33,12 +37,13 @@ class Pacing:
         self.floor = contrast * (0.01 / unit)
         if not problem.exact:  # a small μ flattens the image, and then sets the scale itself
             self.floor = self.floor + 0.27 / (problem.mu * problem.gain.square())
-        self.rounding = size * (32 * torch.finfo(size.dtype).eps)
+        self.rounding = rounding_error(size)
         self.to_noise = contrast * (problem.pixels / 3) ** 0.25
-        self.dual_weight = share.pow(0.4) * (0.5 * _WEIGHT / root / problem.mean_weight)
-        self.primal_weight = _WEIGHT / root / contrast
-        # Between contrast and brightness: faint texture must settle, but need not be exact.
-        self.drift_weight = (contrast * (size / root).maximum(contrast)).rsqrt() * (_WEIGHT / root)
+        self.dual_weight = share.pow(0.4) * (0.5 * RESIDUAL_WEIGHT / root / problem.mean_weight)
+        self.primal_weight = RESIDUAL_WEIGHT / root / contrast
+        self.drift_weight = squared_drift_scale(contrast, size / root).rsqrt() * (
+            RESIDUAL_WEIGHT / root
+        )
 
     def stride(self, problem: Problem, old: Tensor, new: Tensor) -> Tensor:
         """A step's 4-norm, which notices a few pixels still on their way, as a 2-norm of noise."""
@@ -64,7 +69,7 @@ class Pacing:
         if problem.data_step is None:  # what A barely sees settles at a rate of about β/(μ‖A‖²)
             dual = dual.addcmul(dual, problem.mu * problem.squared_norm / beta, value=0.1)
         primal = (pulled / beta).sub_(self.rounding).relu_().mul_(self.primal_weight)
-        horizon = min(max(iteration / 2, _HORIZON_RANGE[0]), _HORIZON_RANGE[1])
+        horizon = min(max(iteration / 2, _LEAST_HORIZON), DRIFT_HORIZON)
         return dual.hypot_(primal).maximum(step.mul_(self.drift_weight).mul_(horizon))
 
     def penalty(

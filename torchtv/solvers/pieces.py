@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import torch
 from torch.autograd.forward_ad import unpack_dual
 
-from torchtv._tensors import is_concrete
+from torchtv._tensors import is_concrete, is_tracked
 from torchtv.solvers.algorithm import Settings, State, map_states
 from torchtv.solvers.loop import Outcome
 from torchtv.solvers.problem import Problem
@@ -57,8 +57,4 @@ def _may_need_autograd(problem: Problem, settings: Settings) -> bool:
     if operator.opaque or not own or not is_concrete(problem.f):
         return True
     inputs = (problem.back_projection, problem.tv.weight, *settings.values())
-    return any(
-        (x.requires_grad and torch.is_grad_enabled()) or unpack_dual(x).tangent is not None
-        for x in inputs
-        if x is not None
-    )
+    return any(is_tracked(x) or unpack_dual(x).tangent is not None for x in inputs if x is not None)

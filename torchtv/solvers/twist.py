@@ -71,7 +71,7 @@ class TwIST(Solver):
     def step(problem: Problem, state: TwISTState, mu: Tensor, tau: Tensor) -> TwISTState:
         u, before, residual, residual_before, dual, objective, pace = state
         # The objective of a flat image is rounding alone, and never settles.
-        rounding = 8 * torch.finfo(u.dtype).eps * problem.length(u) * u[0].numel() ** 0.5
+        rounding = 8 * torch.finfo(u.dtype).eps * problem.length(u) * problem.pixels**0.5
 
         def moved_to(image: Tensor, misfit: Tensor) -> TwISTState:
             value = problem.tv.value(image) + mu / 2 * problem.dot(misfit, misfit)
