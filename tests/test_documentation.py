@@ -26,13 +26,18 @@ MODULES = [
     *(found.name for found in pkgutil.walk_packages(torchtv.__path__, "torchtv.")),
 ]
 LAYERS = {
-    "regularizers": 0,
-    "operators": 0,
-    "solvers": 1,
-    "metrics": 2,
-    "learn": 3,
-    "files": 4,
-    "cli": 5,
+    "kernels": 0,
+    "regularizers": 1,
+    "operators": 1,
+    "problem": 2,
+    "driver": 3,
+    "solvers": 4,
+    "automatic": 5,
+    "metrics": 5,
+    "instruments": 6,
+    "learn": 6,
+    "files": 7,
+    "cli": 8,
 }
 
 

@@ -14,7 +14,7 @@ from zoo import build
 
 import torchtv
 from torchtv import operators as ops
-from torchtv.solvers import pieces
+from torchtv.driver import batching
 
 SOLVES = {
     "iadm": torchtv.IADM(60, beta=16, tol=1e-3).solve,
@@ -50,11 +50,11 @@ def test_a_sample_does_not_depend_on_its_batch(solve, name, shape):
 
 
 @every_solver
-def test_pieces_give_the_same_as_a_whole_batch(solve, monkeypatch):
+def test_chunks_give_the_same_as_a_whole_batch(solve, monkeypatch):
     A = ops.PartialDCT((8, 8), 0.5)
     f, options = A(scene(5, 8, 8)), {"mu": torch.arange(20.0, 120, 20), "weight": scene(5, 8, 8)}
     whole = solve(f, A, **options)
-    monkeypatch.setattr(pieces, "PIECE_PIXELS", 128)
+    monkeypatch.setattr(batching, "CHUNK_PIXELS", 128)
     split = solve(f, A, **options)
     assert_close((split.image, split.iterations), (whole.image, whole.iterations))
     assert (solve(f, A, state=split.state, **options).iterations <= 10).all()

@@ -14,13 +14,13 @@ __version__ = "0.1.0"
 # Names load on first use, so that `torchtv --help` answers without importing torch.
 _HOMES = {
     "ADMM": "solvers.admm",
-    "ConvergenceWarning": "solvers.solution",
-    "DivergenceError": "solvers.solution",
+    "ConvergenceWarning": "driver.solution",
+    "DivergenceError": "driver.solution",
     "FTVCS": "solvers.ftvcs",
     "IADM": "solvers.iadm",
     "Implicit": "learn.implicit",
     "Measure": "learn.transform",
-    "Solution": "solvers.solution",
+    "Solution": "driver.solution",
     "TV": "regularizers.tv",
     "TVNet": "learn.tvnet",
     "TwIST": "solvers.twist",
@@ -29,10 +29,10 @@ _HOMES = {
     "objective": "metrics",
     "phantom": "phantoms",
     "psnr": "metrics",
-    "reconstruct": "solvers.automatic",
+    "reconstruct": "automatic.reconstruction",
     "relative_error": "metrics",
     "save": "files.networks",
-    "solve": "solvers.automatic",
+    "solve": "automatic.reconstruction",
 }
 __all__ = [
     "ADMM",
@@ -60,6 +60,8 @@ __all__ = [
 
 if TYPE_CHECKING:
     from torchtv import operators
+    from torchtv.automatic.reconstruction import reconstruct, solve
+    from torchtv.driver.solution import ConvergenceWarning, DivergenceError, Solution
     from torchtv.files.networks import load, save
     from torchtv.learn.implicit import Implicit
     from torchtv.learn.transform import Measure
@@ -69,10 +71,8 @@ if TYPE_CHECKING:
     from torchtv.phantoms import phantom
     from torchtv.regularizers.tv import TV
     from torchtv.solvers.admm import ADMM
-    from torchtv.solvers.automatic import reconstruct, solve
     from torchtv.solvers.ftvcs import FTVCS
     from torchtv.solvers.iadm import IADM
-    from torchtv.solvers.solution import ConvergenceWarning, DivergenceError, Solution
     from torchtv.solvers.twist import TwIST
 
 

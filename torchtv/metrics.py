@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchtv._checks import broadcasts_to, check_positive, check_same_device
 from torchtv._tensors import as_float, real_dtype
+from torchtv.problem.model import Fidelity, Model
+from torchtv.problem.problem import Problem
 from torchtv.regularizers.tv import TV
-from torchtv.solvers.model import Fidelity, Model
-from torchtv.solvers.problem import Problem
 
 
 def objective(

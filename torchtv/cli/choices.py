@@ -11,7 +11,7 @@ from torchtv.cli.ranks import choose_device
 from torchtv.files.batch import Reconstruct
 from torchtv.files.lab import Reader, kspace_reader, matrix_reader
 from torchtv.files.measurements import Measurements, read_measurements
-from torchtv.solvers.model import Model, check_mu
+from torchtv.problem.model import Model, check_mu
 
 
 def choose_reader(

@@ -10,6 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from torchtv.driver.solver import Solver
 from torchtv.files.access import FileError, PathLike, check_version, reading, writing
 from torchtv.learn.implicit import Implicit
 from torchtv.learn.tvnet import TVNet
@@ -18,7 +19,6 @@ from torchtv.regularizers.tv import TV
 from torchtv.solvers.admm import ADMM
 from torchtv.solvers.ftvcs import FTVCS
 from torchtv.solvers.iadm import IADM
-from torchtv.solvers.solver import Solver
 from torchtv.solvers.twist import TwIST
 
 VERSION = 1

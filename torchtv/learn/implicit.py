@@ -11,12 +11,12 @@ from torch.autograd.function import once_differentiable
 
 from torchtv._checks import all_finite
 from torchtv._tensors import as_float, full_precision, is_concrete
+from torchtv.driver.algorithm import State, map_states
+from torchtv.driver.loop import divergence
+from torchtv.driver.solution import ConvergenceWarning
+from torchtv.driver.solver import Number, Solver
 from torchtv.learn.unrolled import check_differentiable
-from torchtv.solvers.algorithm import State, map_states
-from torchtv.solvers.loop import divergence
-from torchtv.solvers.problem import Problem
-from torchtv.solvers.solution import ConvergenceWarning
-from torchtv.solvers.solver import Number, Solver
+from torchtv.problem.problem import Problem
 
 _CHECK_EVERY = 10
 

@@ -10,12 +10,12 @@ from torch.nn.functional import conv2d, pad
 
 from torchtv._checks import all_finite, check_count, check_positive
 from torchtv._tensors import as_float, full_precision, is_concrete
+from torchtv.driver.loop import divergence
+from torchtv.problem.conjugate_gradients import conjugate_gradients
+from torchtv.problem.model import Model
+from torchtv.problem.problem import Problem
 from torchtv.regularizers.differences import without_wrap
 from torchtv.regularizers.tv import TV
-from torchtv.solvers.conjugate_gradients import conjugate_gradients
-from torchtv.solvers.loop import divergence
-from torchtv.solvers.model import Model
-from torchtv.solvers.problem import Problem
 
 _SMOOTHING_STEPS = 10
 _LEAST_NOISE = 1e-3  # of the image's root mean square; keeps ill-conditioned operators stable

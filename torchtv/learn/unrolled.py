@@ -10,11 +10,11 @@ from torch.utils.checkpoint import checkpoint
 
 from torchtv._checks import all_finite, check_choice, check_count
 from torchtv._tensors import as_float, full_precision, is_concrete
+from torchtv.driver.algorithm import Settings, State
+from torchtv.driver.loop import divergence
+from torchtv.driver.solver import Number, Solver
+from torchtv.problem.problem import Problem, Shrinkage
 from torchtv.regularizers.differences import Parts, without_wrap
-from torchtv.solvers.algorithm import Settings, State
-from torchtv.solvers.loop import divergence
-from torchtv.solvers.problem import Problem, Shrinkage
-from torchtv.solvers.solver import Number, Solver
 
 # Bounds on each log-gain, which keep the parameters positive and finite in float32.
 _LOG_LIMITS = {"mu": 12.0, "beta": 12.0, "tau": 3.0, "rho": 6.0}

@@ -1,1 +1,1 @@
-"""The algorithms, each a pure step from state to state, and the one loop that drives them."""
+"""One file per algorithm: its state and its step."""

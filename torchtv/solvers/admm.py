@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import divide, towards
+from torchtv.driver.algorithm import Settings
+from torchtv.driver.solver import ModelOptions, Number
+from torchtv.problem.conjugate_gradients import approximate_data_step
+from torchtv.problem.normal_equations import is_fft_diagonal, normal_equations
+from torchtv.problem.problem import Problem
 from torchtv.regularizers.differences import Parts
-from torchtv.solvers.algorithm import Settings
 from torchtv.solvers.balanced import Balanced
-from torchtv.solvers.conjugate_gradients import approximate_data_step
-from torchtv.solvers.folding import folded_solve, folds
-from torchtv.solvers.problem import Problem
-from torchtv.solvers.solver import ModelOptions, Number
 
 _RHO = 1.5
 
@@ -75,19 +75,23 @@ class ADMM(Balanced):
         return super().settings(problem) | {"rho": torch.full_like(problem.mu, _RHO)}
 
     def prepare(self, problem: Problem) -> None:
-        _ = folded_solve(problem) if folds(problem) else (problem.data_step, problem.tv.laplacian)
+        _ = (
+            normal_equations(problem)
+            if is_fft_diagonal(problem)
+            else (problem.data_step, problem.tv.laplacian)
+        )
 
     def init(self, problem: Problem) -> ADMMState:
         u = problem.start.image
         Du, robust = problem.tv.slopes(u), problem.model.fidelity == "l1"
-        iterative = not folds(problem) and problem.data_step is None
+        iterative = not is_fft_diagonal(problem) and problem.data_step is None
 
         def zeros(like: Tensor, needed: bool) -> Tensor | None:
             return torch.zeros_like(like) if needed else None
 
         return ADMMState(
             *(u, u, Du, torch.ones_like(problem.mu)),
-            eta=zeros(u, not folds(problem)),
+            eta=zeros(u, not is_fft_diagonal(problem)),
             zeta=zeros(u, problem.model.bounds is not None),
             outliers=zeros(problem.f, robust),
             xi=zeros(problem.f, robust),
@@ -122,7 +126,7 @@ class ADMM(Balanced):
 
         # u comes as close to all targets as it can, and the multipliers take up what is left.
         if eta is None:
-            u = folded_solve(problem)(right, None if zeta is None else rho, mu / beta)
+            u = normal_equations(problem)(right, None if zeta is None else rho, mu / beta)
         else:
             u = tv.solve(right, rho if zeta is None else 2 * rho)
         eta = None if eta is None else penalty * (u - z)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import divide
-from torchtv.solvers.algorithm import Settings, State
-from torchtv.solvers.problem import Problem
-from torchtv.solvers.solver import Number, Solver
+from torchtv.driver.algorithm import Settings, State
+from torchtv.driver.solver import Number, Solver
+from torchtv.problem.problem import Problem
 
 _ADAPT_UNTIL = 1000  # a penalty that stays fixed in the end keeps the proof of convergence
 #: β tends to this multiple of ‖Δλ‖/‖Δu‖, which weighs both equally in the convergence proof.

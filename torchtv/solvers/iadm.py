@@ -5,10 +5,10 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchtv.solvers.algorithm import Settings, relative_change
+from torchtv.driver.algorithm import Settings, relative_change
+from torchtv.driver.solver import ModelOptions, Number
+from torchtv.problem.problem import Problem
 from torchtv.solvers.linearized import Linearized, back_projection, u_step
-from torchtv.solvers.problem import Problem
-from torchtv.solvers.solver import ModelOptions, Number
 
 
 class IADMState(NamedTuple):

@@ -5,9 +5,9 @@ from typing import Any
 from torch import Tensor
 
 from torchtv._tensors import is_concrete
-from torchtv.solvers.algorithm import Settings, State
-from torchtv.solvers.problem import Problem
-from torchtv.solvers.solver import Number, Solver
+from torchtv.driver.algorithm import Settings, State
+from torchtv.driver.solver import Number, Solver
+from torchtv.problem.problem import Problem
 
 RELATIVE_TAU = 1.9
 

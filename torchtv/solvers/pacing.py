@@ -9,13 +9,13 @@ import math
 from torch import Tensor
 
 from torchtv._tensors import divide
+from torchtv.problem.problem import Problem
 from torchtv.solvers.balanced import (
     DRIFT_HORIZON,
     RESIDUAL_WEIGHT,
     rounding_error,
     squared_drift_scale,
 )
-from torchtv.solvers.problem import Problem
 
 _DECAY_RANGE = (0.5, 0.95)  # of the steps, from one review to the next
 _LEAST_HORIZON = 5  # iterations

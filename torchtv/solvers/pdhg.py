@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import divide, times, towards
+from torchtv.driver.algorithm import Settings
+from torchtv.driver.solver import Solver
+from torchtv.problem.problem import Problem
 from torchtv.regularizers.differences import Parts
-from torchtv.solvers.algorithm import Settings
 from torchtv.solvers.pacing import Pacing, first_penalty
-from torchtv.solvers.problem import Problem
-from torchtv.solvers.solver import Solver
 
 _THETA = 0.08
 _STEP = 3.4  # βτ‖D‖²; flat regions are stable below 4/(1 + 2θ)

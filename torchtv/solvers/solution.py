@@ -1,70 +1,11 @@
-"""What a solver returns, and the ways in which it reports trouble."""
+"""The path under which released pickles name these classes."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from torchtv.driver.solution import (
+    ConvergenceWarning,
+    DivergenceError,
+    History,
+    Solution,
+    WarmStart,
+)
 
-from torch import Tensor
-
-
-class ConvergenceWarning(UserWarning):
-    """A solver used up `max_iter` iterations before it met `tol`.
-
-    >>> import warnings
-    >>> with warnings.catch_warnings(action="ignore", category=torchtv.ConvergenceWarning):
-    ...     A = operators.PartialDCT((16, 16))
-    ...     preview = torchtv.IADM(max_iter=3)(A(torchtv.phantom(16)), A)
-    """
-
-
-class DivergenceError(RuntimeError):
-    """The iterates blew up, so there is no image to return.
-
-    >>> A = operators.PartialDCT((16, 16))
-    >>> torchtv.IADM(tau=9.0, tol=0, max_iter=50)(A(torchtv.phantom(16)), A)
-    Traceback (most recent call last):
-    torchtv.solvers.solution.DivergenceError: IADM diverged...
-    """
-
-
-class History(NamedTuple):
-    """A row per iteration: `objective` and `change` are `(iterations, *batch)`."""
-
-    objective: Tensor
-    change: Tensor
-    #: Seconds spent iterating so far, without the time that recording takes.
-    time: Tensor
-
-
-class WarmStart(NamedTuple):
-    """Where a solver stopped: its iterates, and the penalty that it had reached."""
-
-    iterates: Any
-    beta: Tensor | None
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The result of `solve`.
-
-    Attributes:
-        image: the reconstruction, `(*batch, H, W)`.
-        iterations: how many each sample took, `batch`.
-        converged: whether each sample met the tolerance, `batch`.
-        objective: TV(u) + (μ/2)‖Au − f‖² of each sample, `batch`.
-        mu: the μ that each sample was solved with, `batch`.
-        state: pass it as `state=` to continue from here. Its contents are private.
-        history: `.objective`, `.change` and `.time` per iteration, if `history=True`.
-
-    >>> A = operators.PartialDCT((32, 32))
-    >>> solution = torchtv.ADMM(mu=500).solve(A(torchtv.phantom(32)), A)
-    >>> bool(solution.converged)
-    True
-    """
-
-    image: Tensor
-    iterations: Tensor
-    converged: Tensor
-    objective: Tensor
-    mu: Tensor
-    state: WarmStart | None
-    history: History | None = None
+__all__ = ["ConvergenceWarning", "DivergenceError", "History", "Solution", "WarmStart"]

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import divide
-from torchtv.solvers.algorithm import Settings, map_states
+from torchtv.driver.algorithm import Settings, map_states
+from torchtv.driver.solver import ModelOptions, Number, Solver
+from torchtv.problem.problem import Problem
 from torchtv.solvers.linearized import back_projection
-from torchtv.solvers.problem import Problem
-from torchtv.solvers.solver import ModelOptions, Number, Solver
 
 # The two-step weights are optimal for eigenvalues of AᵀA/‖A‖² in [ξ, 1]. A compressive A has
 # zero eigenvalues, so ξ is the small value that serves for severely ill-posed problems.

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import divide, generator
+from torchtv.driver.solution import ConvergenceWarning, Solution, WarmStart
 from torchtv.operators.base import Operator
-from torchtv.solvers.problem import Problem
-from torchtv.solvers.solution import ConvergenceWarning, Solution, WarmStart
+from torchtv.problem.problem import Problem
 
 _NOISE_FREE = 300.0  # the signal-to-noise ratio assumed of data with no stated noise
 _HELD_OUT = 0.2

@@ -1,4 +1,4 @@
-"""Run the loop where it is cheapest: on pieces that fit the cache, and in inference mode."""
+"""Run the loop where it is cheapest: on chunks that fit the cache, and in inference mode."""
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
@@ -7,24 +7,24 @@ import torch
 from torch.autograd.forward_ad import unpack_dual
 
 from torchtv._tensors import is_concrete, is_tracked
-from torchtv.solvers.algorithm import Settings, State, map_states
-from torchtv.solvers.loop import Outcome
-from torchtv.solvers.problem import Problem
+from torchtv.driver.algorithm import Settings, State, map_states
+from torchtv.driver.loop import Outcome
+from torchtv.problem.problem import Problem
 
-#: A CPU solves a batch in pieces of about this many pixels.
-PIECE_PIXELS = 2**18
+#: A CPU solves a batch in chunks of about this many pixels.
+CHUNK_PIXELS = 2**18
 
 Solve = Callable[[Problem, Settings, State | None], Outcome]
 
 
-def solve_in_pieces(
+def solve_in_chunks(
     solve: Solve, problem: Problem, settings: Settings, state: State | None, compiled: bool
 ) -> Outcome:
-    """`solve` on every piece, joined."""
+    """`solve` on every chunk, joined."""
     # Inference mode makes small operations cheaper; joining copies its tensors to ordinary ones.
     inference = not compiled and state is None and not _may_need_autograd(problem, settings)
     with torch.inference_mode() if inference else nullcontext():
-        outcomes = [solve(*piece) for piece in _pieces(problem, settings, state)]
+        outcomes = [solve(*chunk) for chunk in _chunks(problem, settings, state)]
     if len(outcomes) == 1 and not inference:
         return outcomes[0]
     states, all_settings, iterations, converged = zip(*outcomes)
@@ -36,10 +36,10 @@ def solve_in_pieces(
     )
 
 
-def _pieces(
+def _chunks(
     problem: Problem, settings: Settings, state: State | None
 ) -> Iterator[tuple[Problem, Settings, State | None]]:
-    samples, size = problem.layout.samples, max(1, PIECE_PIXELS // problem.pixels)
+    samples, size = problem.layout.samples, max(1, CHUNK_PIXELS // problem.pixels)
     if samples <= size or not (problem.f.is_cpu and problem.operator.shared):
         yield problem, settings, state
         return
@@ -47,7 +47,7 @@ def _pieces(
         part = slice(first, first + size)
         where = (..., part, *[slice(None)] * problem.layout.ndim)
         own_state = state and map_states(lambda x, where=where: x[where], state)
-        yield problem.piece(part), {name: x[part] for name, x in settings.items()}, own_state
+        yield problem.chunk(part), {name: x[part] for name, x in settings.items()}, own_state
 
 
 def _may_need_autograd(problem: Problem, settings: Settings) -> bool:

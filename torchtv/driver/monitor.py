@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchtv.solvers.problem import Problem
-from torchtv.solvers.solution import History
+from torchtv.driver.solution import History
+from torchtv.problem.problem import Problem
 
 Callback = Callable[[int, Tensor], object]
 

@@ -9,15 +9,15 @@ from torch import Tensor
 
 from torchtv._checks import check_count, check_positive
 from torchtv._tensors import as_float, full_precision, is_concrete, register
+from torchtv.driver.algorithm import Algorithm, Settings, State, map_states
+from torchtv.driver.batching import solve_in_chunks
+from torchtv.driver.compiled import CompiledStep
+from torchtv.driver.loop import Outcome, iterate
+from torchtv.driver.monitor import Callback, Monitor
+from torchtv.driver.solution import ConvergenceWarning, Solution, WarmStart
+from torchtv.problem.model import Bounds, Fidelity, Model, check_mu, is_exact
+from torchtv.problem.problem import Problem
 from torchtv.regularizers.tv import TV
-from torchtv.solvers.algorithm import Algorithm, Settings, State, map_states
-from torchtv.solvers.compiled import CompiledStep
-from torchtv.solvers.loop import Outcome, iterate
-from torchtv.solvers.model import Bounds, Fidelity, Model, check_mu, is_exact
-from torchtv.solvers.monitor import Callback, Monitor
-from torchtv.solvers.pieces import solve_in_pieces
-from torchtv.solvers.problem import Problem
-from torchtv.solvers.solution import ConvergenceWarning, Solution, WarmStart
 
 Number = float | Tensor
 
@@ -153,8 +153,8 @@ class Solver(Algorithm):
             monitor = Monitor(problem, self.max_iter, history, callback, progress)
         step = CompiledStep(self.step) if compile else self.step
 
-        def solve(piece: Problem, settings: Settings, iterates: State | None) -> Outcome:
-            outcome = iterate(self, step, piece, settings, iterates, monitor)
+        def solve(chunk: Problem, settings: Settings, iterates: State | None) -> Outcome:
+            outcome = iterate(self, step, chunk, settings, iterates, monitor)
             return outcome._replace(state=_Image(outcome.state.image)) if image_only else outcome
 
         iterates = None if state is None else state.iterates
@@ -162,7 +162,7 @@ class Solver(Algorithm):
             if monitor:
                 outcome = solve(problem, settings, iterates)
             else:
-                outcome = solve_in_pieces(solve, problem, settings, iterates, compile)
+                outcome = solve_in_chunks(solve, problem, settings, iterates, compile)
         finally:
             if monitor:
                 monitor.close()

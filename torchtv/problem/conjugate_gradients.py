@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import divide
-from torchtv.solvers.problem import Problem
+from torchtv.problem.problem import Problem
 
 #: With a warm start the errors vanish as the outer iteration settles. With fewer steps than this,
 #: an ill-conditioned operator such as a Radon transform keeps it from settling.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtv._checks import all_finite
-from torchtv.solvers.problem import Problem
+from torchtv.problem.problem import Problem
 
 #: A named tuple of tensors, tuples of tensors and Nones, whose `.image` is the current estimate.
 State = Any

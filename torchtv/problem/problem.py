@@ -14,10 +14,10 @@ from torchtv._checks import check_finite, check_positive
 from torchtv._tensors import as_float, as_tensor, divide, inner, is_concrete, match_precision
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.foreign import as_operator
+from torchtv.problem.layout import Layout
+from torchtv.problem.model import Model, check_mu, is_exact
 from torchtv.regularizers.differences import Parts
 from torchtv.regularizers.regularizer import Regularizer
-from torchtv.solvers.layout import Layout
-from torchtv.solvers.model import Model, check_mu, is_exact
 
 #: Maps a field and a threshold to a field.
 Shrinkage = Callable[[Tensor, Tensor], Tensor]
@@ -78,16 +78,16 @@ class Problem:
         self.shrink: Shrinkage = self.tv.shrink
         self.shrink_parts = self.tv.shrink_parts
 
-    def piece(self, samples: slice) -> "Problem":
+    def chunk(self, samples: slice) -> "Problem":
         """The problem for some of the samples; the operator must be `shared`."""
-        rank, piece = len(self.layout.batch), copy.copy(self)
+        rank, chunk = len(self.layout.batch), copy.copy(self)
         f, image = self.given, self.layout.unpack(self.back_projection)
-        piece._lay_out(*(x.reshape(-1, *x.shape[rank:])[samples] for x in (f, image)))
-        piece.mu = self.mu[samples]
+        chunk._lay_out(*(x.reshape(-1, *x.shape[rank:])[samples] for x in (f, image)))
+        chunk.mu = self.mu[samples]
         if "start" in self._memo:
-            piece._memo["start"] = Start(*(x[samples] for x in self.start))
-        piece._regularize(None if self.tv.weight is None else self.tv.weight[samples])
-        return piece
+            chunk._memo["start"] = Start(*(x[samples] for x in self.start))
+        chunk._regularize(None if self.tv.weight is None else self.tv.weight[samples])
+        return chunk
 
     def A(self, u: Tensor) -> Tensor:
         return self.layout.pack_measurements(self.operator(self.layout.unpack(u)))

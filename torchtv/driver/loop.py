@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import is_concrete
-from torchtv.solvers.algorithm import Algorithm, Settings, State, map_states
-from torchtv.solvers.monitor import Monitor
-from torchtv.solvers.problem import Problem
-from torchtv.solvers.solution import DivergenceError
+from torchtv.driver.algorithm import Algorithm, Settings, State, map_states
+from torchtv.driver.monitor import Monitor
+from torchtv.driver.solution import DivergenceError
+from torchtv.problem.problem import Problem
 
 
 class Outcome(NamedTuple):

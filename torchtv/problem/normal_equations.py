@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from torchtv._fft import forward_fft, half_spectrum, inverse_fft
-from torchtv.solvers.problem import Problem
+from torchtv.problem.problem import Problem
 
 
-def folds(problem: Problem) -> bool:
+def is_fft_diagonal(problem: Problem) -> bool:
     """Whether the data term can join the FFT solve, which makes the splitting z = u needless."""
     return problem.model.fidelity == "l2" and not problem.exact and problem.spectrum is not None
 
 
-class FoldedSolve:
+class NormalEquations:
     """(DᵀD + shift · I + weight · AᵀA)⁻¹ (right + weight · Aᵀf), by one FFT pair."""
 
     def __init__(self, problem: Problem) -> None:
@@ -50,5 +50,5 @@ def _interleaved(spectrum: Tensor) -> Tensor:
     return torch.view_as_real(spectrum).flatten(-2)
 
 
-def folded_solve(problem: Problem) -> FoldedSolve:
-    return problem.once("folded", lambda: FoldedSolve(problem))
+def normal_equations(problem: Problem) -> NormalEquations:
+    return problem.once("normal equations", lambda: NormalEquations(problem))

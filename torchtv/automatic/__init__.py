@@ -1,0 +1,1 @@
+"""`reconstruct`: choosing the method, the noise level and μ."""

@@ -1,0 +1,160 @@
+"""`reconstruct`: choose μ, the method, the penalties and when to stop."""
+
+import math
+from typing import Any, Literal, Unpack
+
+import torch
+from torch import Tensor
+
+from torchtv._checks import check_positive
+from torchtv._tensors import as_float, full_precision, is_concrete
+from torchtv.automatic.choosing_mu import mu_by_holding_out, mu_for_noise, mu_for_outliers
+from torchtv.driver.solution import Solution, WarmStart
+from torchtv.driver.solver import ModelOptions, Number, RunOptions, Solver
+from torchtv.problem.model import Bounds, Fidelity, Model
+from torchtv.problem.normal_equations import is_fft_diagonal
+from torchtv.problem.problem import Problem
+from torchtv.regularizers.tv import TV
+from torchtv.solvers.admm import ADMM
+from torchtv.solvers.pdhg import PDHG
+
+_TOL = 2e-3
+_SMALL_IMAGE = 64 * 64
+#: Beyond this ratio of largest to mean eigenvalue of AᵀA, conjugate gradients pay off.
+_WELL_CONDITIONED = 40
+
+
+class SolveOptions(ModelOptions, RunOptions, total=False):
+    weight: Tensor | None
+    tol: float | None
+    max_iter: int
+
+
+def reconstruct(
+    f: Tensor,
+    A: Any,
+    *,
+    mu: Number | Literal["auto"] | None = None,
+    noise: Number | None = None,
+    **options: Unpack[SolveOptions],
+) -> Tensor:
+    """Minimise Σᵢ‖Dᵢu‖ + (μ/2)‖Au − f‖² by the fastest method for this A.
+
+    Maps measurements `(..., m)` to images `(..., H, W)`; leading dimensions are independent
+    problems. With neither `mu` nor `noise`, the data is taken as nearly noise-free.
+
+    Args:
+        f: the measurements.
+        A: a torchtv operator or a DeepInverse `LinearPhysics`.
+        mu: the weight of the data, one number or one per sample. `math.inf` imposes Au = f, and
+            "auto" chooses by predicting held-out measurements, at the cost of thirty more solves.
+        noise: the noise's standard deviation in the units of `f`, from which μ follows.
+        tv: a `TV`, for anisotropy, boundaries, colour coupling and axis weights.
+        weight: a non-negative TV weight per pixel.
+        bounds: `(lower, upper)` for the image, with None for no bound.
+        fidelity: "l1" makes the data term μ‖Au − f‖₁, for impulsive noise.
+        tol, max_iter: the stopping rule; the default `tol` aims at an error well under 1%.
+        state, history, callback, progress, compile: as in `ADMM.solve`.
+
+    >>> A = operators.PartialDCT((64, 64), ratio=0.4)
+    >>> x = torchtv.phantom(64)
+    >>> f = A(x) + 0.01 * torch.randn(1638)
+    >>> bool(torchtv.psnr(torchtv.reconstruct(f, A, noise=0.01), x) > 30)
+    True
+    """
+    with full_precision(as_float(f, "f")):
+        solver, problem, run = _plan(f, A, mu, noise, **options)
+        return solver.image_for(problem, **run)
+
+
+def solve(
+    f: Tensor,
+    A: Any,
+    *,
+    mu: Number | Literal["auto"] | None = None,
+    noise: Number | None = None,
+    **options: Unpack[SolveOptions],
+) -> Solution:
+    """As `reconstruct`, but return the whole `Solution`, with the μ that was chosen.
+
+    >>> A = operators.PartialDCT((32, 32))
+    >>> solution = torchtv.solve(A(torch.rand(2, 32, 32)), A, noise=0.01)
+    >>> solution.converged, solution.mu.shape
+    (tensor([True, True]), torch.Size([2]))
+    """
+    with full_precision(as_float(f, "f")):
+        solver, problem, run = _plan(f, A, mu, noise, **options)
+        return solver.solve_problem(problem, **run)
+
+
+def _plan(
+    f: Tensor,
+    A: Any,
+    mu: Number | Literal["auto"] | None,
+    noise: Number | None,
+    *,
+    weight: Tensor | None = None,
+    tv: TV | None = None,
+    bounds: Bounds | None = None,
+    fidelity: Fidelity = "l2",
+    tol: float | None = None,
+    max_iter: int = 5000,
+    **run: Unpack[RunOptions],
+) -> tuple[Solver, Problem, RunOptions]:
+    if unknown := run.keys() - RunOptions.__annotations__:
+        known = ", ".join(["mu", "noise", *SolveOptions.__annotations__])
+        raise TypeError(f"there is no option {', '.join(sorted(unknown))}; choose from {known}")
+    if mu is not None and noise is not None:
+        raise ValueError(f"give mu or noise, not both: got mu={mu} and noise={noise}")
+    if isinstance(mu, str) and mu != "auto":
+        raise ValueError(f'mu must be a number, a tensor or "auto", got {mu!r}')
+    if noise is not None and fidelity == "l1":
+        raise ValueError('noise describes Gaussian noise; with fidelity="l1" give mu or nothing')
+    given = mu is not None and not isinstance(mu, str)
+
+    def solve_part(part: Tensor, rest: Any, mu: Tensor, state: WarmStart | None) -> Solution:
+        model: ModelOptions = {"tv": tv, "bounds": bounds, "fidelity": fidelity}
+        return solve(part, rest, mu=mu, weight=weight, max_iter=200, state=state, **model)
+
+    model = Model(TV() if tv is None else tv, bounds, fidelity)
+    problem = Problem(f, A, model, mu if given else 1.0, weight)
+    if problem.back_projection.numel() == 0:
+        return ADMM(), problem, {}
+    if isinstance(mu, str):
+        problem.mu = mu_by_holding_out(problem, solve_part)
+    elif mu is None:
+        problem.mu = _mu_from_noise(problem, noise)
+    tol = _default_tol(problem) if tol is None else tol
+    return _fastest_solver(problem, tol, max_iter), problem, run
+
+
+def _mu_from_noise(problem: Problem, noise: Number | None) -> Tensor:
+    if problem.model.fidelity == "l1":
+        return mu_for_outliers(problem)
+    if noise is None:
+        return mu_for_noise(problem, torch.zeros_like(problem.mu))
+    sigma = problem.layout.per_sample(noise, "noise")
+    check_positive(sigma, "noise", or_zero=True)
+    return mu_for_noise(problem, sigma)
+
+
+def _default_tol(problem: Problem) -> float:
+    """Small images get a tighter tolerance: their errors average out less, and it costs little."""
+    share = min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)
+    # The folded step takes long strides, so the same residual leaves it a larger error.
+    return _TOL * (min(share, 0.15) if is_fft_diagonal(problem) else share)
+
+
+def _fastest_solver(problem: Problem, tol: float, max_iter: int) -> Solver:
+    model = problem.model
+    plain = model.bounds is None and model.fidelity == "l2" and not is_fft_diagonal(problem)
+    if plain and (problem.data_step is not None or _well_conditioned(problem)):
+        return PDHG(1.0, tol, max_iter)
+    return ADMM(tol=tol, max_iter=max_iter)
+
+
+def _well_conditioned(problem: Problem) -> bool:
+    if problem.exact or not is_concrete(problem.f):
+        return False
+    # Judged by the operator alone, so that a sample's method does not depend on the data.
+    return bool((problem.squared_norm <= _WELL_CONDITIONED * problem.gain**2).all())

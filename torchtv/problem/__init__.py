@@ -1,0 +1,1 @@
+"""One checked problem: its input, layout, model and units."""
