@@ -1,9 +1,9 @@
 """FFTs over the image axes: the half spectrum for real images, the full one for complex."""
 
+import math
+
 import torch
 from torch import Tensor
-
-from torchtv._tensors import times
 
 
 def forward_fft(x: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -28,8 +28,35 @@ def half_spectrum(full: Tensor) -> Tensor:
     return full[..., : full.shape[-1] // 2 + 1]
 
 
-def scale_spectrum(spectrum: Tensor, response: Tensor) -> Tensor:
-    """Multiply a temporary spectrum by a real response."""
-    if torch.compiler.is_compiling():  # the compiler generates no code for complex products
-        return torch.view_as_complex(torch.view_as_real(spectrum) * response[..., None])
-    return times(spectrum, response)
+def fast_length(size: int) -> int:
+    """The next length whose prime factors are 2, 3 and 5."""
+    while 30 ** size.bit_length() % size:
+        size += 1
+    return size
+
+
+def cosine_transform(x: Tensor, ndim: int) -> Tensor:
+    """The DCT-II of real `x` along its last `ndim` axes, unnormalised, by Makhoul's method."""
+    for _ in range(ndim):
+        size = x.shape[-1]
+        half = torch.fft.rfft(torch.cat([x[..., ::2], x[..., 1::2].flip(-1)], -1))
+        half = half * _quarter_shift(size, x)
+        x = torch.cat([half.real, -half.imag[..., 1 : (size + 1) // 2].flip(-1)], -1)
+        x = x.movedim(-1, -ndim)
+    return x
+
+
+def inverse_cosine_transform(x: Tensor, ndim: int) -> Tensor:
+    for _ in range(ndim):
+        x = x.movedim(-ndim, -1)
+        size = x.shape[-1]
+        mirrored = torch.nn.functional.pad(x[..., (size + 1) // 2 :].flip(-1), (1, 0))
+        half = torch.complex(x[..., : size // 2 + 1], -mirrored) * _quarter_shift(size, x).conj()
+        x = torch.fft.irfft(half, size)
+        x = torch.stack([x, x.flip(-1)], -1).flatten(-2)[..., :size]
+    return x
+
+
+def _quarter_shift(size: int, like: Tensor) -> Tensor:
+    angle = torch.arange(size // 2 + 1, dtype=like.dtype, device=like.device) * (math.pi / 2 / size)
+    return torch.complex(angle.cos(), -angle.sin())

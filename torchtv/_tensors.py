@@ -19,9 +19,9 @@ def is_concrete(x: Tensor) -> bool:
     return not (is_traced(x) or torch._C._are_functorch_transforms_active())
 
 
-def is_tracked(*inputs: Tensor) -> bool:
+def is_tracked(*inputs: Tensor | None) -> bool:
     """Whether an operation on these would be recorded for a backward pass."""
-    return torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+    return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs)
 
 
 def full_precision(x: Tensor) -> AbstractContextManager[Any]:

@@ -10,6 +10,7 @@ from torchtv._tensors import divide, generator
 from torchtv.driver.solution import ConvergenceWarning, Solution, WarmStart
 from torchtv.operators.base import Operator
 from torchtv.problem.problem import Problem
+from torchtv.problem.units import tv_pull, units
 
 _NOISE_FREE = 300.0  # the signal-to-noise ratio assumed of data with no stated noise
 _HELD_OUT = 0.2
@@ -27,15 +28,15 @@ def mu_for_noise(problem: Problem, noise: Tensor) -> Tensor:
     for clean data, whose texture is worth keeping, and lowers it for complete data.
     """
     gain = problem.gain
-    signal = problem.start.contrast * gain
+    signal = units(problem).contrast * gain
     noise = torch.where(noise > 0, noise, signal / _NOISE_FREE)
-    factor = (signal / noise).pow(0.17) * (1.25 - 0.45 * problem.sampling_ratio)
-    return 1.65 * factor * problem.mean_weight / (noise * gain)
+    factor = (signal / noise).pow(0.17) * (1.25 - 0.45 * units(problem).sampling_ratio)
+    return 1.65 * factor * tv_pull(problem) / (noise * gain)
 
 
 def mu_for_outliers(problem: Problem) -> Tensor:
     """μ for the ℓ1 data term, whose multiplier has entries up to μ whatever the noise."""
-    return 1.6 * problem.mean_weight / problem.gain
+    return 1.6 * tv_pull(problem) / problem.gain
 
 
 class _Subset(Operator):
@@ -65,7 +66,10 @@ def mu_by_holding_out(problem: Problem, solve: Solve) -> Tensor:
     if problem.model.fidelity == "l1":
         first, ratio = mu_for_outliers(problem) / 4, _GRID_RATIO**0.4
     else:
-        first, ratio = mu_for_noise(problem, 2 * problem.start.contrast * problem.gain), _GRID_RATIO
+        first, ratio = (
+            mu_for_noise(problem, 2 * units(problem).contrast * problem.gain),
+            _GRID_RATIO,
+        )
     grid = [first * ratio**index for index in range(_GRID_POINTS)]
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         errors = [_misfits(problem, solve, held, grid) for held in _folds(problem)]

@@ -1,27 +1,22 @@
 """`reconstruct`: choose μ, the method, the penalties and when to stop."""
 
-import math
 from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
 
 from torchtv._checks import check_positive
-from torchtv._tensors import as_float, full_precision, is_concrete
+from torchtv._tensors import as_float, full_precision
 from torchtv.automatic.choosing_mu import mu_by_holding_out, mu_for_noise, mu_for_outliers
 from torchtv.driver.solution import Solution, WarmStart
 from torchtv.driver.solver import ModelOptions, Number, RunOptions, Solver
 from torchtv.problem.model import Bounds, Fidelity, Model
-from torchtv.problem.normal_equations import is_fft_diagonal
 from torchtv.problem.problem import Problem
 from torchtv.regularizers.tv import TV
 from torchtv.solvers.admm import ADMM
-from torchtv.solvers.pdhg import PDHG
+from torchtv.solvers.primal_dual import PrimalDual
 
 _TOL = 2e-3
-_SMALL_IMAGE = 64 * 64
-#: Beyond this ratio of largest to mean eigenvalue of AᵀA, conjugate gradients pay off.
-_WELL_CONDITIONED = 40
 
 
 class SolveOptions(ModelOptions, RunOptions, total=False):
@@ -118,14 +113,16 @@ def _plan(
 
     model = Model(TV() if tv is None else tv, bounds, fidelity)
     problem = Problem(f, A, model, mu if given else 1.0, weight)
-    if problem.back_projection.numel() == 0:
+    if problem.is_empty:
         return ADMM(), problem, {}
     if isinstance(mu, str):
         problem.mu = mu_by_holding_out(problem, solve_part)
     elif mu is None:
         problem.mu = _mu_from_noise(problem, noise)
-    tol = _default_tol(problem) if tol is None else tol
-    return _fastest_solver(problem, tol, max_iter), problem, run
+    tol = _TOL if tol is None else tol
+    if fidelity == "l1":  # its multiplier is confined to a box, which no B but a diagonal respects
+        return ADMM(tol=tol, max_iter=max_iter), problem, run
+    return PrimalDual(1.0, tol, max_iter), problem, run
 
 
 def _mu_from_noise(problem: Problem, noise: Number | None) -> Tensor:
@@ -136,25 +133,3 @@ def _mu_from_noise(problem: Problem, noise: Number | None) -> Tensor:
     sigma = problem.layout.per_sample(noise, "noise")
     check_positive(sigma, "noise", or_zero=True)
     return mu_for_noise(problem, sigma)
-
-
-def _default_tol(problem: Problem) -> float:
-    """Small images get a tighter tolerance: their errors average out less, and it costs little."""
-    share = min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)
-    # The folded step takes long strides, so the same residual leaves it a larger error.
-    return _TOL * (min(share, 0.15) if is_fft_diagonal(problem) else share)
-
-
-def _fastest_solver(problem: Problem, tol: float, max_iter: int) -> Solver:
-    model = problem.model
-    plain = model.bounds is None and model.fidelity == "l2" and not is_fft_diagonal(problem)
-    if plain and (problem.data_step is not None or _well_conditioned(problem)):
-        return PDHG(1.0, tol, max_iter)
-    return ADMM(tol=tol, max_iter=max_iter)
-
-
-def _well_conditioned(problem: Problem) -> bool:
-    if problem.exact or not is_concrete(problem.f):
-        return False
-    # Judged by the operator alone, so that a sample's method does not depend on the data.
-    return bool((problem.squared_norm <= _WELL_CONDITIONED * problem.gain**2).all())

@@ -7,8 +7,9 @@ import torch
 from torch.autograd.forward_ad import unpack_dual
 
 from torchtv._tensors import is_concrete, is_tracked
-from torchtv.driver.algorithm import Settings, State, map_states
+from torchtv.driver.algorithm import map_states
 from torchtv.driver.loop import Outcome
+from torchtv.driver.policies import Settings, State
 from torchtv.problem.problem import Problem
 
 #: A CPU solves a batch in chunks of about this many pixels.
@@ -56,5 +57,5 @@ def _may_need_autograd(problem: Problem, settings: Settings) -> bool:
     own = all(type(part).__module__.startswith("torchtv.") for part in operator.modules())
     if operator.opaque or not own or not is_concrete(problem.f):
         return True
-    inputs = (problem.back_projection, problem.tv.weight, *settings.values())
+    inputs = (problem.f, problem.tv.weight, *settings.values(), *operator._tensors())
     return any(is_tracked(x) or unpack_dual(x).tangent is not None for x in inputs if x is not None)

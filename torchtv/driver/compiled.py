@@ -1,33 +1,33 @@
-"""An algorithm's step under `torch.compile`, with a way back to eager execution."""
+"""An algorithm's steps under `torch.compile`, with a way back to eager execution."""
 
 import functools
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import torch
 
+from torchtv.driver.algorithm import Step
+
 
 @functools.cache
-def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    return torch.compile(function, dynamic=False)
+def _compile(step: Step) -> Step:
+    return torch.compile(step, dynamic=False)
 
 
-class CompiledStep:
-    """Runs `step` compiled, or warns once and runs it eagerly if compiling fails."""
+class Compiler:
+    """Runs steps compiled, or warns once and runs them eagerly if compiling fails."""
 
-    def __init__(self, step: Callable[..., Any]) -> None:
-        self.eager = step
-        self.compiled: Callable[..., Any] | None = _compile(step)
+    works = True
 
-    def __call__(self, *args: Any, **settings: Any) -> Any:
-        if self.compiled is None:
-            return self.eager(*args, **settings)
+    def wrap(self, step: Step) -> Step:
+        return functools.partial(self._run, step) if self.works else step
+
+    def _run(self, step: Step, *args: Any, **settings: Any) -> Any:
         try:
-            return self.compiled(*args, **settings)
+            return _compile(step)(*args, **settings)
         except Exception as error:  # the compiler's failures have no common type
             reason = f"{type(error).__name__}: {error}".splitlines()[0]
-        result = self.eager(*args, **settings)  # raises again if the step itself is at fault
+        result = step(*args, **settings)  # raises again if the step itself is at fault
         warnings.warn(f"compile=True failed, so this runs eagerly: {reason}", stacklevel=2)
-        self.compiled = None
+        self.works = False
         return result

@@ -1,16 +1,21 @@
 """The one loop that drives every algorithm to its tolerance."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtv._tensors import is_concrete
-from torchtv.driver.algorithm import Algorithm, Settings, State, map_states
+from torchtv.driver.algorithm import Algorithm, map_states
+from torchtv.driver.compiled import Compiler
 from torchtv.driver.monitor import Monitor
+from torchtv.driver.policies import Settings, State
 from torchtv.driver.solution import DivergenceError
+from torchtv.kernels.launch import is_plain
 from torchtv.problem.problem import Problem
+
+#: The host asks a device whether all is done only this often, so that the device's queue stays full.
+WAIT_EVERY = 8
 
 
 class Outcome(NamedTuple):
@@ -22,60 +27,87 @@ class Outcome(NamedTuple):
 
 def iterate(
     algorithm: Algorithm,
-    step: Callable[..., State],
     problem: Problem,
     settings: Settings,
     state: State | None,
     monitor: Monitor | None,
+    compiler: Compiler | None,
 ) -> Outcome:
     """Step until every sample has met `tol`, and keep each sample as it was when it did."""
     tol, max_iter = algorithm.tol, algorithm.max_iter
+    rule, sizes = algorithm.stopping, algorithm.step_sizes
     algorithm.prepare(problem)
     state = algorithm.init(problem) if state is None else state
-    done = torch.zeros_like(problem.mu, dtype=torch.bool)
-    iterations = torch.full_like(done, max_iter, dtype=torch.int64)
-    finished = None  # holds the final state of the samples that are done
-
-    def merged() -> State:
-        if finished is None:
-            return state
-        return map_states(lambda kept, live: torch.where(done, kept, live), finished, state)
+    finished = _Finished(problem.mu, max_iter)
+    free_to_ask, asked = is_plain(problem.f) or monitor is not None, 0
 
     for iteration in range(1, max_iter + 1):
         if tol == 0:
-            settings = algorithm.scheduled(settings, iteration - 1, max_iter)
-        previous, state = state, step(problem, state, **settings)
-        due = tol > 0 and (iteration % algorithm.review_every == 0 or iteration == max_iter)
-        if due or monitor:
-            with torch.no_grad():
-                change, revised = algorithm.review(problem, previous, state, settings, iteration)
+            settings = sizes.scheduled(settings, iteration - 1, max_iter)
+        settings = sizes.adapted(problem, state, settings, iteration - 1)
+        due = tol > 0 and (iteration % rule.every == 0 or iteration == max_iter)
+        previous = state if rule.looks_back and (due or monitor) else None
+        for stage in algorithm.stages(iteration, compiler is not None):
+            state = (compiler.wrap(stage) if compiler else stage)(problem, state, **settings)
+        if not (due or monitor):
+            continue
+        with torch.no_grad():
+            change = rule.change(problem, previous, state, settings, iteration)
+            change, revised = sizes.reviewed(problem, previous, state, settings, change, iteration)
         del previous
         if monitor:
-            monitor.pause()
-            monitor.record(iteration, merged().image, change.masked_fill(done, 0))
-            monitor.resume()
+            monitor.record(
+                iteration, finished.merged(state).image, change.masked_fill(finished.done, 0)
+            )
         if not due:
             continue
-        going = change > tol if finished is None else done | (change > tol)
-        if not going.all():  # some sample has just converged, or is NaN
-            met = ~going
-            finished, done = merged(), done | met
-            iterations = iterations.masked_fill(met, iteration)
-            if change.masked_fill(~met, 0).isnan().any():
-                raise divergence(algorithm)
-            if done.all():
-                state, finished = finished, None
-                break
+        going = finished.or_done(change > tol)
+        if not (free_to_ask and going.all()):
+            finished.add(~going, change, state, iteration)
+            if free_to_ask or iteration - asked >= WAIT_EVERY:
+                asked = iteration
+                if finished.is_over():
+                    break
         if iteration < max_iter:
-            settings = revised if finished is None else _where(done, settings, revised)
-    state = merged()
-    if is_concrete(problem.f) and algorithm.diverged(problem, state):
+            settings = finished.frozen(settings, revised)
+
+    state = finished.merged(state)
+    if is_concrete(problem.f) and (finished.failed.any() or algorithm.diverged(problem, state)):
         raise divergence(algorithm)
-    return Outcome(state, settings, iterations, done)
+    return Outcome(state, settings, finished.iterations, finished.done)
 
 
-def _where(done: Tensor, kept: Settings, live: Settings) -> Settings:
-    return {name: x if x is live[name] else x.where(done, live[name]) for name, x in kept.items()}
+class _Finished:
+    """The samples that have stopped, each with the state that it had then."""
+
+    def __init__(self, like: Tensor, max_iter: int) -> None:
+        self.done = self.failed = torch.zeros_like(like, dtype=torch.bool)
+        self.iterations = torch.full_like(like, max_iter, dtype=torch.int64)
+        self.state: State | None = None
+        self.everyone = False
+
+    def or_done(self, going: Tensor) -> Tensor:
+        return going if self.state is None else going | self.done
+
+    def add(self, met: Tensor, change: Tensor, state: State, iteration: int) -> None:
+        self.state, self.done = self.merged(state), self.done | met
+        self.failed = self.failed | (met & change.isnan())
+        self.iterations = self.iterations.masked_fill(met, iteration)
+
+    def is_over(self) -> bool:
+        """This waits for the device."""
+        self.everyone = bool(self.done.all() | self.failed.any())
+        return self.everyone
+
+    def merged(self, live: State) -> State:
+        if self.state is None or self.everyone:
+            return self.state or live
+        return map_states(lambda kept, x: torch.where(self.done, kept, x), self.state, live)
+
+    def frozen(self, kept: Settings, live: Settings) -> Settings:
+        if self.state is None:
+            return live
+        return {k: x if x is live[k] else x.where(self.done, live[k]) for k, x in kept.items()}
 
 
 def divergence(algorithm: object) -> DivergenceError:

@@ -24,18 +24,19 @@ class Monitor:
 
             self.bar = tqdm(total=total, unit="it")
         self.elapsed = 0.0
-        self.resume()
+        self._resume()
 
-    def pause(self) -> None:
+    def _pause(self) -> None:
         device = self.problem.f.device
         if self.rows is not None and device.type != "cpu":
             torch.accelerator.synchronize(device)
         self.elapsed += time.perf_counter() - self.resumed_at
 
-    def resume(self) -> None:
+    def _resume(self) -> None:
         self.resumed_at = time.perf_counter()
 
     def record(self, iteration: int, u: Tensor, change: Tensor) -> None:
+        self._pause()
         problem, batch = self.problem, self.problem.layout.batch
         if self.rows is not None:
             objective = problem.objective(u).detach()
@@ -45,6 +46,7 @@ class Monitor:
         if self.bar is not None:
             self.bar.set_postfix(change=f"{float(change.max()):.1e}", refresh=False)
             self.bar.update()
+        self._resume()
 
     def close(self) -> None:
         if self.bar is not None:

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torchtv._checks import check_count, check_positive
 from torchtv._tensors import as_float, full_precision, is_concrete, register
-from torchtv.driver.algorithm import Algorithm, Settings, State, map_states
+from torchtv.driver.algorithm import Algorithm, map_states
 from torchtv.driver.batching import solve_in_chunks
-from torchtv.driver.compiled import CompiledStep
+from torchtv.driver.compiled import Compiler
 from torchtv.driver.loop import Outcome, iterate
 from torchtv.driver.monitor import Callback, Monitor
+from torchtv.driver.policies import Settings, State
 from torchtv.driver.solution import ConvergenceWarning, Solution, WarmStart
 from torchtv.problem.model import Bounds, Fidelity, Model, check_mu, is_exact
 from torchtv.problem.problem import Problem
@@ -104,14 +105,14 @@ class Solver(Algorithm):
 
     def image_for(self, problem: Problem, **options: Unpack[RunOptions]) -> Tensor:
         """The image alone, which saves keeping the state and applying A for the objective."""
-        if problem.back_projection.numel() == 0:
+        if problem.is_empty:
             return problem.layout.unpack(problem.back_projection)
         outcome, _ = self.drive(problem, image_only=True, **options)
         return problem.layout.unpack(outcome.state.image)
 
     def solve_problem(self, problem: Problem, **options: Unpack[RunOptions]) -> Solution:
         layout = problem.layout
-        if problem.back_projection.numel() == 0:
+        if problem.is_empty:
             nothing = problem.mu.reshape(layout.batch)
             image = layout.unpack(problem.back_projection)
             return Solution(image, nothing.long(), nothing.bool(), nothing, nothing, None)
@@ -141,20 +142,19 @@ class Solver(Algorithm):
     ) -> tuple[Outcome, Monitor | None]:
         """Run the loop on a problem that is not empty."""
         problem.warn_if_blind_to_mean()
-        settings = self.settings(problem)
-        if self.tol > 0:
-            self.check_convergent(problem, settings)
+        settings = self.step_sizes.first(problem, to_tolerance=self.tol > 0)
         if state is not None:
             state = self._checked_state(problem, state)
             if state.beta is not None:
-                settings = self.resumed(settings, state.beta)
+                settings = self.step_sizes.resumed(settings, state.beta)
         monitor = None
         if history or callback or progress:
             monitor = Monitor(problem, self.max_iter, history, callback, progress)
-        step = CompiledStep(self.step) if compile else self.step
+        compiler = Compiler() if compile else None
 
         def solve(chunk: Problem, settings: Settings, iterates: State | None) -> Outcome:
-            outcome = iterate(self, step, chunk, settings, iterates, monitor)
+            outcome = iterate(self, chunk, settings, iterates, monitor, compiler)
+            outcome = outcome._replace(settings={k: outcome.settings[k] for k in settings})
             return outcome._replace(state=_Image(outcome.state.image)) if image_only else outcome
 
         iterates = None if state is None else state.iterates
@@ -175,9 +175,6 @@ class Solver(Algorithm):
                 stacklevel=4,
             )
         return outcome, monitor
-
-    def check_convergent(self, problem: Problem, settings: dict[str, Tensor]) -> None:
-        """Raise if these settings cannot reach a tolerance."""
 
     def config(self) -> dict[str, Any]:
         """The constructor's arguments, apart from those of the model."""
@@ -209,16 +206,25 @@ class Solver(Algorithm):
 
     def _checked_state(self, problem: Problem, warm: WarmStart) -> WarmStart:
         def signature(state: Any) -> list[Any]:
-            return [type(state), *map_states(Tensor.size, state)]
+            return [type(state), *(getattr(x, "shape", None) for x in state)]
 
         if not isinstance(warm, WarmStart):
             raise TypeError(f"state must be a Solution's .state, got {type(warm).__name__}")
-        fresh = self.init(problem)
-        if signature(fresh) != signature(warm.iterates):
+        fresh, given = self.init(problem), warm.iterates
+        if hasattr(given, "Du"):
+            given = given._replace(Du=None)
+        if signature(fresh) == signature(given):
+            beta = None if warm.beta is None else warm.beta.to(problem.mu)
+            return WarmStart(self.refreshed(problem, map_states(Tensor.to, given, fresh)), beta)
+        if given.image.shape != fresh.image.shape or not self.can_follow(problem, given):
             raise ValueError(
                 f"state must come from {type(self).__name__} with the same model and shapes; "
-                f"got a {type(warm.iterates).__name__} for (samples, planes, *shape) = "
-                f"{tuple(warm.iterates.image.shape)}, expected {tuple(fresh.image.shape)}"
+                f"got a {type(given).__name__} for (samples, planes, *shape) = "
+                f"{tuple(given.image.shape)}, expected {tuple(fresh.image.shape)}"
             )
-        beta = None if warm.beta is None else warm.beta.to(problem.mu)
-        return WarmStart(self.refreshed(problem, map_states(Tensor.to, warm.iterates, fresh)), beta)
+        problem.per_sample["x0"] = given.image.to(fresh.image)
+        return WarmStart(self.init(problem), None)
+
+    def can_follow(self, problem: Problem, state: State) -> bool:
+        """Whether to start from the image of a state that has another form than its own."""
+        return False

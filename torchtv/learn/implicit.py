@@ -11,8 +11,9 @@ from torch.autograd.function import once_differentiable
 
 from torchtv._checks import all_finite
 from torchtv._tensors import as_float, full_precision, is_concrete
-from torchtv.driver.algorithm import State, map_states
+from torchtv.driver.algorithm import map_states
 from torchtv.driver.loop import divergence
+from torchtv.driver.policies import State
 from torchtv.driver.solution import ConvergenceWarning
 from torchtv.driver.solver import Number, Solver
 from torchtv.learn.unrolled import check_differentiable
@@ -55,7 +56,9 @@ class Implicit(nn.Module):
         with full_precision(as_float(f, "f")):
             problem = solver.problem(f, A, mu, weight)
             problem.at_fixed_point = True
-            settings = solver.resumed(solver.settings(problem), beta)
+            settings = solver.step_sizes.resumed(
+                solver.step_sizes.first(problem, solver.tol > 0), beta
+            )
 
             def step(state: State) -> list[Tensor]:
                 return _tensors(solver.step(problem, state, **settings))

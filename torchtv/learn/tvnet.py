@@ -11,10 +11,11 @@ from torch.nn.functional import conv2d, pad
 from torchtv._checks import all_finite, check_count, check_positive
 from torchtv._tensors import as_float, full_precision, is_concrete
 from torchtv.driver.loop import divergence
+from torchtv.kernels.grid import without_wrap
 from torchtv.problem.conjugate_gradients import conjugate_gradients
 from torchtv.problem.model import Model
 from torchtv.problem.problem import Problem
-from torchtv.regularizers.differences import without_wrap
+from torchtv.problem.units import first_estimate
 from torchtv.regularizers.tv import TV
 
 _SMOOTHING_STEPS = 10
@@ -123,17 +124,16 @@ class TVNet(nn.Module):
             layout = problem.layout
             if len(layout.shape) != 2:
                 raise ValueError(f"TVNet cannot handle volumes, got shape {layout.shape}; use ADMM")
-            if problem.back_projection.numel() == 0:
+            if problem.is_empty:
                 return [layout.unpack(problem.back_projection)] * self.layers
             problem.warn_if_blind_to_mean()
-            unit = problem.length(problem.start.image) / math.sqrt(
-                math.prod(layout.shape) * layout.channels
-            )
+            start = first_estimate(problem)
+            unit = problem.length(start) / math.sqrt(math.prod(layout.shape) * layout.channels)
             lit = unit > 0
             unit = torch.where(lit, unit, 1)
             variance = (layout.per_sample(noise, "noise") / unit).square()
             variance = variance + (_LEAST_NOISE * problem.gain).square()
-            u, correction = _smooth_start(problem, 25 * variance)
+            u, correction = _smooth_start(problem, start, 25 * variance)
 
         def planes(x: Tensor) -> Tensor:
             return (x / unit).flatten(0, 1)[:, None]
@@ -164,13 +164,13 @@ def _fit(problem: Problem, z: Tensor, damping: Tensor) -> Tensor:
         return z + conjugate_gradients(problem, problem.f - problem.A(z), damping)[1]
 
 
-def _smooth_start(problem: Problem, damping: Tensor) -> tuple[Tensor, Tensor]:
+def _smooth_start(problem: Problem, start: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
     """Approach the image of least ‖Du‖² that fits the data, by projected heavy-ball steps.
 
     Small filters remove coarse errors slowly, and this leaves few of them.
     """
     tv = problem.tv
-    u = previous = z = _fit(problem, problem.start.image, damping)
+    u = previous = z = _fit(problem, start, damping)
     for _ in range(_SMOOTHING_STEPS):
         z = u.lerp(previous, -0.5) - 0.25 * tv.Dt(without_wrap(tv.D(u)))
         previous, u = u, _fit(problem, z, damping)

@@ -1,7 +1,7 @@
 """A fixed number of a solver's steps, as a network."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import torch
@@ -10,11 +10,11 @@ from torch.utils.checkpoint import checkpoint
 
 from torchtv._checks import all_finite, check_choice, check_count
 from torchtv._tensors import as_float, full_precision, is_concrete
-from torchtv.driver.algorithm import Settings, State
 from torchtv.driver.loop import divergence
+from torchtv.driver.policies import Settings, State
 from torchtv.driver.solver import Number, Solver
-from torchtv.problem.problem import Problem, Shrinkage
-from torchtv.regularizers.differences import Parts, without_wrap
+from torchtv.kernels.grid import without_wrap
+from torchtv.problem.problem import Problem
 
 # Bounds on each log-gain, which keep the parameters positive and finite in float32.
 _LOG_LIMITS = {"mu": 12.0, "beta": 12.0, "tau": 3.0, "rho": 6.0}
@@ -95,8 +95,9 @@ class Unrolled(nn.Module):
         return {name: torch.stack([row[name] for row in rows]).reshape(shape) for name in rows[0]}
 
     def _settings(self, problem: Problem) -> list[Settings]:
-        first = self.solver.settings(problem)
-        rows = [dict(self.solver.scheduled(first, k, self.layers)) for k in range(self.layers)]
+        sizes = self.solver.step_sizes
+        first = sizes.first(problem, to_tolerance=False)
+        rows = [dict(sizes.scheduled(first, k, self.layers)) for k in range(self.layers)]
         if self.trained:
             limited = [
                 self.log_gain[n].clamp(-_LOG_LIMITS[n], _LOG_LIMITS[n]) for n in self.trained
@@ -113,7 +114,7 @@ class Unrolled(nn.Module):
     ) -> list[Tensor]:
         with full_precision(as_float(f, "f")):
             problem = self.solver.problem(f, A, mu, weight)
-            if problem.back_projection.numel() == 0:
+            if problem.is_empty:
                 return [problem.layout.unpack(problem.back_projection)] * self.layers
             problem.warn_if_blind_to_mean()
             settings, state = self._settings(problem), self.solver.init(problem)
@@ -149,7 +150,7 @@ class Unrolled(nn.Module):
         tv = problem.tv
 
         def shrink(field: Tensor, threshold: Tensor) -> Tensor:
-            counted = without_wrap(field) if tv.neumann else field
+            counted = tv.grid.counted(field)
             v = counted.transpose(0, 1).flatten(1, 2)
             w = module(v, threshold if tv.weight is None else threshold * tv.weight)
             if w.shape != v.shape:
@@ -157,7 +158,7 @@ class Unrolled(nn.Module):
                     f"shrinkage must return shape {tuple(v.shape)}, got {tuple(w.shape)}"
                 )
             w = w.unflatten(1, (len(field), -1)).transpose(0, 1)
-            return field - without_wrap(field - w) if tv.neumann else w
+            return field - without_wrap(field - w) if tv.grid.neumann else w
 
         return cast(Problem, _WithShrinkage(problem, shrink))
 
@@ -168,11 +169,8 @@ class Unrolled(nn.Module):
 class _WithShrinkage:
     """A view of a problem with another shrinkage."""
 
-    def __init__(self, problem: Problem, shrink: Shrinkage) -> None:
+    def __init__(self, problem: Problem, shrink: Callable[[Tensor, Tensor], Tensor]) -> None:
         self.problem, self.shrink = problem, shrink
-
-    def shrink_parts(self, field: Parts, threshold: Tensor) -> Parts:
-        return self.shrink(torch.stack(field), threshold).unbind()
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.problem, name)

@@ -10,6 +10,7 @@ from torchtv.operators.fourier import Fourier
 from torchtv.operators.function import Function
 from torchtv.operators.hadamard import Hadamard
 from torchtv.operators.pixels import Identity, Mask
+from torchtv.operators.radon import Radon
 from torchtv.operators.sampling import cartesian_mask, radial_mask, variable_density_mask
 from torchtv.operators.sparse import Sparse
 
@@ -25,6 +26,7 @@ __all__ = [
     "Mask",
     "Operator",
     "PartialDCT",
+    "Radon",
     "SciPy",
     "Sparse",
     "cartesian_mask",

@@ -22,6 +22,7 @@ from torchtv._tensors import (
     register,
 )
 from torchtv.operators.cache import Cache
+from torchtv.operators.preconditioner import Preconditioner, probe
 from torchtv.operators.probing import top_eigenvector, white_noise
 
 T = TypeVar("T")
@@ -83,17 +84,42 @@ class Operator(nn.Module):
         """Return `f` as a floating-point tensor, or raise if its shape or device does not fit."""
         return self._accept(f, "f", self.measurement_shape)
 
+    def image_like(self, f: Tensor) -> Tensor:
+        """Zeros with the shape, dtype and device of Aᴴf; they take no memory."""
+        if self.opaque or self.measurement_shape is None or not is_concrete(f) or not f.numel():
+            image = self.adjoint(f)
+            return image.new_zeros(()).expand(image.shape)
+        lead = f.shape[: f.ndim - len(self.measurement_shape)]
+
+        def kind() -> tuple[torch.dtype, torch.Size]:
+            image = self.adjoint(f)
+            return image.dtype, image.shape
+
+        dtype, shape = self.cached(f"kind {lead}", f, kind)
+        return f.new_zeros((), dtype=dtype).expand(shape)
+
     def data_step(self, f: Tensor) -> DataStep | None:
         """The map (v, ε) ↦ v + Aᴴ(AAᴴ + εI)⁻¹(f − Av), or None if it is not cheap."""
 
         def find_bound() -> Tensor | None:
-            return self.frame_bound(self.adjoint(f).detach())
+            return self.frame_bound(self.image_like(f))
 
         bound = find_bound() if self.opaque else self.cached("frame for data", f, find_bound)
         if bound is None:
             return None
         bound = pad_dims(bound, self.ndim)
         return lambda v, damping: v + divide(self.adjoint(f - self(v)), bound + damping)
+
+    def preconditioner(self, like: Tensor) -> Preconditioner:
+        """A B ⪰ AAᴴ that is cheap to invert, for operators without a data step; found by probing."""
+
+        def find() -> Preconditioner:
+            image = like.new_zeros(self._probe_shape(like))
+            f = self(image)
+            ranks = (self.ndim, f.ndim - (image.ndim - self.ndim))
+            return probe(self, self.adjoint, image, f, ranks)
+
+        return self.cached("preconditioner", like, find)
 
     def spectrum(self, like: Tensor) -> Tensor | None:
         """The eigenvalues of AᴴA on the grid of `fftn`, if the FFT diagonalises it."""
@@ -334,6 +360,10 @@ class Scaled(Operator):
         return (
             None if spectrum is None else spectrum * match_precision(self.factor, like).abs() ** 2
         )
+
+    def preconditioner(self, like: Tensor) -> Preconditioner:
+        B = self.inner.preconditioner(like)
+        return B._replace(values=B.values * match_precision(self.factor, like).abs() ** 2)
 
     def data_step(self, f: Tensor) -> DataStep | None:
         factor = match_precision(self.factor, f)

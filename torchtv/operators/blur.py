@@ -1,33 +1,41 @@
-"""Periodic convolution."""
+"""Convolution with a known kernel."""
 
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtv._checks import check_finite
-from torchtv._fft import forward_fft, half_spectrum, inverse_fft
+from torchtv._checks import check_choice, check_finite
+from torchtv._fft import fast_length, forward_fft, half_spectrum, inverse_fft
 from torchtv._tensors import as_float, match_precision, register
 from torchtv.operators.circulant import Circulant
 
 
 class Blur(Circulant):
-    """f = kernel ∗ x, wrapping around the edges: `(..., *shape)` to `(..., *shape)`.
+    """f = kernel ∗ x. The real kernel is used as given, not normalised.
 
-    The real kernel has its centre at `size // 2` on each axis and is used as given, not
-    normalised. Leading dimensions give each sample its own kernel.
+    With `boundary="periodic"` it wraps around the edges, has its centre at `size // 2` on each
+    axis, and maps `(..., *shape)` to `(..., *shape)`. With "valid", f holds only the pixels that
+    the kernel covers whole: `size − 1` fewer on each axis, as in a real photograph. Leading
+    dimensions of the kernel give each sample its own.
 
-    >>> A = operators.Blur(torch.ones(3, 3) / 9, (8, 8))
-    >>> round(float(A.norm()), 4)
-    1.0
+    >>> A = operators.Blur(torch.ones(3, 3) / 9, (8, 8), boundary="valid")
+    >>> A(torch.ones(8, 8)).shape
+    torch.Size([6, 6])
     """
 
     kernel: Tensor
+    boundary = "periodic"
 
-    def __init__(self, kernel: Any, shape: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        kernel: Any,
+        shape: tuple[int, ...],
+        boundary: Literal["periodic", "valid"] = "periodic",
+    ) -> None:
         super().__init__(shape, None)
-        self.measurement_shape = self.shape
+        check_choice(boundary, "boundary", ("periodic", "valid"))
         kernel = as_float(kernel, "kernel")
         sizes = kernel.shape[-self.ndim :]
         fits = len(sizes) == self.ndim and all(0 < k <= n for k, n in zip(sizes, self.shape))
@@ -39,28 +47,44 @@ class Blur(Circulant):
         check_finite(kernel, "kernel")
         register(self, "kernel", kernel)
         self.batch_shape = tuple(kernel.shape[: -self.ndim])
+        self.boundary, self.measurement_shape = boundary, self.shape
+        if boundary == "valid":
+            self.measurement_shape = tuple(n - k + 1 for n, k in zip(self.shape, sizes))
+
+    @property
+    def _grid(self) -> tuple[int, ...]:
+        """The FFT's size; valid pixels never see the wrap, so any larger size serves them."""
+        return self.shape if self.boundary == "periodic" else tuple(map(fast_length, self.shape))
 
     def _transfer(self, like: Tensor) -> Tensor:
         def transform() -> Tensor:
             sizes, dims = self.kernel.shape[-self.ndim :], self._image_dims
-            margins = [side for k, n in zip(sizes[::-1], self.shape[::-1]) for side in (0, n - k)]
-            padded = pad(match_precision(self.kernel, like), margins)
-            return torch.fft.fftn(padded.roll([-(k // 2) for k in sizes], dims), dim=dims)
+            origin = [k // 2 if self.boundary == "periodic" else k - 1 for k in sizes]
+            padded = _padded(match_precision(self.kernel, like), self._grid)
+            return torch.fft.fftn(padded.roll([-k for k in origin], dims), dim=dims)
 
         return self.cached("transfer", like, transform)
 
-    def _convolve(self, x: Tensor, transfer: Tensor) -> Tensor:
-        if x.numel() == 0:
-            return x
-        real = not x.is_complex()
-        transfer = half_spectrum(transfer) if real else transfer
-        return inverse_fft(forward_fft(x, self.shape) * transfer, self.shape, real)
+    def _convolve(self, x: Tensor, transfer: Tensor, shape: tuple[int, ...]) -> Tensor:
+        grid, real = self._grid, not x.is_complex()
+        x = _padded(x, grid)
+        if x.numel():
+            transfer = half_spectrum(transfer) if real else transfer
+            x = inverse_fft(forward_fft(x, grid) * transfer, grid, real)
+        return x[..., *[slice(size) for size in shape]].contiguous()
 
     def _forward(self, x: Tensor) -> Tensor:
-        return self._convolve(x, self._transfer(x))
+        return self._convolve(x, self._transfer(x), self.measurement_shape or ())
 
     def _adjoint(self, f: Tensor) -> Tensor:
-        return self._convolve(f, self._transfer(f).conj())
+        return self._convolve(f, self._transfer(f).conj(), self.shape)
 
-    def spectrum(self, like: Tensor) -> Tensor:
+    def spectrum(self, like: Tensor) -> Tensor | None:
+        if self.boundary == "valid":
+            return None
         return torch.view_as_real(self._transfer(like)).square().sum(-1)
+
+
+def _padded(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    margins = [side for n, k in zip(shape[::-1], x.shape[::-1]) for side in (0, n - k)]
+    return pad(x, margins) if any(margins) else x

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchtv._checks import check_choice, check_finite, check_same_device
 from torchtv._tensors import as_float, complex_dtype, match_precision, register, times
 from torchtv.operators.circulant import Circulant
+from torchtv.operators.preconditioner import Preconditioner
 
 
 class Fourier(Circulant):
@@ -117,6 +118,9 @@ class Fourier(Circulant):
         energy = torch.linalg.vector_norm(match_precision(self.coils, like), dim=-self.ndim - 1)
         peak = match_precision(self.mask, like).abs().amax(self._image_dims)
         return energy.amax(self._image_dims) * peak
+
+    def preconditioner(self, like: Tensor) -> Preconditioner:
+        return Preconditioner(self.norm(like).square())
 
     def spectrum(self, like: Tensor) -> Tensor | None:
         if self.coils is not None:

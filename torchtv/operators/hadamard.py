@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchtv._checks import check_choice
 from torchtv._tensors import generator, real_dtype
+from torchtv.kernels.rearranging import take
 from torchtv.operators.base import DataStep
-from torchtv.operators.rows import PartialTransform, by_parts, invert, random_rows, row_count, take
+from torchtv.operators.rows import PartialTransform, by_parts, invert, random_rows, row_count
 
 Order = Literal["random", "natural", "sequency", "zigzag"]
 Patterns = Literal["orthonormal", "signed", "binary"]
@@ -82,16 +83,22 @@ class Hadamard(PartialTransform):
             stride *= size
         return x.reshape(shape)
 
+    def _order(self, like: Tensor, inverse: bool) -> Tensor:
+        def build() -> Tensor:
+            order = self._checked_permutation()
+            return invert(order) if inverse else order
+
+        return self.cached(f"order {inverse}", like, build)
+
     def _measure(self, pixels: Tensor) -> Tensor:
-        spectrum = self._transform(take(pixels, self.permutation))
+        spectrum = self._transform(take(pixels, self._order(pixels, inverse=False)))
         f = take(spectrum, self.rows)
         return self._scale * (f + spectrum[..., :1] if self.patterns == "binary" else f)
 
     def _back_project(self, f: Tensor) -> Tensor:
         f = self._scale * f
         spectrum = f.new_zeros(*f.shape[:-1], self._pixels).scatter(-1, self.rows.expand_as(f), f)
-        inverse = self.cached("inverse", f, lambda: invert(self.permutation))
-        pixels = take(self._transform(spectrum), inverse)
+        pixels = take(self._transform(spectrum), self._order(f, inverse=True))
         return pixels + f.sum(-1, keepdim=True) if self.patterns == "binary" else pixels
 
     def _forward(self, x: Tensor) -> Tensor:

@@ -28,15 +28,6 @@ def invert(permutation: Tensor) -> Tensor:
     return torch.empty_like(permutation).index_put((permutation,), positions)
 
 
-def take(x: Tensor, index: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
-    """`x[..., index]` in `shape`, by whichever kernel is several times faster than indexing."""
-    *lead, length = x.shape
-    shape = shape or index.shape
-    if x.numel() == length:
-        return x.reshape(-1).index_select(0, index).view(*lead, *shape)
-    return x.gather(-1, index.long().expand(*lead, -1)).view(*lead, *shape)
-
-
 def by_parts(real_map: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """Extend a real linear map to complex input."""
     if x.is_complex():
@@ -52,21 +43,25 @@ class PartialTransform(Operator):
 
     def _store(self, rows: Any, permutation: Any, scramble: bool, source: torch.Generator) -> None:
         pixels = math.prod(self.shape)
-        rows = _indices(rows, "rows", pixels)
+        rows = checked_indices(rows, "rows", pixels)
         if permutation is None and scramble:
             permutation = torch.randperm(pixels, generator=source, device="cpu")
         elif permutation is None:
             permutation = torch.arange(pixels)
         else:
-            permutation = _indices(permutation, "permutation", pixels)
+            permutation = checked_indices(permutation, "permutation", pixels)
             if len(permutation) != pixels:
                 raise ValueError(f"permutation must list {pixels} pixels, got {len(permutation)}")
         register(self, "rows", rows)
         register(self, "permutation", permutation.to(rows.device))
         self.measurement_shape = (len(rows),)
 
+    def _checked_permutation(self) -> Tensor:
+        """As int32, for kernels that trust it; `load_state_dict` may have put anything there."""
+        return checked_indices(self.permutation, "permutation", len(self.permutation)).int()
 
-def _indices(value: Any, name: str, pixels: int) -> Tensor:
+
+def checked_indices(value: Any, name: str, pixels: int) -> Tensor:
     index = as_tensor(value, name)
     integral = not (index.is_floating_point() or index.is_complex() or index.dtype == torch.bool)
     if index.ndim != 1 or len(index) == 0 or not integral:

@@ -35,7 +35,7 @@ def conjugate_gradients(
     direction = residual = divide(residual, unit)
     size = problem.dot(residual, residual)
     floor = max(tol, 10 * torch.finfo(size.dtype).eps) ** 2
-    q, Atq = torch.zeros_like(residual), torch.zeros_like(problem.back_projection)
+    q, Atq = torch.zeros_like(residual), problem.layout.pack(problem.example)
     for remaining in reversed(range(steps)):
         back_projected = problem.At(direction)
         curvature = problem.dot(back_projected, back_projected)

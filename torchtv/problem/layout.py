@@ -97,4 +97,5 @@ class Layout:
         full = (*self.batch, *[1] * self.joint, *self.shape)
         if not broadcasts_to(value.shape, full):
             raise ValueError(f"{name} must broadcast to shape {full}, got {tuple(value.shape)}")
-        return value.to(real_dtype(self._like)).expand(full).reshape(self.samples, 1, *self.shape)
+        value = value.to(real_dtype(self._like)).expand(full)
+        return value.reshape(self.samples, 1, *self.shape).contiguous()

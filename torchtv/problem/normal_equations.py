@@ -19,10 +19,10 @@ class NormalEquations:
 
     def __init__(self, problem: Problem) -> None:
         self.layout = layout = problem.layout
-        spectrum, laplacian = problem.spectrum, problem.tv.laplacian
+        spectrum, laplacian = problem.spectrum, problem.tv.laplacian(half=not layout.complex)
         assert spectrum is not None
         if not layout.complex:
-            spectrum, laplacian = half_spectrum(spectrum), half_spectrum(laplacian)
+            spectrum = half_spectrum(spectrum)
         # Where neither D nor A sees a frequency, the right side is zero and any divisor will do.
         invertible = laplacian + (laplacian + spectrum == 0)
         # Masked here, because a large weight would spread its rounding over unseen frequencies.

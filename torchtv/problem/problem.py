@@ -1,38 +1,22 @@
 """One reconstruction problem, validated and laid out for the algorithms."""
 
 import copy
-import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtv._checks import check_finite, check_positive
-from torchtv._tensors import as_float, as_tensor, divide, inner, is_concrete, match_precision
+from torchtv._tensors import as_float, as_tensor, inner, is_concrete, match_precision
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.foreign import as_operator
+from torchtv.operators.preconditioner import Preconditioner
 from torchtv.problem.layout import Layout
 from torchtv.problem.model import Model, check_mu, is_exact
-from torchtv.regularizers.differences import Parts
 from torchtv.regularizers.regularizer import Regularizer
-
-#: Maps a field and a threshold to a field.
-Shrinkage = Callable[[Tensor, Tensor], Tensor]
-
-
-class Start(NamedTuple):
-    """A cheap first estimate, and the units that it reveals."""
-
-    image: Tensor
-    #: The constant image that fits the data best.
-    flat: Tensor
-    #: The size of the image's variations, which sets the scale of penalties and tolerances.
-    contrast: Tensor
-    #: ‖Ad‖²/‖d‖² along the first descent direction d: a typical non-zero eigenvalue of AᵀA.
-    curvature: Tensor
 
 
 class Problem:
@@ -52,7 +36,8 @@ class Problem:
         self.model, self.exact = model, is_exact(mu)
         #: Whether iterative inner solves are differentiated as exact ones, as at a fixed point.
         self.at_fixed_point = False
-        self._lay_out(f, self.operator.adjoint(f))
+        image = self.operator.image_like(f)
+        self._lay_out(f, match_precision(image, f))
         if self.layout.complex and model.bounds is not None:
             raise ValueError(
                 "bounds need real images, got complex ones; with Fourier, pass real=True"
@@ -60,32 +45,38 @@ class Problem:
         self.mu = self.layout.per_sample(1.0 if self.exact else mu, "mu")
         self._regularize(None if weight is None else self.layout.per_pixel(weight, "weight"))
 
-    def _lay_out(self, f: Tensor, back_projection: Tensor) -> None:
+    def _lay_out(self, f: Tensor, image: Tensor) -> None:
         operator = self.operator
         joint = operator.mixes_channels or self.model.tv.channels == "coupled"
-        self.given, self._example = f, match_precision(back_projection, f).detach()
-        self.layout = Layout(back_projection, f, operator.shape, joint)
+        self.given, self.layout = f, Layout(image, f, operator.shape, joint)
+        #: Zeros with the shape, dtype and device of the caller's images; they take no memory.
+        self.example = image.new_zeros(()).expand(image.shape)
         self.f = self.layout.pack_measurements(f)
-        self.back_projection = self.layout.pack(match_precision(back_projection, f))
         #: Real numbers per sample.
         self.pixels = self.layout.planes * math.prod(operator.shape)
+        self.is_empty = image.numel() == 0
         self._memo: dict[str, Any] = {}
+        #: Derived tensors, or named tuples of them, of which a chunk inherits its part.
+        self.per_sample: dict[str, Any] = {}
 
     def _regularize(self, weight: Tensor | None) -> None:
         tv, layout = self.model.tv, self.layout
-        couple = layout.complex or tv.channels != "apart"
-        self.tv = Regularizer(tv, layout.shape, self.back_projection, weight, couple)
-        self.shrink: Shrinkage = self.tv.shrink
-        self.shrink_parts = self.tv.shrink_parts
+        like = self.mu.expand(layout.samples, layout.planes, *layout.shape)
+        self.tv = Regularizer(tv, like, weight, layout.complex or tv.channels != "apart")
+        #: Maps a field and a threshold to a field; `Unrolled` may put a network here.
+        self.shrink: Callable[[Tensor, Tensor], Tensor] = self.tv.shrink
 
     def chunk(self, samples: slice) -> "Problem":
         """The problem for some of the samples; the operator must be `shared`."""
         rank, chunk = len(self.layout.batch), copy.copy(self)
-        f, image = self.given, self.layout.unpack(self.back_projection)
-        chunk._lay_out(*(x.reshape(-1, *x.shape[rank:])[samples] for x in (f, image)))
+        chunk._lay_out(
+            *(x.reshape(-1, *x.shape[rank:])[samples] for x in (self.given, self.example))
+        )
         chunk.mu = self.mu[samples]
-        if "start" in self._memo:
-            chunk._memo["start"] = Start(*(x[samples] for x in self.start))
+        for name, x in self.per_sample.items():
+            chunk.per_sample[name] = (
+                x[samples] if isinstance(x, Tensor) else x._make(y[samples] for y in x)
+            )
         chunk._regularize(None if self.tv.weight is None else self.tv.weight[samples])
         return chunk
 
@@ -93,7 +84,8 @@ class Problem:
         return self.layout.pack_measurements(self.operator(self.layout.unpack(u)))
 
     def At(self, f: Tensor) -> Tensor:
-        return self.layout.pack(self.operator.adjoint(self.layout.unpack_measurements(f)))
+        image = self.operator.adjoint(self.layout.unpack_measurements(f))
+        return self.layout.pack(match_precision(image, f))
 
     def gram(self, u: Tensor) -> Tensor:
         return self.layout.pack(self.operator.gram(self.layout.unpack(u)))
@@ -112,10 +104,6 @@ class Problem:
         x = torch.view_as_real(x).flatten(-2) if x.is_complex() else x
         lengths = torch.linalg.vector_norm(x, dim=self.layout.dims, keepdim=True)
         return torch.linalg.vector_norm(lengths, dim=0) if x.ndim > self.f.ndim else lengths
-
-    def distance(self, x: Parts, y: Parts) -> Tensor:
-        """The 2-norm per sample of the difference of two fields."""
-        return functools.reduce(torch.hypot, (self.length(a - b) for a, b in zip(x, y)))
 
     def objective(self, u: Tensor) -> Tensor:
         """The model's value per sample. Constraints add nothing to it."""
@@ -138,58 +126,60 @@ class Problem:
             return None
         return lambda v, damping: layout.pack(step(layout.unpack(v), layout.for_operator(damping)))
 
+    def precondition(self, residual: Tensor, damping: Tensor) -> Tensor:
+        """(B + damping · I)⁻¹ residual."""
+        layout, extra = self.layout, self.given.ndim - len(self.layout.batch)
+        shift = damping.reshape((*layout.batch, *[1] * extra))
+        solved = self.preconditioner.solve(layout.unpack_measurements(residual), shift)
+        return layout.pack_measurements(solved)
+
+    @property
+    def preconditioner(self) -> Preconditioner:
+        return self.once("B", lambda: self.operator.preconditioner(self.example))
+
+    @property
+    def back_projection(self) -> Tensor:
+        return self.once("Atf", lambda: self.At(self.f))
+
+    @property
+    def frame_bound(self) -> Tensor | None:
+        """The c with AAᵀ = cI per sample, if that is known without probing anew."""
+        if self.operator.opaque or self.data_step is None:
+            return None
+        bound = self.operator.frame_bound(self.example)
+        return None if bound is None else self.scalar(bound)
+
     @property
     def data_step(self) -> DataStep | None:
         return self.once("data_step", lambda: self.data_step_for(self.f))
 
     @property
     def spectrum(self) -> Tensor | None:
-        return self.once("spectrum", lambda: self.operator.spectrum(self._example))
+        return self.once("spectrum", lambda: self.operator.spectrum(self.example))
 
     @property
     def squared_norm(self) -> Tensor:
         """‖A‖² per sample; 1 for an operator that measures nothing."""
-        return self.once("norm", lambda: self._positive(self.operator.norm(self._example)) ** 2)
+        return self.once("norm", lambda: self.scalar(self.operator.norm(self.example)) ** 2)
 
     @property
     def gain(self) -> Tensor:
-        return self.once("gain", lambda: self._positive(self.operator.gain(self._example)))
+        return self.once("gain", lambda: self.scalar(self.operator.gain(self.example)))
 
     @property
     def flat_response(self) -> Tensor:
         """A applied to an image of ones."""
-        response = self.once("flat", lambda: self.operator.flat_response(self._example))
+        response = self.once("flat", lambda: self.operator.flat_response(self.example))
         response = response.to(self.f.dtype)
         return self.layout.pack_measurements(response.expand(self.given.shape))
 
     @property
     def mean_weight(self) -> Tensor | float:
         """The typical size of TV's multipliers."""
-        if self.tv.weight is None:
+        if (weight := self.tv.weight) is None:
             return 1.0
-        mean = self.tv.weight.mean(self.layout.dims, keepdim=True)
+        mean = self.once("weight", lambda: weight.mean(self.layout.dims, keepdim=True))
         return torch.where(mean > 0, mean, 1)
-
-    @property
-    def sampling_ratio(self) -> Tensor:
-        """Roughly the number of measurements per pixel: the mean eigenvalue over a typical one."""
-        return (self.gain**2 / self.start.curvature).clamp(0.01, 0.99)
-
-    @property
-    def measured_share(self) -> Tensor:
-        """The number of measurements per pixel, by counting them."""
-
-        def count() -> Tensor:
-            measured = self.operator.measured(self._example).expand(self.given.shape)
-            total = self.layout.pack_measurements(measured).sum(-1, keepdim=True)
-            numbers = (1 + self.f.is_complex()) * total.to(self.mu.dtype)
-            return (numbers / self.pixels).clamp(0.01, 0.9)
-
-        return self.once("share", count)
-
-    @property
-    def start(self) -> Start:
-        return self.once("start", self._estimate)
 
     def warn_if_blind_to_mean(self) -> None:
         if not is_concrete(self.f):
@@ -201,24 +191,8 @@ class Problem:
                 stacklevel=4,
             )
 
-    def _estimate(self) -> Start:
-        """The best constant image, improved by one step of steepest descent."""
-        layout, flat, pixels = self.layout, self.flat_response, self.pixels
-        energy = self.dot(flat, flat)
-        level = divide(self.dot(flat, self.f), energy * (energy > 1e-8 * pixels * self.gain**2))
-        direction = self.At(self.f - level * flat)
-        # Normalised first: the square of AAᵀf can leave the range of float32.
-        size = self.length(direction)
-        seen = self.length(self.A(divide(direction, size))).square()
-        curvature = torch.where(seen > 0, seen, self.gain**2)
-        flat_image = (
-            level * layout.pack(torch.ones_like(self._example)) if layout.complex else level
-        )
-        contrast = size / (curvature * pixels**0.5) + 3e-3 * level.abs()
-        contrast = torch.where(contrast > 0, contrast, 1)
-        return Start(flat_image.addcdiv(direction, curvature), flat_image, contrast, curvature)
-
-    def _positive(self, value: Tensor) -> Tensor:
+    def scalar(self, value: Tensor) -> Tensor:
+        """A positive number per sample, from one that the operator gave for each of its own."""
         value = self.layout.from_operator(value, per_channel=not self.operator.mixes_channels)
         return torch.where(value > 0, value, 1).to(self.mu.dtype)
 

@@ -2,21 +2,23 @@
 
 from __future__ import annotations  # PyTorch 2.9 cannot compile `X | None` on a nested function
 
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide, towards
-from torchtv.driver.algorithm import Settings
-from torchtv.driver.solver import ModelOptions, Number
+from torchtv._tensors import divide
+from torchtv.driver.policies import Settings, StepSizes, StoppingRule
+from torchtv.driver.solver import ModelOptions, Number, Solver
+from torchtv.driver.stopping import Optimality, Residuals
 from torchtv.problem.conjugate_gradients import approximate_data_step
 from torchtv.problem.normal_equations import is_fft_diagonal, normal_equations
 from torchtv.problem.problem import Problem
-from torchtv.regularizers.differences import Parts
-from torchtv.solvers.balanced import Balanced
+from torchtv.problem.units import first_estimate, units
+from torchtv.solvers.primal_dual import PrimalDualState
+from torchtv.solvers.step_sizes import BalancedPenalty
 
-_RHO = 1.5
+_REVIEW_EVERY = 5  # a review costs about half an iteration
 
 
 class ADMMState(NamedTuple):
@@ -24,7 +26,7 @@ class ADMMState(NamedTuple):
 
     image: Tensor
     u: Tensor
-    target: Parts  # for w = Du; it stands for λ = β(Du − target), so Du need not be kept
+    target: Tensor  # for w = Du; it stands for λ = β(Du − target), so Du need not be kept
     beta: Tensor  # the β in that formula
     eta: Tensor | None = None  # for z = u, where z fits the data
     zeta: Tensor | None = None  # for y = u, where y keeps the bounds
@@ -34,7 +36,7 @@ class ADMMState(NamedTuple):
     Atq: Tensor | None = None
 
 
-class ADMM(Balanced):
+class ADMM(Solver):
     """Minimise Σᵢ‖Dᵢu‖ + (μ/2)‖Au − f‖² in a number of iterations that hardly depends on μ.
 
         w ← shrink(Du + λ/β, 1/β)
@@ -56,6 +58,7 @@ class ADMM(Balanced):
     True
     """
 
+    beta: Number | None
     handles_constraints = True
     trainable = ("mu", "beta", "rho")
 
@@ -71,19 +74,26 @@ class ADMM(Balanced):
         super().__init__(mu, tol, max_iter, **model)
         self._keep("beta", beta)
 
-    def settings(self, problem: Problem) -> Settings:
-        return super().settings(problem) | {"rho": torch.full_like(problem.mu, _RHO)}
+    @property
+    def stopping(self) -> StoppingRule:
+        return Optimality(_residuals, every=_REVIEW_EVERY, looks_back=True)
+
+    @property
+    def step_sizes(self) -> StepSizes:
+        return BalancedPenalty(self.beta, _REVIEW_EVERY)
+
+    def config(self) -> dict[str, Any]:
+        return super().config() | {"beta": self.beta}
 
     def prepare(self, problem: Problem) -> None:
-        _ = (
+        if is_fft_diagonal(problem):
             normal_equations(problem)
-            if is_fft_diagonal(problem)
-            else (problem.data_step, problem.tv.laplacian)
-        )
+        else:
+            _ = problem.data_step, problem.tv.laplacian()
 
     def init(self, problem: Problem) -> ADMMState:
-        u = problem.start.image
-        Du, robust = problem.tv.slopes(u), problem.model.fidelity == "l1"
+        u = first_estimate(problem)
+        Du, robust = problem.tv.D(u), problem.model.fidelity == "l1"
         iterative = not is_fft_diagonal(problem) and problem.data_step is None
 
         def zeros(like: Tensor, needed: bool) -> Tensor | None:
@@ -108,23 +118,24 @@ class ADMM(Balanced):
         tv, penalty, relax = problem.tv, rho * beta, _relaxation(state)
 
         # Each split variable is updated, over-relaxed and offset by its multiplier into a target.
-        Du, reach = tv.slopes(u), 1 + old_beta / beta
-        ahead = tuple(old.lerp(slope, reach) for old, slope in zip(target, Du))  # Du + λ/β
-        w = problem.shrink_parts(ahead, 1 / beta)
-        target = tuple(towards(x, d, 1 - relax).add_(d).sub_(a) for x, d, a in zip(w, Du, ahead))
-        right, image = tv.Dt(target), None
+        ratio = old_beta / beta  # λ/β = ratio · (Du − target)
+        w = problem.shrink(tv.D((1 + ratio, u), (-ratio, target)), 1 / beta)
+        relaxed = (torch.full_like(beta, relax), w)
+        target = tv.D((1 - relax - ratio, u), relaxed, (ratio, target))
+        image, others = None, []
         if eta is not None:
             offset = eta * penalty.reciprocal()  # a quotient's backward pass costs twice as much
             image, state = _fit_data(problem, state, u + offset, mu, penalty)
             z = u.lerp(image, relax).sub_(offset)
-            right = right.addcmul(rho, z)
+            others.append((rho, z))
         if zeta is not None and problem.model.bounds is not None:
             offset = zeta * penalty.reciprocal()
             image = (u + offset).clamp(*problem.model.bounds)
             y = u.lerp(image, relax).sub_(offset)
-            right = right.addcmul(rho, y)
+            others.append((rho, y))
 
         # u comes as close to all targets as it can, and the multipliers take up what is left.
+        right = tv.Dt(target, *others)
         if eta is None:
             u = normal_equations(problem)(right, None if zeta is None else rho, mu / beta)
         else:
@@ -134,29 +145,28 @@ class ADMM(Balanced):
         # Not `_replace`, whose result PyTorch 2.9 cannot return from a compiled function.
         return ADMMState(u if image is None else image, u, target, beta, eta, zeta, *state[6:])
 
+    def can_follow(self, problem: Problem, state: Any) -> bool:
+        """Released pickles hold the target as a tuple, and for these problems `solve` ran ADMM."""
+        if isinstance(state, ADMMState):
+            return isinstance(state.target, tuple)
+        ran_admm = problem.model.bounds or is_fft_diagonal(problem) or problem.data_step is None
+        return isinstance(state, PrimalDualState) and bool(ran_admm)
+
     def refreshed(self, problem: Problem, state: ADMMState) -> ADMMState:
         return state if state.q is None else state._replace(Atq=problem.At(state.q))
 
-    def pulled(self, problem: Problem, old: ADMMState, new: ADMMState) -> Tensor:
-        ratio = old.beta / new.beta
-        slopes = problem.tv.slopes(new.u.addcmul(ratio, old.u, value=-1))
-        targets = tuple(a.addcmul(ratio, b, value=-1) for a, b in zip(new.target, old.target))
-        return new.beta * problem.distance(slopes, targets)
 
-    def infeasibility(
-        self, problem: Problem, old: ADMMState, new: ADMMState, settings: Settings
-    ) -> Tensor:
-        total, penalty = torch.zeros_like(problem.mu), settings["rho"] * settings["beta"]
-        for before, after in ((old.eta, new.eta), (old.zeta, new.zeta)):
-            if before is not None and after is not None:
-                total += problem.length(after - before) / penalty
-        units = problem.start.curvature.sqrt()
-        for before, after in ((old.xi, new.xi), (old.q, new.q)):
-            if before is not None and after is not None:
-                total += problem.length(after - before) * units / penalty
-        if old.outliers is not None and new.outliers is not None:
-            total += problem.length(new.outliers - old.outliers) / units
-        return total
+def _residuals(problem: Problem, old: ADMMState, new: ADMMState, settings: Settings) -> Residuals:
+    """The step is that of u, lengthened by how far the other splittings are from being met."""
+    beta, curvature = new.beta, units(problem).curvature
+    penalty, apart = settings["rho"] * beta, torch.zeros_like(beta)
+    factors = {"eta": 1, "zeta": 1, "outliers": penalty / curvature.sqrt()}
+    for name, factor in (factors | dict.fromkeys(("xi", "q"), curvature.sqrt())).items():
+        if (after := getattr(new, name)) is not None:
+            apart = apart + problem.length(after - getattr(old, name)) * factor
+    step = (new.u - old.u).abs() + apart / (penalty * problem.pixels**0.5)
+    lam = problem.tv.D((beta, new.u), (-beta, new.target))
+    return Residuals(new.u, lam, step, 1 / (beta * problem.tv.axis_scale**2))
 
 
 def _relaxation(state: ADMMState) -> float:
@@ -171,7 +181,7 @@ def _fit_data(
     r, xi = state.outliers, state.xi
     if r is None or xi is None or problem.exact:
         return _least_squares(problem, state, v, problem.f, penalty, problem.damping(penalty, mu))
-    curvature = problem.start.curvature
+    curvature = units(problem).curvature
     kappa = penalty / curvature  # the penalty of Az − f = r
     z, state = _least_squares(problem, state, v, problem.f + r + xi / kappa, penalty, curvature)
     target = r + _relaxation(state) * (problem.A(z) - problem.f - r) - xi / kappa

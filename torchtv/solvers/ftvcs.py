@@ -4,14 +4,14 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, Unpack
 
-import torch
 from torch import Tensor
 
 from torchtv._checks import check_positive
-from torchtv.driver.algorithm import Settings, relative_change
+from torchtv.driver.policies import StepSizes
 from torchtv.driver.solver import ModelOptions, Number
 from torchtv.problem.problem import Problem
 from torchtv.solvers.linearized import Linearized, back_projection, u_step
+from torchtv.solvers.step_sizes import Continuation
 
 
 class FTVCSState(NamedTuple):
@@ -65,41 +65,10 @@ class FTVCS(Linearized):
         problem: Problem, state: FTVCSState, mu: Tensor, beta: Tensor, tau: Tensor
     ) -> FTVCSState:
         w = problem.shrink(problem.tv.D(state.image), 1 / beta)
-        return FTVCSState(u_step(problem, state.image, w, mu, beta, tau))
-
-    def review(
-        self, problem: Problem, old: FTVCSState, new: FTVCSState, settings: Settings, iteration: int
-    ) -> tuple[Tensor, Settings]:
-        change = relative_change(problem, old.image, new.image)
-        if not self._stages:
-            return change, settings
-        beta = settings["beta"]
-        advance = (change <= self.tol) & (beta < self._stages[-1])
-        beta = torch.where(advance, self._next_stage(beta), beta)
-        # The end of a stage is not convergence, so it reports a change above the tolerance.
-        return change.masked_fill(advance, 1.01 * self.tol), settings | {"beta": beta}
-
-    def scheduled(self, settings: Settings, index: int, count: int) -> Settings:
-        if not self._stages:
-            return settings
-        stage = self._stages[index * len(self._stages) // count]
-        return settings | {"beta": torch.full_like(settings["beta"], stage)}
-
-    def resumed(self, settings: Settings, beta: Tensor) -> Settings:
-        if not self._stages:
-            return settings
-        return settings | {"beta": self._next_stage(beta * (1 - 1e-6))}
+        return FTVCSState(u_step(problem, state.image, [(None, w)], mu, beta, tau))
 
     @property
-    def _stages(self) -> tuple[float, ...]:
-        return self.beta if isinstance(self.beta, tuple) else ()
-
-    def _first_beta(self, problem: Problem) -> Tensor:
-        return problem.layout.per_sample(self._stages[0] if self._stages else self.beta, "beta")
-
-    def _next_stage(self, beta: Tensor) -> Tensor:
-        """The first value above `beta`, or the last of all."""
-        following = torch.full_like(beta, self._stages[-1])
-        for stage in reversed(self._stages):
-            following = following.masked_fill(beta < stage, stage)
-        return following
+    def step_sizes(self) -> StepSizes:
+        if not isinstance(self.beta, tuple):
+            return super().step_sizes
+        return Continuation(self.beta[0], self.tau, self.beta, self.tol)

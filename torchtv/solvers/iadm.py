@@ -2,10 +2,8 @@
 
 from typing import NamedTuple, Unpack
 
-import torch
 from torch import Tensor
 
-from torchtv.driver.algorithm import Settings, relative_change
 from torchtv.driver.solver import ModelOptions, Number
 from torchtv.problem.problem import Problem
 from torchtv.solvers.linearized import Linearized, back_projection, u_step
@@ -13,7 +11,7 @@ from torchtv.solvers.linearized import Linearized, back_projection, u_step
 
 class IADMState(NamedTuple):
     image: Tensor  # u
-    Du: Tensor
+    Du: None  # a slot that released pickles fill
     lam: Tensor  # λ
 
 
@@ -50,21 +48,15 @@ class IADM(Linearized):
 
     def init(self, problem: Problem) -> IADMState:
         u = back_projection(problem)
-        Du = problem.tv.D(u)
-        return IADMState(u, Du, torch.zeros_like(Du))
+        return IADMState(u, None, u.new_zeros(len(problem.tv.shape), *u.shape))
 
     @staticmethod
     def step(
         problem: Problem, state: IADMState, mu: Tensor, beta: Tensor, tau: Tensor
     ) -> IADMState:
-        u, Du, lam = state
-        scaled = lam / beta
-        w = problem.shrink(Du + scaled, 1 / beta)  # the paper misprints the sign of λ
-        u = u_step(problem, u, w - scaled, mu, beta, tau)
-        Du = problem.tv.D(u)
-        return IADMState(u, Du, lam - beta * (w - Du))
-
-    def review(
-        self, problem: Problem, old: IADMState, new: IADMState, settings: Settings, iteration: int
-    ) -> tuple[Tensor, Settings]:
-        return relative_change(problem, old.image, new.image), settings
+        """A pair (a, x) stands for a · x, and `tv.D(u, pair, ...)` for Du plus the pairs."""
+        tv, (u, _, lam), inverse = problem.tv, state, beta.reciprocal()
+        w = problem.shrink(tv.D(u, (inverse, lam)), inverse)  # the paper misprints the sign of λ
+        u = u_step(problem, u, [(None, w), (-inverse, lam)], mu, beta, tau)
+        lam = tv.D((beta, u), (None, lam), (-beta, w))
+        return IADMState(u, None, lam)

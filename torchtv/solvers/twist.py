@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import divide
-from torchtv.driver.algorithm import Settings, map_states
+from torchtv.driver.algorithm import map_states
+from torchtv.driver.policies import Settings, StepSizes, StoppingRule
 from torchtv.driver.solver import ModelOptions, Number, Solver
 from torchtv.problem.problem import Problem
 from torchtv.solvers.linearized import back_projection
@@ -31,6 +32,20 @@ class TwISTState(NamedTuple):
     dual: Tensor  # of the denoiser, kept so that its few steps add up to an exact solve
     objective: Tensor
     pace: Tensor  # the largest recent relative change of the objective
+
+
+class _RecentChange(StoppingRule):
+    looks_back = False
+
+    def change(
+        self, problem: Problem, old: None, new: TwISTState, settings: Settings, iteration: int
+    ) -> Tensor:
+        return new.pace
+
+
+class _InverseNorm(StepSizes):
+    def first(self, problem: Problem, to_tolerance: bool) -> Settings:
+        return {"mu": problem.mu, "tau": 1 / problem.squared_norm}
 
 
 class TwIST(Solver):
@@ -57,8 +72,13 @@ class TwIST(Solver):
     ) -> None:
         super().__init__(mu, tol, max_iter, **model)
 
-    def settings(self, problem: Problem) -> Settings:
-        return {"mu": problem.mu, "tau": 1 / problem.squared_norm}
+    @property
+    def stopping(self) -> StoppingRule:
+        return _RecentChange()
+
+    @property
+    def step_sizes(self) -> StepSizes:
+        return _InverseNorm()
 
     def init(self, problem: Problem) -> TwISTState:
         u = back_projection(problem)
@@ -95,17 +115,12 @@ class TwIST(Solver):
         now, before = (problem.A(u) - problem.f for u in (state.image, state.before))
         return state._replace(residual=now, residual_before=before)
 
-    def review(
-        self, problem: Problem, old: TwISTState, new: TwISTState, settings: Settings, iteration: int
-    ) -> tuple[Tensor, Settings]:
-        return new.pace, settings
-
 
 def _denoise(problem: Problem, v: Tensor, strength: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
     """argmin ½‖u − v‖² + strength · TV(u), by accelerated projected gradients on the dual."""
-    tv, ahead = problem.tv, dual
+    tv, ahead, sigma = problem.tv, dual, 1 / (problem.tv.grid.squared_norm * strength)
     for k in range(_DENOISER_STEPS):
-        u = v - strength * tv.Dt(ahead)
-        previous, dual = dual, tv.project(ahead + tv.D(u) / (tv.squared_norm * strength))
+        u = tv.Dt([(-strength, ahead)], (None, v))
+        previous, dual = dual, tv.project(tv.D((sigma, u), (None, ahead)))
         ahead = dual + k / (k + 3) * (dual - previous)
-    return v - strength * tv.Dt(dual), dual
+    return tv.Dt([(-strength, dual)], (None, v)), dual

@@ -1,4 +1,4 @@
-"""Backward passes for symmetric linear maps. Applying the map again beats retracing its FFTs."""
+"""Backward passes for real linear maps. Applying the adjoint beats retracing the forward pass."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,33 +17,33 @@ def is_recorded(*inputs: Tensor) -> bool:
     return is_tracked(*inputs) and is_concrete(inputs[0])
 
 
-def apply_symmetric(linear_map: Map, x: Tensor) -> Tensor:
-    """`linear_map(x)`, for a real symmetric map that depends on nothing trainable."""
+def apply_linear(linear_map: Map, adjoint: Map, x: Tensor) -> Tensor:
+    """`linear_map(x)`, for a map that depends on nothing trainable."""
     if not is_recorded(x):
         return linear_map(x)
-    return _Apply.apply(linear_map, x).clone()  # the caller may overwrite what is returned
+    return _Apply.apply(linear_map, adjoint, x)
 
 
 def solve_symmetric(solve: ShiftedSolve, right: Tensor, shift: Tensor) -> Tensor:
-    """`solve(right, shift)` = (M + shift · I)⁻¹ right, for such a map M."""
+    """`solve(right, shift)` = (M + shift · I)⁻¹ right, for a symmetric map M of that kind."""
     if not is_recorded(right, shift):
         return solve(right, shift)
-    return _Solve.apply(solve, right, shift).clone()
+    return _Solve.apply(solve, right, shift).clone()  # the caller may overwrite what is returned
 
 
 class _Apply(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, linear_map: Map, x: Tensor) -> Tensor:
-        ctx.linear_map = linear_map
-        return linear_map(x)
+    def forward(ctx: Any, linear_map: Map, adjoint: Map, x: Tensor) -> Tensor:
+        ctx.maps = linear_map, adjoint
+        return linear_map(x).detach()  # autograd would not let the caller overwrite a view
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
-        return None, apply_symmetric(ctx.linear_map, gradient)
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, None, Tensor]:
+        return None, None, apply_linear(ctx.maps[1], ctx.maps[0], gradient)
 
     @staticmethod
-    def jvp(ctx: Any, _: None, tangent: Tensor) -> Tensor:
-        return ctx.linear_map(tangent)
+    def jvp(ctx: Any, _: None, __: None, tangent: Tensor) -> Tensor:
+        return ctx.maps[0](tangent)
 
 
 class _Solve(torch.autograd.Function):

@@ -1,0 +1,97 @@
+"""The stopping rules: the paper's, and one from the optimality conditions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtv.driver.policies import Settings, State, StoppingRule
+from torchtv.kernels.norms import survey
+from torchtv.problem.problem import Problem
+from torchtv.problem.units import resolution, tv_pull, units
+
+#: At this `tol`, the estimated error equals the detail. `benchmarks/defaults.py` tests that the
+#: three weights below then stop within 0.1 dB; they were chosen on BSD400 crops and on ellipses.
+_UNIT = 2.7e-3
+_GAP_WEIGHT = 30.0
+_FORCE_WEIGHT = 8.0
+_BIAS_WEIGHT = 0.02
+#: The steps still to come are taken to number as many as those made, within these limits.
+_HORIZON = (12, 200)
+_ROUNDINGS = 8  # that an iteration's transforms leave on a pixel
+
+
+class RelativeChange(StoppingRule):
+    """‖u⁺ − u‖/‖u‖, as in the paper."""
+
+    def change(
+        self, problem: Problem, old: State, new: State, settings: Settings, iteration: int
+    ) -> Tensor:
+        size = problem.length(old.image).clamp_min(torch.finfo(old.image.dtype).tiny)
+        change = problem.length(new.image - old.image) / size
+        jitter = resolution(problem)
+        return change.masked_fill(change < 2 * jitter, 0) if isinstance(jitter, Tensor) else change
+
+
+class Residuals(NamedTuple):
+    """What is left of the conditions  λᵢ ∈ ∂‖Dᵢu‖  and  Dᵀλ + μAᵀ(Au − f) = 0,  or their variants."""
+
+    u: Tensor
+    lam: Tensor
+    #: An image: the second condition's residual is step/τ, and u moves by about as much.
+    step: Tensor
+    tau: Tensor
+    #: The factor by which the step may understate the error, where the data step is inexact.
+    lag: Tensor | None = None
+
+
+class Optimality(StoppingRule):
+    """The largest of three measures of the error, each free of units.
+
+    They are the duality gap of the first condition, the residual of the second, and the way that u
+    would still go at its present pace. Steps count by their 4-norm, so that a few pixels on their
+    way are noticed. Errors count against the image's *detail*, which is about how wrong the
+    minimiser itself is: the unmeasured share of a typical slope, plus the bias of TV. The typical
+    slope is mean(√‖Dᵢu‖)², on which one bright pixel has little effect.
+    """
+
+    def __init__(self, residuals: Callable[..., Residuals], every: int, looks_back: bool) -> None:
+        self.residuals, self.every, self.looks_back = residuals, every, looks_back
+
+    def change(
+        self, problem: Problem, old: State, new: State, settings: Settings, iteration: int
+    ) -> Tensor:
+        u, lam, step, tau, lag = self.residuals(problem, old, new, settings)
+        tv, scales = problem.tv, problem.once("scales", lambda: _scales(problem))
+        roots, gap, fourths = survey(tv.grid, u, lam, step, scales.contrast, tv.weight)
+        detail = scales.bias.addcmul(scales.unmeasured, roots.square())
+        gap, pace = gap * scales.per_gap, fourths**0.25
+        gap, pace = (x.masked_fill(x <= scales.rounding, 0) for x in (gap, pace))
+        way = pace * (min(max(iteration, _HORIZON[0]), _HORIZON[1]) / _GAP_WEIGHT)
+        error = gap.maximum(way if lag is None else way * lag) / detail
+        return error.maximum(pace * scales.per_force / tau) * (_UNIT * _GAP_WEIGHT)
+
+
+class _Scales(NamedTuple):
+    """What does not change between reviews. Lengths are in multiples of the contrast."""
+
+    contrast: Tensor
+    unmeasured: Tensor
+    bias: Tensor
+    rounding: Tensor
+    per_gap: Tensor | float
+    per_force: Tensor
+
+
+def _scales(problem: Problem) -> _Scales:
+    _, contrast, _, ratio, brightness = units(problem)
+    pull, tv = tv_pull(problem), problem.tv
+    rounding = brightness / contrast * (_ROUNDINGS * resolution(problem))
+    bias = rounding + torch.finfo(contrast.dtype).eps
+    if not problem.exact and problem.model.fidelity == "l2":
+        weakest = problem.mean_weight * min(factor for factor in tv.grid.factors if factor)
+        shift = weakest / (problem.mu * problem.gain.square() * contrast)
+        bias = bias.add(shift.clamp_max(1), alpha=_BIAS_WEIGHT)
+    per_force = contrast * (_FORCE_WEIGHT / _GAP_WEIGHT / pull)
+    return _Scales(contrast, (1 - ratio) / tv.axis_scale, bias, rounding, 1 / pull, per_force)

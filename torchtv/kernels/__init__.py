@@ -1,0 +1,1 @@
+"""Fused CPU loops, each beside the PyTorch formula that it must equal."""

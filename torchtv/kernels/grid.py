@@ -1,0 +1,102 @@
+"""The geometry of a total variation, and its PyTorch formulas.
+
+Images are (N, planes, *shape). A *field* stacks one image of differences per axis along a new
+first dimension. D is always periodic, so that the FFT diagonalises DᵀD; Neumann boundaries leave
+the wrapped differences out of the norm instead, which is the same model.
+"""
+
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import can_overwrite
+
+#: Stands in for a squared length of zero; the derivative of its inverse root still fits float32.
+TINY = 1e-24
+
+
+class Grid(NamedTuple):
+    #: The factor of the differences along each image axis.
+    factors: tuple[float, ...]
+    isotropic: bool
+    neumann: bool
+    #: Whether a sample's planes share one norm.
+    coupled: bool
+
+    @property
+    def squared_norm(self) -> float:
+        """An upper bound on ‖D‖²."""
+        return 4 * sum([factor**2 for factor in self.factors])
+
+    def D(self, u: Tensor) -> Tensor:
+        """(Du)ₐ = factorₐ · (u shifted along axis a − u)."""
+        axes = enumerate(self.factors, start=-len(self.factors))
+        return torch.stack([_times(u.roll(-1, axis) - u, factor) for axis, factor in axes])
+
+    def Dt(self, field: Tensor) -> Tensor:
+        """Dᵀ field, which is minus the divergence."""
+        axes = enumerate(zip(field.unbind(), self.factors), start=-len(self.factors))
+        first, *others = [_times(x.roll(1, axis) - x, factor) for axis, (x, factor) in axes]
+        return sum(others, first)
+
+    def counted(self, field: Tensor) -> Tensor:
+        """The differences that enter the norm."""
+        return without_wrap(field) if self.neumann else field
+
+    def pooled(self, products: Tensor) -> Tensor:
+        """Sum a field over the entries that share a norm, keeping its rank."""
+        for dim, shared in ((0, self.isotropic), (2, self.coupled)):
+            if shared and products.shape[dim] > 1:
+                first, *others = products.split(1, dim)  # short reductions are slow on a CPU
+                products = sum(others, first)
+        return products
+
+    def lengths(self, field: Tensor) -> Tensor:
+        """The norm of each pixel's vector, with a derivative of zero at zero."""
+        squares = self.pooled(self.counted(field).square())
+        if can_overwrite(squares):
+            return squares.sqrt()
+        return torch.where(squares == 0, 1, squares).sqrt() * (squares != 0)
+
+    def share_in_ball(self, field: Tensor, weight: Tensor | None) -> Tensor:
+        """min(1, weight/‖v‖) for each pixel's vector v; clamping first keeps gradients finite."""
+        squares = self.pooled(field * field)
+        if weight is None:
+            return torch.threshold(squares, 1.0, 1.0).rsqrt()  # clamp_min, with a faster backward
+        return squares.maximum(weight.square().clamp_min(TINY)).rsqrt() * weight
+
+    def project(self, field: Tensor, weight: Tensor | None) -> Tensor:
+        """Project each pixel's vector onto the ball of radius `weight`."""
+        field = self.counted(field)
+        return field * self.share_in_ball(field, weight)
+
+    def for_loops(self, u: Tensor) -> tuple[object, ...]:
+        """What the loops take last: samples, planes, shape, factors, neumann, axes, joined, together.
+
+        The shape has three axes. `joined` planes share a norm, and so do `together` axes.
+        """
+        return _for_loops(self, u.shape)
+
+
+@functools.lru_cache(256)
+def _for_loops(grid: Grid, size: tuple[int, ...]) -> tuple[object, ...]:
+    samples, planes, *shape = size
+    axes, padding = len(shape), (1,) * (3 - len(shape))
+    return (
+        *(samples, planes, *padding, *shape, *padding, *grid.factors, grid.neumann, axes),
+        *(planes if grid.coupled else 1, axes if grid.isotropic else 1),
+    )
+
+
+def without_wrap(field: Tensor) -> Tensor:
+    """Zero the differences that reach across the edge."""
+    field = field.clone()
+    for index in range(len(field)):
+        field[index].select(index - len(field), -1).zero_()
+    return field
+
+
+def _times(x: Tensor, factor: float) -> Tensor:
+    return x if factor == 1 else factor * x

@@ -1,0 +1,112 @@
+"""The averages that the stopping rule looks at. None of them is differentiated."""
+
+from torch import Tensor
+
+from torchtv.kernels.grid import TINY, Grid
+from torchtv.kernels.launch import Kernel, can_fuse, threads_for
+from torchtv.kernels.simd import (
+    LANES,
+    Constant,
+    Factors,
+    Reals,
+    Sizes,
+    filled,
+    load,
+    minimum,
+    rsqrt,
+    share,
+    total,
+)
+from torchtv.kernels.sums import neighbours
+
+
+def survey(
+    grid: Grid, u: Tensor, lam: Tensor, step: Tensor, unit: Tensor, weight: Tensor | None
+) -> tuple[Tensor, ...]:
+    """Three means per sample, with u and `step` in multiples of `unit`, which keeps them in range:
+
+    of √‖Dᵢu‖;  of the duality gap weightᵢ‖Dᵢu‖ − ⟨project(λᵢ), Dᵢu⟩;  and of step⁴.
+    """
+    if not can_fuse(u):
+        return formula(grid, u, lam, step, unit, weight)
+    threads = threads_for(u.numel())
+    means = u.new_zeros(threads, 3, *unit.shape)
+    _rows(threads, u, lam, step, unit, weight, means, *grid.for_loops(u))
+    return (means[0] if threads == 1 else means.sum(0)).unbind()
+
+
+def formula(
+    grid: Grid, u: Tensor, lam: Tensor, step: Tensor, unit: Tensor, weight: Tensor | None
+) -> tuple[Tensor, ...]:
+    Du, dims = grid.D(u / unit), tuple(range(1 - u.ndim, 0))
+    lengths = grid.lengths(Du)
+    gaps = lengths * (1 if weight is None else weight) - grid.pooled(grid.project(lam, weight) * Du)
+    means = (lengths.sqrt().mean(0), gaps.mean(0), (step / unit).square().square())
+    return tuple(x.mean(dims, keepdim=True) for x in means)
+
+
+@Kernel
+def _rows(
+    part: int,
+    parts: int,
+    u: Reals,
+    lam: Reals,
+    step: Reals,
+    unit: Reals,
+    weight: Reals,
+    means: Reals,
+    samples: int,
+    planes: int,
+    shape: Sizes,
+    factors: Factors,
+    neumann: int,
+    axes: Constant,
+    joined: Constant,
+    together: Constant,
+) -> None:
+    width, rows = shape[2], shape[0] * shape[1]
+    pixels = rows * width
+    norms = planes // joined * pixels * (axes // together)
+    for task in share(samples * planes // joined * rows, part, parts):
+        row, plane = task % rows, task // rows * joined
+        sample, ahead, start = (
+            plane // planes,
+            neighbours(row, shape, 1),
+            plane * pixels + row * width,
+        )
+        roots = gaps = fourths = filled(u, 0.0)
+        scale = 1 / unit[sample]
+        for j in range(0, width, LANES):
+            radius = filled(u, 1.0)
+            if weight:
+                radius = load(weight + (sample * pixels + row * width + j), width - j)
+            for lead in range(0, axes, together):
+                squares = dot = pull = filled(u, 0.0)
+                for k in range(together * joined):
+                    axis, at = lead + k // joined + 3 - axes, start + k % joined * pixels
+                    count = inner = width - j - axis // 2
+                    if not neumann:
+                        count = width - j
+                    elif ahead[axis] <= 0:
+                        count = inner = 0
+                    # The row's first pixel fills both, so it wraps or it cancels.
+                    slope = load(u + (at + j + ahead[axis]), inner, u[at])
+                    slope = (slope - load(u + (at + j), count, u[at])) * (scale * factors[axis])
+                    dual = load(
+                        lam + ((axis + axes - 3) * samples * planes * pixels + at + j), count
+                    )
+                    squares, dot, pull = (
+                        squares + slope * slope,
+                        dot + dual * slope,
+                        pull + dual * dual,
+                    )
+                length = squares * rsqrt(squares + TINY)
+                roots += length * rsqrt(length + TINY)
+                gaps += radius * length - dot * minimum(radius * rsqrt(pull + TINY), 1.0)
+            for k in range(joined):
+                moved = scale * load(step + (start + k * pixels + j), width - j)
+                fourths += moved * moved * (moved * moved)
+        own = means + (3 * part * samples + sample)
+        own[0] += total(roots) / norms
+        own[samples] += total(gaps) / norms
+        own[2 * samples] += total(fourths) / (planes * pixels)

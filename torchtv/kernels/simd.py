@@ -1,0 +1,95 @@
+"""The vocabulary of the loops: pointers, and vectors of `LANES` numbers.
+
+Explicit vectors make a loop's speed independent of what the compiler can prove about aliasing.
+These functions exist only in compiled code: `lowering.py` gives them their meaning. Vectors have
+`+`, `-` and `*`, also with numbers. Pointers have `p[i]` and `p + i`, and null ones are false.
+"""
+
+from collections.abc import Callable
+from typing import Annotated, Any, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+#: One AVX-512 register of float32; narrower machines use several.
+LANES = 16
+
+Vector = Any
+
+# The kinds of a loop's arguments, beside int and float.
+Reals = Annotated[Any, "reals"]  # a contiguous tensor or None; complex ones are pairs of reals
+Indices = Annotated[Any, "indices"]  # a contiguous int32 tensor
+Constant = Annotated[int, "constant"]  # compiled in, so that loops over it are unrolled
+Sizes = tuple[int, int, int]
+Factors = tuple[float, float, float]
+
+HELPERS: list[Callable[..., Any]] = []
+
+
+def inlined(function: F) -> F:
+    """Mark a function that loops may call."""
+    HELPERS.append(function)
+    return function
+
+
+def load(at: Reals, count: int = LANES, fill: float = 0.0) -> Vector:
+    """The first `count` numbers at a pointer, and `fill` in the other lanes."""
+
+
+def store(at: Reals, x: Vector, count: int = LANES) -> None:
+    """Write the first `count` lanes."""
+
+
+def filled(like: Reals, value: float) -> Vector:
+    """`value` in every lane, in the precision of the pointer."""
+
+
+def pushed(x: Vector, first: float) -> Vector:
+    """The lanes moved up by one, after `first`."""
+
+
+def swapped(x: Vector) -> Vector:
+    """The lanes exchanged in pairs, as the real and imaginary parts of complex numbers."""
+
+
+def interleaved(even: Vector, odd: Vector) -> Vector:
+    """The even lanes of one vector and the odd lanes of the other."""
+
+
+def total(x: Vector) -> Any:
+    """The sum of the lanes."""
+
+
+def rsqrt(x: Vector) -> Vector:
+    """1/√x for x > 0, to within a few roundings."""
+
+
+def maximum(x: Vector, bound: Vector | float) -> Vector:
+    """The larger in each lane; NaN in `x` stays."""
+
+
+def minimum(x: Vector, bound: Vector | float) -> Vector:
+    """The smaller in each lane; NaN in `x` stays."""
+
+
+def positive(x: Vector) -> Vector:
+    """1 where x > 0, else 0."""
+
+
+@inlined
+def share(count: int, part: int, parts: int) -> range:
+    """The items of `count` that fall to thread `part` of `parts`."""
+    return range(count * part // parts, count * (part + 1) // parts)
+
+
+@inlined
+def part_of(row: int, rows: int, length: int, part: int, parts: int) -> tuple[int, int]:
+    """Where a thread's share of all rows' entries starts and ends in this row."""
+    start = rows * length * part // parts - row * length
+    end = rows * length * (part + 1) // parts - row * length
+    return start if start > 0 else 0, end if end < length else length
+
+
+@inlined
+def copy(source: Reals, target: Reals, count: int) -> None:
+    for i in range(0, count, LANES):
+        store(target + i, load(source + i, count - i), count - i)

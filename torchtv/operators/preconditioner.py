@@ -1,0 +1,125 @@
+"""A matrix B near AAᴴ that is cheap to invert, and how to find one by probing."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtv._fft import cosine_transform, half_spectrum, inverse_cosine_transform
+from torchtv._tensors import divide, inner, is_concrete, real_dtype
+from torchtv.operators.probing import top_eigenvalue, white_noise
+
+Basis = Literal["entries", "fourier", "cosine"]
+Map = Callable[[Tensor], Tensor]
+
+_BASES: tuple[Basis, ...] = ("entries", "fourier", "cosine")
+_PROBES = 3
+_NEIGHBOURS = 25  # entries that share an estimate; with the probes, that leaves 10% of noise
+_LEAST_GAIN = 2.0  # over a multiple of I; noise in a fit alone can show nearly that much
+_LANCZOS_STEPS = 8
+_MARGIN = 1.1  # so few steps end a little short of the largest eigenvalue
+
+
+class Preconditioner(NamedTuple):
+    """B, by its eigenvalues in a basis of the last `ndim` axes of the measurements.
+
+    With `ndim=0` it is a multiple of I, and `values` holds one number per sample.
+    """
+
+    values: Tensor
+    basis: Basis = "entries"
+    ndim: int = 0
+
+    def solve(self, residual: Tensor, shift: Tensor) -> Tensor:
+        """(B + shift · I)⁻¹ residual."""
+        return self._filter(residual, divide(torch.ones_like(shift), self.values + shift))
+
+    def _filter(self, y: Tensor, response: Tensor) -> Tensor:
+        dims = tuple(range(-self.ndim, 0))
+        if self.basis == "entries":
+            return y * response
+        if self.basis == "cosine":
+            return inverse_cosine_transform(cosine_transform(y, self.ndim) * response, self.ndim)
+        if y.is_complex():
+            return torch.fft.ifftn(torch.fft.fftn(y, dim=dims) * response, dim=dims)
+        spectrum = torch.fft.rfftn(y, dim=dims) * half_spectrum(response)
+        return torch.fft.irfftn(spectrum, y.shape[-self.ndim :], dims)
+
+    def scaled_above(self, row_gram: Map, noise: Tensor, rank: int) -> "Preconditioner":
+        """The least multiple that is ⪰ AAᴴ, for samples of `rank` dimensions like `noise`."""
+        root = divide(torch.ones_like(self.values), self.values).sqrt()
+
+        def whitened(y: Tensor) -> Tensor:
+            return self._filter(row_gram(self._filter(y, root)), root)
+
+        scale = _MARGIN * top_eigenvalue(whitened, noise, rank, _LANCZOS_STEPS)
+        values = scale * self.values
+        return self._replace(
+            values=values if self.ndim else values.reshape(noise.shape[: noise.ndim - rank])
+        )
+
+
+def probe(
+    forward: Map, adjoint: Map, image: Tensor, f: Tensor, ranks: tuple[int, int]
+) -> Preconditioner:
+    """Fit B in the basis that suits A best. A sample has `ranks` dimensions in `image` and `f`."""
+
+    def noise(like: Tensor, rank: int, salt: int) -> Tensor:
+        return white_noise(like.shape[like.ndim - rank :], like, salt).expand(like.shape)
+
+    def row_gram(y: Tensor) -> Tensor:
+        return forward(adjoint(y.contiguous()))
+
+    rank, ndim = ranks[1], min(ranks[1], ranks[0], 3)
+    dims, bases = tuple(range(-rank, 0)), _BASES[: 3 - f.is_complex()] if rank else ()
+    white = torch.stack([noise(f, rank, salt) for salt in (1, 2)])
+    mapped = torch.stack([row_gram(y) for y in white])
+    level = mapped.detach().abs().amax((0, *dims), keepdim=True)[0]
+    resolution = 100 * torch.finfo(real_dtype(f)).eps
+    if not is_concrete(f) or not rank:
+        return Preconditioner(torch.ones_like(level)).scaled_above(row_gram, white[0], rank)
+
+    # Where one response explains both probes, the basis diagonalises AAᴴ, and B is exact.
+    mapped = divide(mapped, level)
+    for basis in bases:
+        before, after = (_coefficients(y, basis, ndim) for y in (white, mapped))
+        values = divide((before.conj() * after).real.sum(0), before.abs().square().sum(0))
+        misfit = after - values * before
+        if (inner(misfit, misfit, rank) <= resolution**2 * inner(after, after, rank)).all():
+            top = values.amax(dims, keepdim=True)
+            return Preconditioner(level * (values.relu() + resolution * top), basis, ndim)
+
+    # Otherwise an entry gets the typical eigenvalue that it takes part in, seen from A's range.
+    seen = torch.stack(
+        [forward(noise(image, ranks[0], 3 + k).contiguous()) for k in range(_PROBES)]
+    )
+    seen = divide(seen, level.sqrt())
+    mapped = divide(torch.stack([row_gram(y) for y in seen]), level)
+    fits, costs = [], []
+    for basis in bases:
+        before, after = (_local_power(_coefficients(y, basis, ndim), ndim) for y in (seen, mapped))
+        values, used = divide(after, before).clamp_min(resolution**2).sqrt(), before > 0
+        fits.append(Preconditioner(values, basis, ndim))
+        # By Hadamard's inequality, the better basis has the smaller determinant.
+        costs.append(divide((values.log() * used).sum(dims), used.sum(dims)).mean())
+    top = torch.stack([fit.values.amax(dims) for fit in fits]).amax(0)
+    fits.append(Preconditioner(torch.ones_like(level)))
+    costs.append((top / _LEAST_GAIN).log().mean())
+    best = fits[int(torch.stack(costs).argmin())]
+    return best._replace(values=level * best.values).scaled_above(row_gram, white[0], rank)
+
+
+def _coefficients(y: Tensor, basis: Basis, ndim: int) -> Tensor:
+    if basis == "fourier":
+        return torch.fft.fftn(y, dim=tuple(range(-ndim, 0)))
+    return cosine_transform(y, ndim) if basis == "cosine" else y
+
+
+def _local_power(probes: Tensor, ndim: int) -> Tensor:
+    """|entries|², summed over the probes and over neighbours."""
+    power = probes.abs().square().sum(0)
+    reach = round(_NEIGHBOURS ** (1 / ndim) / 2)
+    for axis in range(-ndim, 0):
+        power = sum((power.roll(shift, axis) for shift in range(-reach, reach + 1) if shift), power)
+    return power
