@@ -13,8 +13,8 @@ from torchtv.problem.units import resolution, tv_pull, units
 
 #: At this `tol`, the estimated error equals the detail. `benchmarks/defaults.py` tests that the
 #: three weights below then stop within 0.1 dB; they were chosen on BSD400 crops and on ellipses.
-_UNIT = 2.7e-3
-_GAP_WEIGHT = 30.0
+_UNIT = 3.3e-3
+_GAP_WEIGHT = 100.0
 _FORCE_WEIGHT = 8.0
 _BIAS_WEIGHT = 0.02
 #: The steps still to come are taken to number as many as those made, within these limits.

@@ -15,16 +15,19 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
+from torchtv.kernels.simd import BARRIER
+
 _DIGEST = hashlib.sha256().digest_size
 _engines: list[Any] = []  # they own the memory that the code runs in
 
 
 def address_of(
-    loop: Callable[..., None], double: bool, codes: str, constants: dict[int, int]
+    loop: Callable[..., None], double: bool, codes: str, constants: dict[int, int], barrier: int
 ) -> int:
     """Where the loop's entry point is, after compiling it if no earlier process has."""
     key = repr((_build(), loop.__module__, loop.__name__, double, constants))
     path = _folder() / f"{loop.__name__.strip('_')}-{_digest(key.encode()).hex()[:24]}.o"
+    llvm.add_symbol(BARRIER, barrier)
     code = _read(path)
     if code is None:
         from torchtv.kernels.compiler import object_code

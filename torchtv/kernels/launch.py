@@ -20,6 +20,7 @@ from torchtv.kernels import simd
 
 #: Below this many numbers per thread, waking it costs more than it saves.
 _GRAIN = 2**13
+_KEPT_BYTES = 2**25  # of work space, for each Python thread
 _CODES = {
     simd.Reals: "P",
     simd.Indices: "P",
@@ -34,6 +35,7 @@ _DOUBLE = (torch.float64, torch.complex128, torch.int32)
 _Entry = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
 
 enabled = os.environ.get("TORCHTV_KERNELS") != "0" and os.environ.get("NUMBA_DISABLE_JIT") != "1"
+_kept = threading.local()
 _forked = False
 _loading = threading.Lock()
 
@@ -69,7 +71,7 @@ def can_fuse(x: Tensor) -> bool:
 
 def can_fuse_untracked(x: Tensor, *others: Tensor | None) -> bool:
     """Whether a kernel that has no backward pass may."""
-    return can_fuse(x) and not is_tracked(x, *others)
+    return can_fuse(x) and not (torch.is_grad_enabled() and is_tracked(x, *others))
 
 
 def threads_for(work: int) -> int:
@@ -78,18 +80,28 @@ def threads_for(work: int) -> int:
     return min(torch.get_num_threads(), work // _GRAIN)
 
 
+def scratch(like: Tensor, size: int) -> Tensor:
+    """Work space for one call. No result depends on what it holds; fresh pages are merely slow."""
+    kept = vars(_kept).get(name := str(like.dtype))
+    if kept is None or kept.numel() < size:
+        kept = like.new_zeros(size)
+        if kept.nbytes <= _KEPT_BYTES:
+            vars(_kept)[name] = kept
+    return kept
+
+
 @functools.cache
-def _openmp() -> tuple[Any, int, int] | None:
+def _openmp() -> tuple[Any, int, int, int] | None:
     """GNU's, LLVM's and Intel's runtimes all export GNU's way to start a team."""
     try:
         library = ctypes.CDLL(torch._C.__file__)
-        queries = (library.omp_get_thread_num, library.omp_get_num_threads)
+        queries = (library.omp_get_thread_num, library.omp_get_num_threads, library.GOMP_barrier)
         start = library.GOMP_parallel
     except (OSError, AttributeError):
         return None
     start.argtypes, start.restype = (_Entry, ctypes.c_char_p, ctypes.c_uint, ctypes.c_uint), None
-    rank, size = (ctypes.cast(query, ctypes.c_void_p).value or 0 for query in queries)
-    return start, rank, size
+    rank, size, barrier = (ctypes.cast(query, ctypes.c_void_p).value or 0 for query in queries)
+    return start, rank, size, barrier
 
 
 class Kernel:
@@ -117,8 +129,10 @@ class Kernel:
             if x is None:
                 pointers.append(0)
                 continue
-            if x.dtype not in accepted or not x.is_contiguous() or x.is_neg() or x.is_conj():
-                x = x.to(accepted[x.is_complex()]) if x.dtype not in accepted else x
+            dtype = x.dtype
+            usable = dtype is accepted[0] or (dtype in accepted and not x.is_conj())
+            if not (usable and x.is_contiguous()):
+                x = x if dtype in accepted else x.to(accepted[x.is_complex()])
                 copies.append(x := x.resolve_conj().resolve_neg().contiguous())
             pointers.append(x.data_ptr())
         key = (double, *[arguments[i] for i in self.constants])
@@ -132,8 +146,9 @@ class Kernel:
         from torchtv.kernels.cache import address_of
 
         constants = {slot + 2: int(value) for slot, value in zip(self.constants, key[1:])}
+        barrier = team[3] if (team := _openmp()) else 1  # without a team it is never called
         with _loading:
             if key not in self.entries:
-                address = address_of(self.loop, bool(key[0]), self.codes, constants)
+                address = address_of(self.loop, bool(key[0]), self.codes, constants, barrier)
                 self.entries[key] = _Entry(address)
         return self.entries[key]

@@ -162,9 +162,6 @@ _define(simd.load, _Emitter.load, "p", "pc", "pcr")
 _define(simd.store, _Emitter.store, "pv", "pvc", result="")
 _define(simd.filled, lambda e, _, x: e.spread(x), "pr")
 _define(simd.pushed, lambda e, x, y: e.shuffle(x, e.spread(y), [LANES, *range(LANES - 1)]), "vr")
-_define(simd.swapped, lambda e, x: e.shuffle(x, x, [i ^ 1 for i in range(LANES)]), "v")
-_ALTERNATE = [i + LANES * (i % 2) for i in range(LANES)]
-_define(simd.interleaved, lambda e, x, y: e.shuffle(x, y, _ALTERNATE), "vv")
 _define(simd.total, _Emitter.total, "v", result="r")
 _define(simd.rsqrt, _Emitter.rsqrt, "v")
 _define(simd.positive, _Emitter.positive, "v")
@@ -194,3 +191,16 @@ def _type_truth(_: Any) -> Any:
 @lower_builtin(bool, types.CPointer)
 def _truth(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return is_not_null(builder, arguments[0])
+
+
+@type_callable(simd.barrier)
+def _type_barrier(_: Any) -> Any:
+    return lambda team: types.none(types.intp)
+
+
+@lower_builtin(simd.barrier, types.Integer)
+def _barrier(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    wait = get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), []), simd.BARRIER)
+    with builder.if_then(builder.icmp_signed(">", arguments[0], arguments[0].type(1))):
+        builder.call(wait, [])
+    return context.get_dummy_value()

@@ -1,9 +1,9 @@
-"""The averages that the stopping rule looks at. None of them is differentiated."""
+"""The averages that the stopping rule and the step sizes look at."""
 
 from torch import Tensor
 
 from torchtv.kernels.grid import TINY, Grid
-from torchtv.kernels.launch import Kernel, can_fuse, threads_for
+from torchtv.kernels.launch import Kernel, can_fuse, can_fuse_untracked, threads_for
 from torchtv.kernels.simd import (
     LANES,
     Constant,
@@ -33,6 +33,14 @@ def survey(
     means = u.new_zeros(threads, 3, *unit.shape)
     _rows(threads, u, lam, step, unit, weight, means, *grid.for_loops(u))
     return (means[0] if threads == 1 else means.sum(0)).unbind()
+
+
+def typical_slope(grid: Grid, u: Tensor, unit: Tensor) -> Tensor:
+    """mean(√‖Dᵢu‖)² per sample: an average that a few edges cannot dominate."""
+    if can_fuse_untracked(u, unit):
+        return survey(grid, u, None, u, unit, None)[0].square() * unit  # type: ignore[arg-type]
+    squares = grid.pooled(grid.counted(grid.D(u / unit)).square()) + TINY
+    return (squares**0.25).mean(0).mean(tuple(range(1 - u.ndim, 0)), keepdim=True).square() * unit
 
 
 def formula(
@@ -93,7 +101,8 @@ def _rows(
                     slope = load(u + (at + j + ahead[axis]), inner, u[at])
                     slope = (slope - load(u + (at + j), count, u[at])) * (scale * factors[axis])
                     dual = load(
-                        lam + ((axis + axes - 3) * samples * planes * pixels + at + j), count
+                        lam + ((axis + axes - 3) * samples * planes * pixels + at + j),
+                        count if lam else 0,
                     )
                     squares, dot, pull = (
                         squares + slope * slope,

@@ -8,12 +8,11 @@ a band's cut edge spreads by one row a step, so it carries that many more rows, 
 
 import functools
 import math
-import threading
 
 from torch import Tensor
 
 from torchtv.kernels.grid import TINY, Grid
-from torchtv.kernels.launch import Kernel, can_fuse_untracked, threads_for
+from torchtv.kernels.launch import Kernel, can_fuse_untracked, scratch, threads_for
 from torchtv.kernels.simd import (
     LANES,
     Constant,
@@ -36,8 +35,6 @@ STEP = 1.9
 _BAND_BYTES = 2**19  # a core's second-level cache
 _ROWS_PER_STEP = 10  # the least height of a band, so that its extra rows add at most a fifth
 
-_KEPT_BYTES = 2**24
-_kept = threading.local()
 
 Bounds = tuple[float | None, float | None] | None
 
@@ -69,7 +66,7 @@ def _fused(
     threads = threads_for(v.numel() * steps)
     size, numbers = _plan(grid, v.shape, v.itemsize, steps, weight is not None, box, threads)
     u, new = v.new_empty(v.shape), v.new_empty(lam.shape)
-    _bands(threads, v, lam, weight, tau, u, new, _scratch(v, size), *numbers, *grid.for_loops(v))
+    _bands(threads, v, lam, weight, tau, u, new, scratch(v, size), *numbers, *grid.for_loops(v))
     return u, new
 
 
@@ -110,16 +107,6 @@ def _plan(
     return threads * arrays * length, numbers
 
 
-def _scratch(like: Tensor, size: int) -> Tensor:
-    """No result depends on what it holds, but fresh memory may hold slow subnormal numbers."""
-    kept = vars(_kept).get(str(like.dtype))
-    if kept is None or kept.numel() < size:
-        kept = like.new_zeros(size)
-        if kept.nbytes <= _KEPT_BYTES:
-            vars(_kept)[str(like.dtype)] = kept
-    return kept
-
-
 @inlined
 def _transfer(
     image: Reals, tile: Reals, first: int, count: int, extent: Sizes, pitch: int, inward: bool
@@ -139,8 +126,8 @@ def _transfer(
 def _fill_ghosts(
     x: Reals, axis: int, extent: Sizes, pitch: int, ghost: int, source: int, keep: bool
 ) -> None:
-    """Along an axis (outer, middle, last), copy the layer at `source` to the spare one at `ghost`."""
-    slices, middle, width = extent
+    """Along the outer, middle or last axis, copy the layer `source` to the layer `ghost`."""
+    slices, width = extent[0], extent[2]
     if axis == 2:
         for row in range(slices * pitch // (width + 1)):
             x[row * (width + 1) + ghost] = x[row * (width + 1) + source] if keep else 0
@@ -162,7 +149,7 @@ def _bands(
     taus: Reals,
     u_out: Reals,
     lam_out: Reals,
-    scratch: Reals,
+    space: Reals,
     length: int,
     band: int,
     halo: int,
@@ -189,7 +176,7 @@ def _bands(
     whole, pixels = (outer, middle, width), outer * middle * width
     arrays, bands = (2 + axes) * joined + weighted, (outer + band - 1) // band
     groups = samples * planes // joined
-    v_tile = scratch + (part * arrays * length + (pitch + LANES - 1) // LANES * LANES)
+    v_tile = space + (part * arrays * length + (pitch + LANES - 1) // LANES * LANES)
     u_tile, lam_tile = v_tile + joined * length, v_tile + 2 * joined * length
     weight_tile = lam_tile + axes * joined * length
 

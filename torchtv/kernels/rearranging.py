@@ -3,19 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchtv._tensors import times, towards
+from torchtv._tensors import times
 from torchtv.kernels.launch import Kernel, can_fuse_untracked, threads_for
 from torchtv.kernels.simd import (
-    LANES,
     Indices,
     Reals,
-    interleaved,
-    load,
     part_of,
-    positive,
-    share,
-    store,
-    swapped,
 )
 
 
@@ -42,82 +35,6 @@ def _gather(
         start, end = part_of(row, rows, count, part, parts)
         for i in range(start, end):
             target[i] = source[index[i]]
-
-
-def transposed_product(x: Tensor, factor: Tensor) -> Tensor:
-    """`x.mT * factor`, contiguous, for complex matrices."""
-    if factor.is_conj() or not can_fuse_untracked(x):
-        return times(x.mT.contiguous(), factor)
-    height, width = factor.shape
-    out = x.new_empty(*x.shape[:-2], height, width)
-    _transpose(threads_for(x.numel()), x, factor, out, x.numel() // width, height, width)
-    return out
-
-
-@Kernel
-def _transpose(
-    part: int, parts: int, x: Reals, factor: Reals, out: Reals, rows: int, height: int, width: int
-) -> None:
-    for row in share(rows, part, parts):
-        source = x + 2 * (row // height * height * width + row % height)
-        target, phase = out + 2 * row * width, factor + 2 * (row % height * width)
-        for j in range(width):
-            real, imaginary = source[2 * j * height], source[2 * j * height + 1]
-            target[2 * j] = real * phase[2 * j] - imaginary * phase[2 * j + 1]
-            target[2 * j + 1] = real * phase[2 * j + 1] + imaginary * phase[2 * j]
-
-
-def blend_turned(
-    spectrum: Tensor, turn: Tensor, chosen: Tensor, target: Tensor | None, amount: Tensor | None
-) -> Tensor:
-    """Turn the phases of a temporary `spectrum` (..., rows, n), blend its parts, and turn it back.
-
-    The real and imaginary parts where `chosen` (rows · 2n) is not zero move `amount` (..., 1) of
-    the way to `target`. Without a target, they stay and the others become zero.
-    """
-    lead, length = spectrum.shape[:-2], 2 * spectrum.shape[-1]
-    plain = target is None or amount is None or (target.shape[:-1] == amount.shape[:-1] == lead)
-    if plain and can_fuse_untracked(spectrum, target, amount):
-        spectrum = spectrum.contiguous()
-        rows, threads = spectrum.numel() // len(turn), threads_for(2 * spectrum.numel())
-        _blend(threads, spectrum, turn, chosen, target, amount, rows, spectrum.shape[-2], length)
-        return spectrum
-    parts = torch.view_as_real(times(spectrum, turn)).reshape(*lead, -1)
-    if target is None or amount is None:
-        parts = times(parts, chosen != 0)
-    else:
-        parts = towards(parts, target, (chosen != 0) * amount)
-    shape = (*parts.shape[:-1], *spectrum.shape[-2:], 2)
-    return times(torch.view_as_complex(parts.view(shape)), turn.conj())
-
-
-@Kernel
-def _blend(
-    part: int,
-    parts: int,
-    x: Reals,
-    turn: Reals,
-    chosen: Reals,
-    target: Reals,
-    amount: Reals,
-    rows: int,
-    height: int,
-    length: int,
-) -> None:
-    for row in share(rows, part, parts):
-        for j in range(0, length, LANES):
-            at, count = row * length + j, length - j
-            phase = load(turn + j, count)
-            cos, sin = interleaved(phase, swapped(phase)), interleaved(-1.0 * swapped(phase), phase)
-            value = load(x + at, count)
-            value = cos * value + sin * swapped(value)
-            factor = load(chosen + (row % height * length + j), count)
-            picked = positive(factor * factor)
-            if target:
-                value += amount[row // height] * picked * (load(target + at, count) - value)
-            else:
-                value *= picked
-            store(x + at, cos * value - sin * swapped(value), count)
 
 
 def divide_spectrum(spectrum: Tensor, eigenvalues: Tensor, shift: Tensor) -> Tensor:
@@ -149,3 +66,79 @@ def _divide(
         for i in range(start, end):
             own[2 * i] /= eigenvalues[i] + offset
             own[2 * i + 1] /= eigenvalues[i] + offset
+
+
+def fit_spectrum(spectrum: Tensor, target: Tensor, eigenvalues: Tensor, damping: Tensor) -> Tensor:
+    """Move a temporary `spectrum` eigenvalue/(eigenvalue + damping) of the way to `target`.
+
+    Where an eigenvalue is zero, nothing moves.
+    """
+    size, count = eigenvalues.numel(), spectrum.numel()
+    fusable = can_fuse_untracked(spectrum, target, eigenvalues, damping)
+    if fusable and spectrum.shape == target.shape and spectrum.is_contiguous():
+        lead = spectrum.shape[: spectrum.ndim - eigenvalues.ndim]
+        if spectrum.shape[len(lead) :] == eigenvalues.shape and damping.numel() == count // size:
+            _fit(threads_for(count), spectrum, target, eigenvalues, damping, count // size, size)
+            return spectrum
+    amount = eigenvalues / torch.where(eigenvalues > 0, eigenvalues + damping, 1)
+    parts = torch.view_as_real(spectrum).lerp(torch.view_as_real(target), amount[..., None])
+    return torch.view_as_complex(parts)
+
+
+@Kernel
+def _fit(
+    part: int,
+    parts: int,
+    x: Reals,
+    target: Reals,
+    eigenvalues: Reals,
+    damping: Reals,
+    planes: int,
+    size: int,
+) -> None:
+    for plane in range(planes):
+        own, goal, offset = x + 2 * plane * size, target + 2 * plane * size, damping[plane]
+        start, end = part_of(plane, planes, size, part, parts)
+        for i in range(start, end):
+            value = eigenvalues[i]
+            amount = value / (value + offset) if value > 0 else value
+            own[2 * i] += amount * (goal[2 * i] - own[2 * i])
+            own[2 * i + 1] += amount * (goal[2 * i + 1] - own[2 * i + 1])
+
+
+def split_complex(x: Tensor, ndim: int) -> Tensor:
+    """Real and imaginary parts as two planes, before the last `ndim` dimensions."""
+    if not can_fuse_untracked(x):
+        return torch.stack(torch.view_as_real(x.resolve_conj()).unbind(-1), -ndim - 1)
+    shape = x.shape[-ndim:]
+    out = x.new_empty(*x.shape[:-ndim], 2, *shape, dtype=x.dtype.to_real())
+    _regroup(threads_for(x.numel()), x, out, x.numel() // shape.numel(), shape.numel(), True)
+    return out
+
+
+def join_complex(planes: Tensor, ndim: int) -> Tensor:
+    """The inverse of `split_complex`."""
+    if not can_fuse_untracked(planes):
+        # Stacking is a real operation, which the compiler can fuse.
+        return torch.view_as_complex(torch.stack(planes.unbind(-ndim - 1), -1))
+    shape = planes.shape[-ndim:]
+    out = planes.new_empty(planes.shape[: -ndim - 1] + shape, dtype=planes.dtype.to_complex())
+    _regroup(
+        threads_for(out.numel()), planes, out, out.numel() // shape.numel(), shape.numel(), False
+    )
+    return out
+
+
+@Kernel
+def _regroup(
+    part: int, parts: int, x: Reals, out: Reals, images: int, size: int, split: int
+) -> None:
+    for image in range(images):
+        source, target = x + 2 * image * size, out + 2 * image * size
+        start, end = part_of(image, images, size, part, parts)
+        if split:
+            for i in range(start, end):
+                target[i], target[size + i] = source[2 * i], source[2 * i + 1]
+        else:
+            for i in range(start, end):
+                target[2 * i], target[2 * i + 1] = source[i], source[size + i]

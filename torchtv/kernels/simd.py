@@ -13,6 +13,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 #: One AVX-512 register of float32; narrower machines use several.
 LANES = 16
 
+BARRIER = "torchtv_barrier"  # the symbol that stands for OpenMP's
+
 Vector = Any
 
 # The kinds of a loop's arguments, beside int and float.
@@ -47,14 +49,6 @@ def pushed(x: Vector, first: float) -> Vector:
     """The lanes moved up by one, after `first`."""
 
 
-def swapped(x: Vector) -> Vector:
-    """The lanes exchanged in pairs, as the real and imaginary parts of complex numbers."""
-
-
-def interleaved(even: Vector, odd: Vector) -> Vector:
-    """The even lanes of one vector and the odd lanes of the other."""
-
-
 def total(x: Vector) -> Any:
     """The sum of the lanes."""
 
@@ -73,6 +67,10 @@ def minimum(x: Vector, bound: Vector | float) -> Vector:
 
 def positive(x: Vector) -> Vector:
     """1 where x > 0, else 0."""
+
+
+def barrier(team: int) -> None:
+    """Wait for the other threads, if there are any."""
 
 
 @inlined

@@ -63,6 +63,9 @@ class Identity(Operator):
     def _adjoint(self, f: Tensor) -> Tensor:
         return f
 
+    def data_step(self, f: Tensor) -> DataStep:
+        return lambda v, damping: v.lerp(f, (damping + 1).reciprocal().to(v.dtype))
+
     def frame_bound(self, like: Tensor) -> Tensor:
         return like.new_ones((), dtype=real_dtype(like))
 

@@ -9,11 +9,11 @@ channels, real and imaginary parts). Measurements are (N, 1, ..., 1, m) and per-
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchtv._checks import broadcasts_to, check_same_device
 from torchtv._tensors import as_tensor, real_dtype
+from torchtv.kernels.rearranging import join_complex, split_complex
 
 
 class Layout:
@@ -45,16 +45,13 @@ class Layout:
 
     def pack(self, image: Tensor) -> Tensor:
         if self.complex:
-            image = torch.stack(torch.view_as_real(image.resolve_conj()).unbind(-1), -self.ndim)
+            image = split_complex(image, len(self.shape))
         return image.reshape(self.samples, self.planes, *self.shape)
 
     def unpack(self, u: Tensor) -> Tensor:
         if not self.complex:
             return u.reshape(*self.lead, *self.shape)
-        parts = u.reshape(*self.lead, 2, *self.shape).unbind(-self.ndim)
-        if torch.compiler.is_compiling():  # a real operation, which the compiler can fuse
-            return torch.view_as_complex(torch.stack(parts, -1))
-        return torch.complex(*parts)
+        return join_complex(u.reshape(*self.lead, 2, *self.shape), len(self.shape))
 
     def pack_measurements(self, f: Tensor) -> Tensor:
         return f.reshape(*self.scalar_shape[:-1], math.prod(f.shape[len(self.batch) :]))

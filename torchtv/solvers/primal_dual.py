@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide
+from torchtv._tensors import divide, towards
 from torchtv.driver.algorithm import Step
 from torchtv.driver.policies import Settings, StepSizes, StoppingRule
 from torchtv.driver.solver import Solver
@@ -20,7 +20,8 @@ from torchtv.solvers.step_sizes import BalancedStep
 _RHO = 1.7  # any value below 2 converges
 #: TV steps per iteration, at first and at most. Counts are even, since a step flips a checkerboard.
 _TV_STEPS = (4, 64)
-_LARGEST_LAG = 100.0  # it has no bound under Au = f
+_LAG_POWER = 0.6  # ½ in the norm of the proof; coils need a little more
+_LARGEST_LAG = 200.0  # it has no bound under Au = f
 
 
 class PrimalDualState(NamedTuple):
@@ -55,7 +56,7 @@ class PrimalDual(Solver):
 
     @property
     def step_sizes(self) -> StepSizes:
-        return BalancedStep()
+        return BalancedStep(differentiable=self.tol == 0)
 
     def prepare(self, problem: Problem) -> None:
         _ = problem.data_step or (problem.preconditioner.ndim or problem.back_projection)
@@ -101,7 +102,10 @@ def _smooth(
 ) -> PrimalDualState:
     """The prox, and the reflection 2ũ − v, which is rescaled if τ has changed."""
     u, lam = problem.tv.prox(state.v, state.lam, state.tau, steps, problem.model.bounds)
-    return PrimalDualState(u, u.lerp(state.v, -tau / state.tau), lam, tau, None, *state[5:])
+    weight: Any = (
+        -1.0 if not torch.compiler.is_compiling() and tau is state.tau else -tau / state.tau
+    )
+    return PrimalDualState(u, u.lerp(state.v, weight), lam, tau, None, *state[5:])
 
 
 def _two_more_steps(problem: Problem, state: PrimalDualState, **_: Any) -> PrimalDualState:
@@ -109,9 +113,10 @@ def _two_more_steps(problem: Problem, state: PrimalDualState, **_: Any) -> Prima
     return PrimalDualState(*state[:2], lam, *state[3:])
 
 
-def _fit_data(problem: Problem, state: PrimalDualState, mu: Tensor, **_: Tensor) -> PrimalDualState:
+def _fit_data(
+    problem: Problem, state: PrimalDualState, damping: Tensor, **_: Tensor
+) -> PrimalDualState:
     u, reflected, lam, tau, __, eta, q, trust = state
-    damping = problem.damping(tau.reciprocal(), mu)
     if problem.data_step is not None:
         z = problem.data_step(reflected, damping)
     else:
@@ -132,7 +137,7 @@ def _fit_data(problem: Problem, state: PrimalDualState, mu: Tensor, **_: Tensor)
     step = z - u
     # v + ρ(z − ũ), where v = 2ũ − reflected
     return PrimalDualState(
-        u, reflected.lerp(u, 2.0).add_(step, alpha=_RHO), lam, tau, step, eta, q, trust
+        u, towards(reflected, u, 2.0).add_(step, alpha=_RHO), lam, tau, step, eta, q, trust
     )
 
 
@@ -149,6 +154,7 @@ def _residuals(problem: Problem, _: None, state: PrimalDualState, settings: Sett
     assert state.step is not None
     lag = None
     if state.eta is not None:  # what A barely sees settles more slowly the larger τμ‖A‖² is
-        damping = problem.damping(state.tau.reciprocal(), settings["mu"])
-        lag = (1 + units(problem).curvature / damping).sqrt().clamp_max(_LARGEST_LAG)
+        lag = ((1 + units(problem).curvature / settings["damping"]) ** _LAG_POWER).clamp_max(
+            _LARGEST_LAG
+        )
     return Residuals(state.image, state.lam, state.step, state.tau, lag)

@@ -1,5 +1,6 @@
 """The solvers' policies for β and τ."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchtv._tensors import divide, is_concrete
 from torchtv.driver.policies import Settings, State, StepSizes
 from torchtv.driver.solver import Number
+from torchtv.kernels.norms import typical_slope
 from torchtv.problem.problem import Problem
 from torchtv.problem.units import tv_pull, units
 
@@ -118,18 +120,24 @@ class BalancedPenalty(StepSizes):
         return change, settings | {"beta": beta * factor.masked_fill(change == 0, 1)}
 
 
+@dataclass
 class BalancedStep(StepSizes):
-    """The primal-dual method's. Its proof measures errors by ‖u‖²/τ + τ‖η‖², where η = Aᵀq.
+    """The primal-dual method's τ, which is set anew after 2, 4, 8, ... iterations.
 
-    That is least for τ = ‖Δu‖/‖Δη‖. So after 2, 4, 8, ... iterations, τ goes halfway, on a log
-    scale, to the ratio of the distances covered since the last time. Any τ converges, so the
-    constants bear on speed only; they were chosen on BSD400 crops and on ellipses.
+    Its proof measures errors by ‖u‖²/τ + τ‖η‖², where η = Aᵀq, which is least for τ = ‖Δu‖/‖Δη‖.
+    At first, η has about TV's pull to go and u about a typical slope, or the bias of TV. Later the
+    distances covered since the last time say more. Any τ converges, so the constants bear on
+    speed only; they were chosen on BSD400 crops, ellipses and the race's images.
     """
 
-    FIRST = 0.6  # times the contrast
-    #: Of that ratio, for an exact data step and for an inexact one, whose η moves too little.
-    SHARES = (1.0, 0.55)
-    LARGEST_FACTOR = 4.0
+    #: Whether gradients follow τ. They must in a run of fixed length, and the minimiser needs none.
+    differentiable: bool
+
+    FIRST = 0.3  # times the contrast
+    SLOPES, BIASES, DISTANCES = 1.5, 0.1, 0.7
+    SETTLED = 26  # the iteration from which only the distances count
+    LAGGING = 0.8
+    LARGEST_FACTOR = 8.0
     LAST_CHANGE = 2048
     SAMPLE = 2**20  # a larger image is judged by about this many of its pixels
 
@@ -143,19 +151,36 @@ class BalancedStep(StepSizes):
     def adapted(self, problem: Problem, state: State, settings: Settings, index: int) -> Settings:
         if index == 1 or index.bit_count() > 1 or index > self.LAST_CHANGE:
             return settings
-        u, v, tau = state.image, state.v, state.tau
-        if problem.pixels > self.SAMPLE:
-            u, v = (x[..., :: problem.pixels // self.SAMPLE | 1].clone() for x in (u, v))
-        eta = (u - v) / tau
-        if index:
-            moved, pulled = (problem.length(x - settings[k]) for k, x in (("u", u), ("eta", eta)))
-            share, limit = self.SHARES[problem.data_step is None], self.LARGEST_FACTOR**2
-            # Where nothing has moved, the ratio is 1.
-            rest = torch.finfo(tau.dtype).eps * units(problem).contrast
-            tau = (
-                tau
-                * (rest.add(moved, alpha=share) / rest.addcmul(tau, pulled))
-                .clamp(1 / limit, limit)
-                .sqrt()
-            )
-        return {"mu": settings["mu"], "tau": tau, "u": u, "eta": eta}
+        with nullcontext() if self.differentiable or not index else torch.no_grad():
+            u, v, tau = state.image, state.v, state.tau
+            if problem.pixels > self.SAMPLE:
+                u, v = (x[..., :: problem.pixels // self.SAMPLE | 1].clone() for x in (u, v))
+            eta = (u - v) / tau
+            if index:
+                moved, pulled = (
+                    problem.length(x - settings[k]) for k, x in (("u", u), ("eta", eta))
+                )
+                rest = torch.finfo(tau.dtype).eps * units(problem).contrast  # 0/0 leaves τ as it is
+                target = tau * rest.add(moved, alpha=self.DISTANCES) / rest.addcmul(tau, pulled)
+                if index < self.SETTLED:
+                    guess = self._guess(problem, state.image, rest)
+                    target = guess * (target / guess) ** (index / self.SETTLED)
+                elif problem.data_step is None:
+                    target = (target * tau).sqrt() * self.LAGGING
+                else:
+                    target = (target * tau).sqrt()
+                tau = target.clamp(tau / self.LARGEST_FACTOR, tau * self.LARGEST_FACTOR)
+        damping = problem.damping(tau.reciprocal(), settings["mu"])
+        return {"mu": settings["mu"], "tau": tau, "damping": damping, "u": u, "eta": eta}
+
+    def _guess(self, problem: Problem, u: Tensor, least: Tensor) -> Tensor:
+        _, contrast, curvature, *_ = units(problem)
+        slope = typical_slope(problem.tv.grid, u, contrast) + least
+        tau = slope * (self.SLOPES / problem.tv.axis_scale / tv_pull(problem))
+        if problem.exact:
+            return tau
+        tau = tau + self.BIASES / (problem.mu * problem.gain.square())
+        if problem.data_step is not None:
+            return tau
+        # With an inexact step, q settles at the rate 1/(τμ‖A‖²), which asks for a smaller τ.
+        return tau.minimum(self.SLOPES * (tau / (problem.mu * curvature)).sqrt())

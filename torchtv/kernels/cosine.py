@@ -1,0 +1,256 @@
+"""The scrambled DCT, a blend of its coefficients and its inverse, in one call.
+
+It must equal `operators/dct_plans.py`'s library plan, which explains the method. There, the nine
+calls around four short FFTs take three times as long as the FFTs. Here each FFT runs in place on
+`LANES` columns at once. A *row* holds their real parts and then their imaginary parts.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtv.kernels.launch import Kernel, scratch, threads_for
+from torchtv.kernels.simd import (
+    LANES,
+    Indices,
+    Reals,
+    Vector,
+    barrier,
+    filled,
+    inlined,
+    load,
+    positive,
+    share,
+    store,
+)
+
+ROW = 2 * LANES
+STAGES = 32  # the room for one length's radices
+LARGEST_RADIX = 31  # a stage costs its radix in products per entry
+
+
+class Tables(NamedTuple):
+    """For n = height · width pixels. The slots are (blocks of frequencies across, height, ROW)."""
+
+    order: Tensor  # (blocks of rows, width, LANES): the pixel of each entry
+    inverse_order: Tensor
+    twiddle: Tensor  # (blocks of rows, width/2 + 1, ROW), halved
+    roots: Tensor  # complex: of unity for width/2 and for height; −i · those for width; the shifts
+    steps: Tensor  # the radices of width/2 and of height, padded with 1; where frequencies end up
+    height: int
+    width: int
+
+    @property
+    def slots(self) -> int:
+        return (self.width // 2 // LANES + 1) * self.height * ROW
+
+
+def radices(size: int) -> list[int]:
+    """The prime factors, smallest first."""
+    factor = next((d for d in range(2, math.isqrt(size) + 1) if size % d == 0), size)
+    return [] if size == 1 else [factor, *radices(size // factor)]
+
+
+def positions(size: int) -> Tensor:
+    """The row in which the FFT leaves each frequency."""
+    frequency, position = torch.arange(size, device="cpu"), 0
+    for radix in radices(size):
+        size //= radix
+        frequency, position = frequency // radix, position + frequency % radix * size
+    return frequency + position
+
+
+def transform(
+    tables: Tables,
+    pixels: Tensor | None,
+    slots: Tensor | None,
+    out: Tensor | None,
+    chosen: Tensor | None = None,
+    damping: Tensor | None = None,
+) -> None:
+    """Write the `slots` of `pixels`, or the pixels of `slots` to `out`, or go all the way.
+
+    On the way, the slots where `chosen` is not zero move 1/(1 + damping) of the way to `slots`.
+    Without `slots`, they stay and the others become zero.
+    """
+    like, size = out if pixels is None else pixels, tables.height * tables.width
+    assert like is not None
+    count, threads = like.numel() // size, threads_for(4 * like.numel())
+    alone = count % threads == 0 or count > 4 * threads  # a thread takes whole images
+    shared, own = tables.slots + tables.order.numel(), (tables.width + LARGEST_RADIX + 2) * ROW
+    space = scratch(like, (threads if alone else 1) * shared + threads * own)
+    _transform(
+        *(threads, space, pixels, slots, out, chosen, damping, *tables, count, alone),
+        *(tables.slots, shared, own, threads),
+    )
+
+
+@inlined
+def _times(x: Reals, real: Vector, imaginary: Vector) -> tuple[Vector, Vector]:
+    """A row times a complex factor."""
+    a, b = load(x), load(x + LANES)
+    return a * real - b * imaginary, a * imaginary + b * real
+
+
+@inlined
+def _put(x: Reals, value: tuple[Vector, Vector]) -> None:
+    store(x, value[0])
+    store(x + LANES, value[1])
+
+
+@inlined
+def _fft(x: Reals, size: int, radix: Indices, roots: Reals, spare: Reals, sign: int) -> None:
+    """Decimation in frequency for `sign` 1, and for −1 its adjoint, which undoes the stages."""
+    stages = 0
+    while radix[stages] > 1:
+        stages += 1
+    span = size if sign > 0 else 1
+    for stage in range(stages):
+        r = radix[stage if sign > 0 else stages - 1 - stage]
+        span = span if sign > 0 else span * r
+        part, step = span // r, size // span
+        for j in range(part):
+            cos, sin = filled(x, roots[2 * j * step]), filled(x, sign * roots[2 * j * step + 1])
+            for block in range(step):
+                low = x + (block * span + j) * ROW
+                if r == 2:
+                    high, a, b = low + part * ROW, load(low), load(low + LANES)
+                    if sign > 0:
+                        c, d = load(high), load(high + LANES)
+                        _put(low, (a + c, b + d))
+                        _put(high, ((a - c) * cos - (b - d) * sin, (a - c) * sin + (b - d) * cos))
+                    else:
+                        c, d = _times(high, cos, sin)
+                        _put(low, (a + c, b + d))
+                        _put(high, (a - c, b - d))
+                    continue
+                for q in range(r):
+                    a = b = filled(x, 0.0)
+                    at = j * q * step if sign > 0 else 0
+                    for p in range(r):
+                        real, imaginary = roots[2 * at], sign * roots[2 * at + 1]
+                        c, d = _times(low + p * part * ROW, filled(x, real), filled(x, imaginary))
+                        a, b = a + c, b + d
+                        at += (q * part + (0 if sign > 0 else j)) * step
+                        at = at - size if at >= size else at
+                    _put(spare + q * ROW, (a, b))
+                for q in range(r):
+                    _put(
+                        low + q * part * ROW,
+                        (load(spare + q * ROW), load(spare + (q * ROW + LANES))),
+                    )
+        span = part if sign > 0 else span
+
+
+@inlined
+def _untangled(x: Reals, y: Reals, real: float, imaginary: float) -> tuple[Vector, Vector]:
+    """(x + ȳ) + c(x − ȳ): between a real FFT, and the complex one of its entries in pairs."""
+    a, b, c, d = load(x), load(x + LANES), load(y), load(y + LANES)
+    return a + c + real * (a - c) - imaginary * (b + d), b - d + real * (b + d) + imaginary * (
+        a - c
+    )
+
+
+@Kernel
+def _transform(
+    part: int,
+    parts: int,
+    space: Reals,
+    pixels: Reals,
+    slots: Reals,
+    out: Reals,
+    chosen: Reals,
+    damping: Reals,
+    order: Indices,
+    inverse_order: Indices,
+    twiddle: Reals,
+    roots: Reals,
+    steps: Indices,
+    height: int,
+    width: int,
+    count: int,
+    alone: int,
+    length: int,
+    shared: int,
+    own: int,
+    threads: int,
+) -> None:
+    half, size, blocks = width // 2, height * width, (height + LANES - 1) // LANES
+    member, team = (0, 1) if alone else (part, parts)
+    spectrum = space + (part * shared if alone else 0)
+    grid, rows = spectrum + length, space + ((threads if alone else 1) * shared + part * own)
+    spare, down_steps, position = rows + (half + 1) * ROW, steps + STAGES, steps + 2 * STAGES
+    down_roots = roots + 2 * half
+    tangles, shifts = down_roots + 2 * height, down_roots + 2 * (height + half + 1)
+
+    for image in share(count, part if alone else 0, parts if alone else 1):
+        for block in share(blocks if pixels else 0, member, team):
+            source, index = pixels + image * size, order + block * width * LANES
+            for i in range(width * LANES):
+                rows[i] = source[index[i]]
+            _fft(rows, half, steps, roots, spare, 1)
+            for k in range(length // (height * 2)):
+                if k <= half:
+                    x, y = rows + position[k] * ROW, rows + position[half - k] * ROW
+                    _put(spare, _untangled(x, y, tangles[2 * k], tangles[2 * k + 1]))
+                    factor = twiddle + (block * (half + 1) + k) * ROW
+                    _put(spare, _times(spare, load(factor), load(factor + LANES)))
+                column = spectrum + ((k // LANES * height + block * LANES) * ROW + k % LANES)
+                for lane in range(LANES if block < height // LANES else height % LANES):
+                    column[lane * ROW] = spare[lane]
+                    column[lane * ROW + LANES] = spare[LANES + lane]
+        barrier(team)
+
+        amount = 1 / (1 + damping[image]) if damping else 0.0
+        for block in share(length // (height * ROW), member, team):
+            x = spectrum + block * height * ROW
+            if pixels:
+                _fft(x, height, down_steps, down_roots, spare, 1)
+            for row in range(height):
+                at, here = (block * height + row) * ROW, x + row * ROW
+                cos, sin = filled(x, shifts[2 * row]), filled(x, shifts[2 * row + 1])
+                given = slots + (image * length + at)
+                if pixels:
+                    _put(here if out else given, _times(here, cos, sin))
+                for i in range(0, ROW if chosen else 0, LANES):
+                    value, picked = load(here + i), load(chosen + (at + i))
+                    picked = positive(picked * picked)
+                    goal = load(given + i) if slots else value
+                    store(
+                        here + i,
+                        value + amount * picked * (goal - value) if slots else value * picked,
+                    )
+                if out:
+                    _put(
+                        here, _times(here if pixels else given, cos * (2 / size), sin * (-2 / size))
+                    )
+            if out:
+                _fft(x, height, down_steps, down_roots, spare, -1)
+        barrier(team)
+        if not out:
+            continue
+
+        for block in share(blocks, member, team):
+            for k in range(half + 1):
+                column = spectrum + ((k // LANES * height + block * LANES) * ROW + k % LANES)
+                here = rows + k * ROW
+                for lane in range(LANES if block < height // LANES else height % LANES):
+                    here[lane] = column[lane * ROW]
+                    here[LANES + lane] = column[lane * ROW + LANES]
+            for k in range(half + 1):
+                here, factor = rows + k * ROW, twiddle + (block * (half + 1) + k) * ROW
+                _put(here, _times(here, load(factor), -1.0 * load(factor + LANES)))
+            x = grid + block * width * LANES
+            for k in range(half):
+                value = _untangled(
+                    rows + k * ROW, rows + (half - k) * ROW, tangles[2 * k], -tangles[2 * k + 1]
+                )
+                _put(x + position[k] * ROW, value)
+            _fft(x, half, steps, roots, spare, -1)
+        barrier(team)
+
+        target = out + image * size
+        for i in share(size, member, team):
+            target[i] = grid[inverse_order[i]]
