@@ -6,7 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from benchmarks.common import brain, coil_maps, photograph, photographs, with_noise
+from benchmarks.common import (
+    brain,
+    coil_maps,
+    gaussian_kernel,
+    half_turn,
+    photograph,
+    photographs,
+    with_noise,
+)
 from torchtv import operators
 
 
@@ -68,6 +76,24 @@ def mri(coils: int, mu: float) -> Case:
     return _case(brain()[None], operators.Fourier(mask, coils=maps), mu)
 
 
+def tomography(mu: float) -> Case:
+    """Scaled to norm 1, which the peers' step sizes presume."""
+    A = operators.Radon((128, 128), half_turn(30))
+    return _case(photograph(128)[None], A / float(A.norm()), mu)
+
+
+def valid_blur(mu: float) -> Case:
+    return _case(
+        photograph(256)[None], operators.Blur(gaussian_kernel(1.5), (256, 256), "valid"), mu
+    )
+
+
+def denoising(size: int, mu: float) -> Case:
+    """With noise of 1/μ, which suits that μ."""
+    x = photograph(size)[None]
+    return Case(x, operators.Identity((size, size)), with_noise(x + 1e-9, 1 / mu), mu)
+
+
 CASES: dict[str, Callable[[float], Case]] = {
     "dct128": lambda mu: dct(128, mu),
     "dct256": lambda mu: dct(256, mu),
@@ -76,4 +102,7 @@ CASES: dict[str, Callable[[float], Case]] = {
     "gaussian64": gaussian,
     "mri1": lambda mu: mri(1, mu),
     "mri8": lambda mu: mri(8, mu),
+    "ct128": tomography,
+    "blur256": valid_blur,
+    "denoise256": lambda mu: denoising(256, (mu / 5) ** 0.5),
 }

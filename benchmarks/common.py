@@ -1,11 +1,13 @@
 """Timing, test images and tables, for all benchmarks."""
 
+import math
 import platform
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -99,3 +101,27 @@ def coil_maps(count: int, size: int) -> Tensor:
 def with_noise(f: Tensor, sigma: float, seed: int = 0) -> Tensor:
     noise = torch.randn(f.shape, dtype=f.dtype, generator=torch.Generator().manual_seed(seed))
     return f + sigma * noise * (f != 0)
+
+
+def gaussian_kernel(sigma: float) -> Tensor:
+    reach = math.ceil(3 * sigma)
+    line = (-torch.arange(-reach, reach + 1.0).square() / (2 * sigma**2)).exp()
+    return line[:, None] * line / line.sum() ** 2
+
+
+def half_turn(views: int) -> Tensor:
+    return torch.arange(views) * math.pi / views
+
+
+def radon_matrix(size: int, views: int) -> scipy.sparse.csr_array:
+    """The matrix of `Radon((size, size), half_turn(views))`."""
+    cells, angles = math.ceil(2**0.5 * size), half_turn(views).numpy()[:, None]
+    down, across = (np.indices((size, size)) - size // 2).reshape(2, -1)
+    t = across * np.cos(angles) - down * np.sin(angles) + cells // 2
+    width = np.maximum(abs(np.cos(angles)), abs(np.sin(angles)))
+    cell = np.floor(t) + np.arange(2)[:, None, None]
+    values = (1 - abs(t - cell) / width) / width
+    kept = (values > 0) & (cell >= 0) & (cell < cells)
+    _, view, pixel = np.nonzero(kept)
+    entries = values[kept].astype(np.float32), (view * cells + cell[kept].astype(int), pixel)
+    return scipy.sparse.csr_array(entries, (views * cells, size**2))

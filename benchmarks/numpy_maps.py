@@ -12,6 +12,7 @@ import scipy.fft
 import torch
 
 from benchmarks.cases import Case
+from benchmarks.common import radon_matrix
 from torchtv import operators
 
 Array = np.ndarray
@@ -39,12 +40,23 @@ def scipy_maps(case: Case) -> Maps:
     def step(v: Array, gamma: float) -> Array:  # for orthonormal rows
         return v + adjoint(gamma / (1 + gamma) * (f - forward(v)))
 
-    return Maps(forward, adjoint, step if getattr(case.operator, "coils", None) is None else None)
+    return Maps(forward, adjoint, step if case.data_step() else None)
 
 
 @functools.lru_cache(maxsize=1)
 def _pair(A: operators.Operator) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
     shape = (-1, *A.shape)
+    if isinstance(A, operators.Identity):
+        return lambda x: x[0], lambda f: f.reshape(shape)
+    if isinstance(A, operators.Blur):
+        return _valid_blur(A)
+    if isinstance(getattr(A, "inner", None), operators.Radon):
+        sparse = radon_matrix(A.shape[0], len(A.inner.angles)) * np.float32(A.factor)
+        transposed = sparse.T.tocsr()
+        return (
+            lambda x: (sparse @ x.ravel()).reshape(A.measurement_shape),
+            lambda f: (transposed @ f.ravel()).reshape(shape),
+        )
     if isinstance(A, operators.Dense):
         matrix = A.matrix.numpy()
         return lambda x: matrix @ x.ravel(), lambda f: (f @ matrix).reshape(shape)
@@ -75,3 +87,20 @@ def _pair(A: operators.Operator) -> tuple[Callable[[Array], Array], Callable[[Ar
     return lambda x: scipy.fft.dct(x.take(order), norm="ortho", overwrite_x=True).take(
         rows
     ), to_pixels
+
+
+def _valid_blur(A: operators.Blur) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    (height, width), kernel = A.measurement_shape, A.kernel.numpy()
+    options = {"s": A.shape, "workers": torch.get_num_threads()}
+    placed = np.zeros(A.shape, np.float32)
+    placed[: len(kernel), : kernel.shape[1]] = kernel
+    transfer = scipy.fft.rfft2(np.roll(placed, 1 - np.array(kernel.shape), (0, 1)))
+    conjugate = transfer.conj()
+
+    def convolve(x: Array, response: Array) -> Array:
+        return scipy.fft.irfft2(scipy.fft.rfft2(x, **options) * response, **options)
+
+    return (
+        lambda x: np.ascontiguousarray(convolve(x[0], transfer)[:height, :width]),
+        lambda f: convolve(f, conjugate)[None],
+    )

@@ -135,7 +135,7 @@ def sigpy_tuned(
 
 def _primal_dual_grid(case: Case) -> list[tuple[float, ...]]:
     if case.data_step() is None:
-        return [(6, 3, 1.5, 12), (16, 48, 6, 128)]
+        return [(6, 3, 1.5, 12, 0.7), (16, 48, 6, 128, 400, 1200)]
     return [(5.5, 4, 8, 3, 12, 2, 18, 1.4, 27, 40), (0,)]
 
 

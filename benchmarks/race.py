@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 import torchtv
+from benchmarks import tools
 from benchmarks.cases import CASES, Case
 from benchmarks.common import best_times, describe_machine, print_table
 from benchmarks.peers import TUNED, UNTUNED, Peer
@@ -101,7 +102,7 @@ def race(name: str, mu: float, peers: dict[str, Peer], options: argparse.Namespa
     if "compiled" in times:
         own += f"; compiled {1e3 * times['compiled']:.0f} ms"
     gaps = torchtv.psnr(solution.image, own_case.x).cpu() - converged[torchtv.TV()]
-    row = [name, f"{mu:g}", own, f"{gaps.min():+.2f} dB"]
+    row = [name, f"{case.mu:.5g}", own, f"{gaps.min():+.2f} dB"]
     for label, (_, attempts) in entries.items():
         over = "over " * any(math.isinf(result.work) for result in attempts)
         iterations = sum(len(result.scores) for result in attempts) / len(attempts)
@@ -128,11 +129,12 @@ def plot(path: Path, scores: dict[str, list[float]], times: dict[str, float]) ->
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--cases", nargs="*", choices=list(CASES), default=list(CASES))
     parser.add_argument("--mu", nargs="+", type=float, default=[500.0, 10_000.0])
     parser.add_argument("--device", default="cpu", help="torchtv's; the peers stay on the CPU")
     parser.add_argument("--compile", action="store_true", help="also time the batch compiled")
     parser.add_argument("--as-they-come", action="store_true", help="also race untuned peers")
+    parser.add_argument("--tools", action="store_true", help="also race BART and scikit-image")
     parser.add_argument("--plot", type=Path, help="where to draw error against time")
     options = parser.parse_args()
     describe_machine(options.device)
@@ -144,6 +146,8 @@ def main() -> None:
     header = ["Case", "μ", "torchtv (iterations)", "Its worst gap"]
     with threadpool_limits(1, user_api="blas"):  # NumPy's threads would fight PyTorch's
         print_table([*header, *TUNED], rows(options.cases, options.mu, TUNED))
+        if options.tools:
+            print_table(tools.HEADER, tools.rows())
         if options.as_they_come:
             print_table([*header, *UNTUNED], rows(["dct256"], [500.0], UNTUNED))
 

@@ -1,15 +1,17 @@
-"""How the cost grows with size and batch, what compiling gains, and what importing costs."""
+"""What an iteration costs beside its transforms, and what starting up costs."""
 
 import argparse
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 
 import torch
 
 import torchtv
-from benchmarks.cases import Case, dct, mri
+from benchmarks.cases import Case, dct, mri, tomography, valid_blur
 from benchmarks.common import describe_machine, print_table, seconds
 
 ROUNDS = 5
@@ -22,40 +24,61 @@ def ratio(one: Callable[[], float], other: Callable[[], float]) -> str:
     return f"{statistics.median(a / b for a, b in pairs):.2f} ({first:.3g} ms and {second:.3g} ms)"
 
 
-def iteration(case: Case, count: int, **options: bool) -> Callable[[], float]:
-    """The time of one more iteration, per 256 × 256 pixels."""
+def iteration(case: Case, count: int = 12) -> Callable[[], float]:
+    """The mean time of iterations 3 to 14, per 256 × 256 pixels."""
 
     def run(iterations: int) -> float:
-        fixed = {"mu": case.mu, "tol": 0, "max_iter": iterations, **options}
+        fixed = {"mu": case.mu, "tol": 0, "max_iter": iterations}
         return seconds(lambda: torchtv.reconstruct(case.f, case.operator, **fixed), budget=0)
 
     return lambda: (run(count + 2) - run(2)) / count * 256**2 / case.x.numel()
 
 
-def import_time(statement: str) -> float:
+def in_new_process(statement: str, cache: str) -> float:
     code = (
         f"import torch, time; t = time.perf_counter(); {statement}; print(time.perf_counter() - t)"
     )
-    return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3))
+    environment = os.environ | {"TORCHTV_CACHE_DIR": cache}
+    return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
+
+
+def bare(case: Case, forward: Callable, inverse: Callable, copies: int = 1) -> Callable[[], float]:
+    """The library's FFTs of as many pixels, per 256 × 256 pixels of the image."""
+    x = case.x.repeat(copies, 1, 1)
+    return lambda: seconds(lambda: inverse(forward(x)), budget=0.05) * 256**2 / case.x.numel()
 
 
 def rows(device: str) -> Iterator[tuple[str, str]]:
-    single = iteration(dct(256, 500).to(device), 30)
-    large, batch = dct(1024, 500).to(device), dct(256, 500, batch=16).to(device)
-    yield "Cost per pixel and iteration, 1024² over 256²", ratio(iteration(large, 8), single)
-    yield "Cost per image and iteration, batch of 16 over alone", ratio(iteration(batch, 8), single)
-    fourier = mri(1, 500).to(device)
+    real, full = (torch.fft.rfft2, torch.fft.irfft2), (torch.fft.fft2, torch.fft.ifft2)
+    single, large = dct(256, 500).to(device), dct(1024, 500).to(device)
+    one, eight, blur = mri(1, 500).to(device), mri(8, 500).to(device), valid_blur(500).to(device)
+    ct = tomography(500).to(device)
 
-    def bare() -> float:
-        return seconds(lambda: torch.fft.ifft2(torch.fft.fft2(fourier.x)), budget=0.05)
+    def projections() -> float:
+        return 4 * seconds(lambda: ct.operator.gram(ct.x), budget=0.05)
 
-    yield "Fourier iteration over its bare FFTs, eager", ratio(iteration(fourier, 40), bare)
-    yield "The same, compiled", ratio(iteration(fourier, 40, compile=True), bare)
-    yield "`import torchtv` after `import torch`", f"{import_time('import torchtv'):.3f} s"
+    for name, case, transforms in (
+        ("dct256", single, bare(single, *real)),
+        ("dct1024", large, bare(large, *real)),
+        ("mri1", one, bare(one, *full)),
+        ("mri8", eight, bare(eight, *full, copies=8)),
+        ("blur256", blur, bare(blur, *real, copies=2)),
+        ("ct128", ct, projections),
+    ):
+        yield f"An iteration over its bare transforms, `{name}`", ratio(iteration(case), transforms)
+    batch = dct(256, 500, batch=16).to(device)
     yield (
-        "The same, and loading `reconstruct`",
-        f"{import_time('from torchtv import reconstruct'):.3f} s",
+        "An iteration per image, batch of 16 over alone",
+        ratio(iteration(batch), iteration(single)),
     )
+    call = "import torchtv; A = torchtv.operators.PartialDCT((64, 64)); torchtv.reconstruct(A(torch.rand(64, 64)), A)"
+    with tempfile.TemporaryDirectory() as cache:
+        yield (
+            "`import torchtv` after `import torch`",
+            f"{in_new_process('import torchtv', cache):.3f} s",
+        )
+        yield "The first `reconstruct`, which compiles", f"{in_new_process(call, cache):.1f} s"
+        yield "The first in a later process", f"{in_new_process(call, cache):.2f} s"
 
 
 def main() -> None:

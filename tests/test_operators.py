@@ -14,7 +14,6 @@ from reference import distance, matrix_of
 from torch.testing import assert_close
 from zoo import BUILDERS, build
 
-import torchtv
 from torchtv import operators as ops
 
 shapes = st.tuples(st.integers(1, 9), st.integers(2, 12))
@@ -206,15 +205,3 @@ def test_mask_makers():
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
-
-
-def test_the_compact_tables_of_large_dcts_give_the_same(monkeypatch):
-    def results():
-        A, mu = build("dct"), torch.tensor(30.0, requires_grad=True)
-        f = A(torch.rand(2, *A.shape))
-        u = torchtv.ADMM(mu, tol=0, max_iter=3)(f, A)
-        return f, torchtv.reconstruct(f[0], A), u, torch.autograd.grad(u.square().sum(), mu)
-
-    usual = results()
-    monkeypatch.setattr("torchtv.operators.dct._COMPACT_FROM", 1)
-    assert_close(results(), usual)

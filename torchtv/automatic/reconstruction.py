@@ -1,5 +1,6 @@
 """`reconstruct`: choose μ, the method, the penalties and when to stop."""
 
+import math
 from typing import Any, Literal, Unpack
 
 import torch
@@ -17,6 +18,7 @@ from torchtv.solvers.admm import ADMM
 from torchtv.solvers.primal_dual import PrimalDual
 
 _TOL = 2e-3
+_SMALL_IMAGE = 64 * 64
 
 
 class SolveOptions(ModelOptions, RunOptions, total=False):
@@ -119,7 +121,8 @@ def _plan(
         problem.mu = mu_by_holding_out(problem, solve_part)
     elif mu is None:
         problem.mu = _mu_from_noise(problem, noise)
-    tol = _TOL if tol is None else tol
+    if tol is None:  # the errors of a small image average out less, and precision costs little
+        tol = _TOL * min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)
     if fidelity == "l1":  # its multiplier is confined to a box, which no B but a diagonal respects
         return ADMM(tol=tol, max_iter=max_iter), problem, run
     return PrimalDual(1.0, tol, max_iter), problem, run

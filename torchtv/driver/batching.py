@@ -13,7 +13,7 @@ from torchtv.driver.policies import Settings, State
 from torchtv.problem.problem import Problem
 
 #: A CPU solves a batch in chunks of about this many pixels.
-CHUNK_PIXELS = 2**18
+CHUNK_PIXELS = 2**17
 
 Solve = Callable[[Problem, Settings, State | None], Outcome]
 

@@ -14,7 +14,7 @@ from torchtv.driver.solution import DivergenceError
 from torchtv.kernels.launch import is_plain
 from torchtv.problem.problem import Problem
 
-#: The host asks a device whether all is done only this often, so that the device's queue stays full.
+#: The host asks a device whether all is done only this often, so that its queue stays full.
 WAIT_EVERY = 8
 
 
@@ -45,7 +45,8 @@ def iterate(
         if tol == 0:
             settings = sizes.scheduled(settings, iteration - 1, max_iter)
         settings = sizes.adapted(problem, state, settings, iteration - 1)
-        due = tol > 0 and (iteration % rule.every == 0 or iteration == max_iter)
+        regular = iteration >= rule.first and iteration % rule.every == 0
+        due = tol > 0 and (regular or iteration == max_iter)
         previous = state if rule.looks_back and (due or monitor) else None
         for stage in algorithm.stages(iteration, compiler is not None):
             state = (compiler.wrap(stage) if compiler else stage)(problem, state, **settings)

@@ -13,8 +13,8 @@ Settings = dict[str, Tensor]
 
 
 class StoppingRule:
-    #: Iterations between reviews.
-    every = 1
+    #: The iteration of the first review, and those between reviews.
+    first = every = 1
     #: Whether it needs the state before the step, which then stays in memory during the step.
     looks_back = True
 

@@ -11,15 +11,18 @@ from torchtv.kernels.norms import survey
 from torchtv.problem.problem import Problem
 from torchtv.problem.units import resolution, tv_pull, units
 
-#: At this `tol`, the estimated error equals the detail. `benchmarks/defaults.py` tests that the
-#: three weights below then stop within 0.1 dB; they were chosen on BSD400 crops and on ellipses.
-_UNIT = 3.3e-3
+# These make `tol=0.002` stop within 0.1 dB, which `benchmarks/defaults.py` tests on other problems.
+# They were chosen on BSD400 crops, ellipses and the race's images.
+_PER_SQUARED_ERROR = 8e-3
 _GAP_WEIGHT = 100.0
 _FORCE_WEIGHT = 8.0
 _BIAS_WEIGHT = 0.02
+_NOISE_SHARE = 0.08  # of a slope, that stays uncertain where all is measured
+#: With this, `tol` is about the relative distance from the minimiser.
+_PER_WAY = 0.02
 #: The steps still to come are taken to number as many as those made, within these limits.
 _HORIZON = (12, 200)
-_ROUNDINGS = 8  # that an iteration's transforms leave on a pixel
+_ROUNDINGS = 32  # that an iteration's transforms leave on a pixel
 
 
 class RelativeChange(StoppingRule):
@@ -35,7 +38,7 @@ class RelativeChange(StoppingRule):
 
 
 class Residuals(NamedTuple):
-    """What is left of the conditions  λᵢ ∈ ∂‖Dᵢu‖  and  Dᵀλ + μAᵀ(Au − f) = 0,  or their variants."""
+    """What is left of the conditions λᵢ ∈ ∂‖Dᵢu‖ and Dᵀλ + μAᵀ(Au − f) = 0, or their variants."""
 
     u: Tensor
     lam: Tensor
@@ -53,11 +56,15 @@ class Optimality(StoppingRule):
     would still go at its present pace. Steps count by their 4-norm, so that a few pixels on their
     way are noticed. Errors count against the image's *detail*, which is about how wrong the
     minimiser itself is: the unmeasured share of a typical slope, plus the bias of TV. The typical
-    slope is mean(√‖Dᵢu‖)², on which one bright pixel has little effect.
+    slope is mean(√‖Dᵢu‖)², on which one bright pixel has little effect. `tol` bounds the
+    square of that error, and also the way itself as a share of the contrast.
     """
 
-    def __init__(self, residuals: Callable[..., Residuals], every: int, looks_back: bool) -> None:
-        self.residuals, self.every, self.looks_back = residuals, every, looks_back
+    def __init__(
+        self, residuals: Callable[..., Residuals], first: int, every: int, looks_back: bool
+    ) -> None:
+        self.residuals, self.looks_back = residuals, looks_back
+        self.first, self.every = first, every
 
     def change(
         self, problem: Problem, old: State, new: State, settings: Settings, iteration: int
@@ -66,11 +73,12 @@ class Optimality(StoppingRule):
         tv, scales = problem.tv, problem.once("scales", lambda: _scales(problem))
         roots, gap, fourths = survey(tv.grid, u, lam, step, scales.contrast, tv.weight)
         detail = scales.bias.addcmul(scales.unmeasured, roots.square())
-        gap, pace = gap * scales.per_gap, fourths**0.25
-        gap, pace = (x.masked_fill(x <= scales.rounding, 0) for x in (gap, pace))
-        way = pace * (min(max(iteration, _HORIZON[0]), _HORIZON[1]) / _GAP_WEIGHT)
-        error = gap.maximum(way if lag is None else way * lag) / detail
-        return error.maximum(pace * scales.per_force / tau) * (_UNIT * _GAP_WEIGHT)
+        gap, pace = gap * scales.per_gap, fourths.sqrt().sqrt()
+        gap, pace = gap * (gap > scales.rounding), pace * (pace > scales.rounding)
+        way = pace * min(max(iteration, _HORIZON[0]), _HORIZON[1])
+        way = way if lag is None else way * lag
+        error = (way.maximum(gap * _GAP_WEIGHT) / detail).maximum(pace * scales.per_force / tau)
+        return (error.square() * _PER_SQUARED_ERROR).maximum(way * _PER_WAY)
 
 
 class _Scales(NamedTuple):
@@ -93,5 +101,7 @@ def _scales(problem: Problem) -> _Scales:
         weakest = problem.mean_weight * min(factor for factor in tv.grid.factors if factor)
         shift = weakest / (problem.mu * problem.gain.square() * contrast)
         bias = bias.add(shift.clamp_max(1), alpha=_BIAS_WEIGHT)
-    per_force = contrast * (_FORCE_WEIGHT / _GAP_WEIGHT / pull)
-    return _Scales(contrast, (1 - ratio) / tv.axis_scale, bias, rounding, 1 / pull, per_force)
+    per_force = contrast * (_FORCE_WEIGHT / pull)
+    return _Scales(
+        contrast, (1 + _NOISE_SHARE - ratio) / tv.axis_scale, bias, rounding, 1 / pull, per_force
+    )

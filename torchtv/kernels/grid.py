@@ -73,7 +73,7 @@ class Grid(NamedTuple):
         return field * self.share_in_ball(field, weight)
 
     def for_loops(self, u: Tensor) -> tuple[object, ...]:
-        """What the loops take last: samples, planes, shape, factors, neumann, axes, joined, together.
+        """The last arguments of the loops, from `samples` to `together`.
 
         The shape has three axes. `joined` planes share a norm, and so do `together` axes.
         """

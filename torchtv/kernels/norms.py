@@ -13,8 +13,8 @@ from torchtv.kernels.simd import (
     filled,
     load,
     minimum,
+    part_of,
     rsqrt,
-    share,
     total,
 )
 from torchtv.kernels.sums import neighbours
@@ -72,50 +72,47 @@ def _rows(
     joined: Constant,
     together: Constant,
 ) -> None:
+    """Without λ, only the first mean is right."""
     width, rows = shape[2], shape[0] * shape[1]
-    pixels = rows * width
-    norms = planes // joined * pixels * (axes // together)
-    for task in share(samples * planes // joined * rows, part, parts):
-        row, plane = task % rows, task // rows * joined
-        sample, ahead, start = (
-            plane // planes,
-            neighbours(row, shape, 1),
-            plane * pixels + row * width,
-        )
-        roots = gaps = fourths = filled(u, 0.0)
-        scale = 1 / unit[sample]
-        for j in range(0, width, LANES):
-            radius = filled(u, 1.0)
-            if weight:
-                radius = load(weight + (sample * pixels + row * width + j), width - j)
-            for lead in range(0, axes, together):
-                squares = dot = pull = filled(u, 0.0)
-                for k in range(together * joined):
-                    axis, at = lead + k // joined + 3 - axes, start + k % joined * pixels
-                    count = inner = width - j - axis // 2
-                    if not neumann:
-                        count = width - j
-                    elif ahead[axis] <= 0:
-                        count = inner = 0
-                    # The row's first pixel fills both, so it wraps or it cancels.
-                    slope = load(u + (at + j + ahead[axis]), inner, u[at])
-                    slope = (slope - load(u + (at + j), count, u[at])) * (scale * factors[axis])
-                    dual = load(
-                        lam + ((axis + axes - 3) * samples * planes * pixels + at + j),
-                        count if lam else 0,
-                    )
-                    squares, dot, pull = (
-                        squares + slope * slope,
-                        dot + dual * slope,
-                        pull + dual * dual,
-                    )
-                length = squares * rsqrt(squares + TINY)
-                roots += length * rsqrt(length + TINY)
-                gaps += radius * length - dot * minimum(radius * rsqrt(pull + TINY), 1.0)
-            for k in range(joined):
-                moved = scale * load(step + (start + k * pixels + j), width - j)
-                fourths += moved * moved * (moved * moved)
-        own = means + (3 * part * samples + sample)
-        own[0] += total(roots) / norms
-        own[samples] += total(gaps) / norms
-        own[2 * samples] += total(fourths) / (planes * pixels)
+    pixels, own = rows * width, planes // joined * rows
+    for sample in range(samples):
+        first, last = part_of(sample, samples, own, part, parts)
+        scale, all_roots, all_gaps, all_fourths = 1 / unit[sample], 0.0, 0.0, 0.0
+        for task in range(first, last):
+            row = task % rows
+            start = (sample * planes + task // rows * joined) * pixels + row * width
+            ahead = neighbours(row, shape, 1)
+            roots = gaps = fourths = filled(u, 0.0)
+            for j in range(0, width, LANES):
+                radius = filled(u, 1.0)
+                if weight:
+                    radius = load(weight + (sample * pixels + row * width + j), width - j)
+                for lead in range(0, axes, together):
+                    squares = dot = pull = filled(u, 0.0)
+                    for k in range(together * joined):
+                        axis, at = lead + k // joined + 3 - axes, start + k % joined * pixels
+                        count = inner = width - j - axis // 2
+                        if not neumann:
+                            count = width - j
+                        elif ahead[axis] <= 0:
+                            count = inner = 0
+                        # The row's first pixel fills both, so it wraps or it cancels.
+                        slope = load(u + (at + j + ahead[axis]), inner, u[at])
+                        slope = (slope - load(u + (at + j), count, u[at])) * (scale * factors[axis])
+                        squares += slope * slope
+                        if lam:
+                            at += (axis + axes - 3) * samples * planes * pixels
+                            dual = load(lam + (at + j), count)
+                            dot, pull = dot + dual * slope, pull + dual * dual
+                    length = squares * rsqrt(squares + TINY)
+                    roots += length * rsqrt(length + TINY)
+                    if lam:
+                        gaps += radius * length - dot * minimum(radius * rsqrt(pull + TINY), 1.0)
+                for k in range(joined if lam else 0):
+                    moved = scale * load(step + (start + k * pixels + j), width - j)
+                    fourths += moved * moved * (moved * moved)
+            all_roots, all_gaps = all_roots + total(roots), all_gaps + total(gaps)
+            all_fourths += total(fourths)
+        norms, out = own * width * (axes // together), means + (3 * part * samples + sample)
+        out[0], out[samples] = all_roots / norms, all_gaps / norms
+        out[2 * samples] = all_fourths / (planes * pixels)

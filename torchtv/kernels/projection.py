@@ -17,7 +17,7 @@ _CHUNK = 2**22  # pixels times views that the formula handles at once
 
 
 class Beams(NamedTuple):
-    """Pixel (i, j) lies at t = (j − W//2) cos θ − (i − H//2) sin θ + center, on `detectors` cells."""
+    """Pixel (i, j) lies at t = (j − W//2) cos θ − (i − H//2) sin θ + center on the detector."""
 
     angles: Tensor
     shape: tuple[int, ...]

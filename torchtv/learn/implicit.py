@@ -1,34 +1,35 @@
 """Differentiate a solver's fixed point instead of its iterations."""
 
 import warnings
-from collections.abc import Callable
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
 from torchtv._checks import all_finite
 from torchtv._tensors import as_float, full_precision, is_concrete
-from torchtv.driver.algorithm import map_states
+from torchtv.driver.algorithm import Step, map_states
 from torchtv.driver.loop import divergence
-from torchtv.driver.policies import State
+from torchtv.driver.policies import Settings, State
 from torchtv.driver.solution import ConvergenceWarning
 from torchtv.driver.solver import Number, Solver
+from torchtv.learn.anderson import fixed_point
 from torchtv.learn.unrolled import check_differentiable
 from torchtv.problem.problem import Problem
 
-_CHECK_EVERY = 10
+#: The step's derivative at an inexact fixed point is far less exact than `tol`, so v may be too.
+_SLACK = 10
 
 
 class Implicit(nn.Module):
     """Solve to tolerance, with a backward pass whose memory does not grow with the iterations.
 
     At a fixed point s = T(s, θ) of the solver's step, a loss with gradient g has
-    ∂L/∂θ = (∂T/∂θ)ᵀv, where v = g + (∂T/∂s)ᵀv. The backward pass iterates that equation with the
-    solver's `tol` and `max_iter`. θ is whatever requires a gradient: `f`, `mu`, `weight` and
-    the operator's parameters. `layer(f, A)` maps `(..., m)` to `(..., H, W)`.
+    ∂L/∂θ = (∂T/∂θ)ᵀv, where v = g + (∂T/∂s)ᵀv. The backward pass solves that by Anderson's method,
+    with the solver's `tol` and `max_iter`. θ is whatever requires a gradient: `f`, `mu`, `weight`
+    and the operator's parameters. There are no second derivatives.
+    `layer(f, A)` maps `(..., m)` to `(..., H, W)`.
 
     >>> A = operators.PartialDCT((16, 16), ratio=0.5)
     >>> x, mu = torchtv.phantom(16), torch.tensor(30.0, requires_grad=True)
@@ -60,64 +61,105 @@ class Implicit(nn.Module):
                 solver.step_sizes.first(problem, solver.tol > 0), beta
             )
 
-            def step(state: State) -> list[Tensor]:
-                return _tensors(solver.step(problem, state, **settings))
-
-            image = _FixedPoint.apply((solver, problem, step, fixed), *step(fixed))
+            outputs = _tensors(solver.step(problem, fixed, **settings))
+            image = _FixedPoint.apply(_Adjoint(solver, problem, settings, fixed), *outputs)
         return problem.layout.unpack(image)
 
 
 def _tensors(state: State) -> list[Tensor]:
-    tensors: list[Tensor] = []
-    map_states(tensors.append, state)
-    return tensors
+    return [x for x in state if x is not None]
+
+
+class _Adjoint(NamedTuple):
+    solver: Solver
+    problem: Problem
+    settings: Settings
+    fixed: State
+
+    def solve(self, gradient: Tensor) -> list[Tensor]:
+        """The v with v = g + (∂T/∂s)ᵀv, where g is the gradient of the state's first entry."""
+        tol, max_iter = self.solver.tol, self.solver.max_iter
+        # A state's per-sample numbers are copies of settings. Nothing in v depends on their part.
+        step, parts = self._transposed(gradient, with_numbers=False)
+        if tol == 0:
+            for _ in range(max_iter - 1):
+                parts = step(parts)
+        else:
+            parts, converged = fixed_point(step, parts, gradient.ndim, _SLACK * tol, max_iter)
+            if not converged:
+                warnings.warn(
+                    f"Implicit's backward pass stopped at max_iter={max_iter} before it met "
+                    f"tol={tol:g}; raise the solver's max_iter or tol",
+                    ConvergenceWarning,
+                    stacklevel=2,
+                )
+        return self._transposed(gradient, with_numbers=True)[0](parts)
+
+    def _transposed(self, gradient: Tensor, with_numbers: bool) -> tuple[Step, list[Tensor]]:
+        """The map v ↦ g + (∂T/∂s)ᵀv, and g."""
+        number = self.problem.mu.shape
+
+        def leaf(x: Tensor) -> Tensor:
+            return x.detach().requires_grad_(
+                with_numbers or x.shape != number or x is self.fixed[0]
+            )
+
+        with torch.enable_grad(), full_precision(gradient):
+            state = map_states(leaf, self.fixed)
+            settings = {name: x.detach() for name, x in self.settings.items()}
+            outputs = _tensors(self.solver.step(self.problem, state, **settings))
+        inputs, live = _tensors(state), [output.requires_grad for output in outputs]
+        wanted = [index for index, x in enumerate(inputs) if x.requires_grad]
+        start = [gradient, *map(torch.zeros_like, inputs[1:])]
+
+        def step(parts: list[Tensor]) -> list[Tensor]:
+            pulled = torch.autograd.grad(
+                list(compress(outputs, live)),
+                [inputs[index] for index in wanted],
+                list(compress(parts, live)),
+                retain_graph=True,
+                allow_unused=True,
+            )
+            parts = list(start)
+            for index, x in zip(wanted, pulled):
+                if x is not None:
+                    parts[index] = x if index else x + gradient
+            return parts
+
+        return step, start
 
 
 class _FixedPoint(torch.autograd.Function):
     """Takes T(s, θ) and returns the image of s; its backward pass turns g into v."""
 
     @staticmethod
-    def forward(ctx: Any, context: tuple[Solver, Problem, Callable, State], *_: Tensor) -> Tensor:
-        ctx.context = context
-        return context[-1].image.clone()
+    def forward(ctx: Any, adjoint: _Adjoint, *outputs: Tensor) -> Tensor:
+        ctx.adjoint = adjoint
+        ctx.save_for_backward(*outputs)
+        return adjoint.fixed.image.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        solver, problem, step, fixed = ctx.context
-        with torch.enable_grad(), full_precision(gradient):
-            state = map_states(lambda x: x.detach().requires_grad_(), fixed)
-            inputs, outputs = _tensors(state), step(state)
-        # Summed as a series, v = Σ Jᵀᵏ g; the image is the state's first entry.
-        terms = [gradient, *map(torch.zeros_like, inputs[1:])]
-        totals = [term.clone() for term in terms]
-        live = [output.requires_grad for output in outputs]  # a copy of a setting may not be
-        outputs = list(compress(outputs, live))
-        for iteration in range(1, solver.max_iter + 1):
-            pulled = torch.autograd.grad(
-                outputs, inputs, list(compress(terms, live)), retain_graph=True, allow_unused=True
-            )
-            terms = [torch.zeros_like(x) if t is None else t for t, x in zip(pulled, inputs)]
-            for total, term in zip(totals, terms):
-                total += term
-            if solver.tol > 0 and iteration % _CHECK_EVERY == 0:
-                large = [
-                    problem.length(t) > solver.tol * problem.length(v)
-                    for t, v in zip(terms, totals)
-                ]
-                active = torch.stack(large).any(0)
-                if not active.any():
-                    break
-                terms = [term * active for term in terms]
-        else:
-            if solver.tol > 0:
-                warnings.warn(
-                    f"Implicit's backward pass stopped at max_iter={solver.max_iter} before it met "
-                    f"tol={solver.tol:g}; raise the solver's max_iter or tol",
-                    ConvergenceWarning,
-                    stacklevel=2,
-                )
+        with torch.no_grad():
+            parts = ctx.adjoint.solve(gradient)
         # A gradient that arrives infinite is a loss scaler's probe, and is passed on.
-        if is_concrete(gradient) and all_finite(gradient) and not all(map(all_finite, totals)):
-            raise divergence(solver)
-        return (None, *totals)
+        if is_concrete(gradient) and all_finite(gradient) and not all(map(all_finite, parts)):
+            raise divergence(ctx.adjoint.solver)
+        if torch.is_grad_enabled():
+            parts = [_Final.apply(x, gradient, *ctx.saved_tensors) for x in parts]
+        return (None, *parts)
+
+
+class _Final(torch.autograd.Function):
+    """Ties a gradient to all that it depends on, so that no second derivative can pass it by."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, *_: Tensor) -> Tensor:
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> None:
+        raise RuntimeError(
+            "Implicit has no second derivatives; differentiate the iterations instead, "
+            "with Unrolled or by calling the solver itself"
+        )

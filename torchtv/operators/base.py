@@ -111,7 +111,7 @@ class Operator(nn.Module):
         return lambda v, damping: v + divide(self.adjoint(f - self(v)), bound + damping)
 
     def preconditioner(self, like: Tensor) -> Preconditioner:
-        """A B ⪰ AAᴴ that is cheap to invert, for operators without a data step; found by probing."""
+        """A B ⪰ AAᴴ that is cheap to invert, found by probing. A data step takes its place."""
 
         def find() -> Preconditioner:
             image = like.new_zeros(self._probe_shape(like))
@@ -253,6 +253,7 @@ class Operator(nn.Module):
     def _default_image(self) -> Tensor:
         """An image of the kind that the adjoint returns, judged by the operator's own tensors."""
         tensors = self._tensors()
+        tensors = [x for x in tensors if not x.is_cpu] or tensors
         double = any(real_dtype(x) == torch.float64 for x in tensors)
         device = tensors[0].device if tensors else None
         dtype = torch.float64 if double else torch.get_default_dtype()
@@ -276,7 +277,7 @@ class Operator(nn.Module):
                     f"got {tuple(x.shape)}"
                 )
         for own in (*self._parameters.values(), *self._buffers.values()):
-            if own is not None:
+            if own is not None and not _is_host_number(own):
                 check_same_device(x, name, own, "the operator A")
         return x
 
@@ -292,6 +293,10 @@ class Operator(nn.Module):
         self._cache = Cache()
         with torch.inference_mode(False), torch.no_grad():
             return super()._apply(convert, recurse)
+
+
+def _is_host_number(x: Tensor) -> bool:
+    return x.ndim == 0 and x.is_cpu
 
 
 class Product(Operator):
@@ -330,8 +335,7 @@ class Scaled(Operator):
         super().__init__(inner.shape, inner.measurement_shape)
         if not isinstance(factor, Tensor):
             dtype = torch.complex128 if isinstance(factor, complex) else torch.float64
-            device = next((x.device for x in inner._tensors()), None)
-            factor = torch.tensor(factor, dtype=dtype, device=device)
+            factor = torch.tensor(factor, dtype=dtype, device="cpu")
         check_finite(factor, "factor")
         if factor.ndim or (is_concrete(factor) and factor == 0):
             raise ValueError(f"an operator is scaled by one non-zero number, got {factor}")
@@ -339,6 +343,12 @@ class Scaled(Operator):
         self.factor: Tensor
         register(self, "factor", factor)
         self.batch_shape, self.opaque = inner.batch_shape, inner.opaque
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A plain number stays on the host, where any device can use it and float64 exists."""
+        if not _is_host_number(factor := self.factor) or factor.requires_grad:
+            return super()._apply(fn, recurse)
+        return super()._apply(lambda x: x if x._base is factor or x is factor else fn(x), recurse)
 
     def _forward(self, x: Tensor) -> Tensor:
         return match_precision(self.factor, x) * self.inner(x)

@@ -14,13 +14,16 @@ class GramFactors:
     """The eigendecomposition of AAᴴ, with directions lost to rounding left out."""
 
     def __init__(self, matrix: Tensor) -> None:
-        # Forming AAᴴ squares the condition number, so it is done in double precision.
-        wide = matrix.detach().to(torch.complex128 if matrix.is_complex() else torch.float64)
+        # Forming AAᴴ squares the condition number, so it is done in double precision, and
+        # therefore on the host, since some devices have none.
+        wide = matrix.detach().cpu().to(torch.complex128 if matrix.is_complex() else torch.float64)
         values, vectors = torch.linalg.eigh(wide @ wide.mH)
         resolution = max((30 * torch.finfo(real_dtype(matrix)).eps) ** 2, 1e-13)
         self.matrix = matrix
-        self.vectors = vectors.to(matrix.dtype)
-        self.values = (values * (values > resolution * values[-1])).to(real_dtype(matrix))
+        self.vectors = vectors.to(matrix.dtype).to(matrix.device)
+        self.values = (
+            (values * (values > resolution * values[-1])).to(real_dtype(matrix)).to(matrix.device)
+        )
 
     def norm(self) -> Tensor:
         return torch.linalg.vector_norm(self.vectors[:, -1].conj() @ self.matrix)

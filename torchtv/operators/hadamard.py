@@ -1,6 +1,7 @@
 """Walsh-Hadamard patterns, as single-pixel cameras display them."""
 
 import math
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -10,6 +11,7 @@ from torchtv._checks import check_choice
 from torchtv._tensors import generator, real_dtype
 from torchtv.kernels.rearranging import take
 from torchtv.operators.base import DataStep
+from torchtv.operators.products import in_full_precision
 from torchtv.operators.rows import PartialTransform, by_parts, invert, random_rows, row_count
 
 Order = Literal["random", "natural", "sequency", "zigzag"]
@@ -74,13 +76,8 @@ class Hadamard(PartialTransform):
         factors = self.cached("factors", x, lambda: [_sylvester(b, x) for b in self._factor_bits])
         shape, stride = x.shape, 1
         for factor in factors:
-            size = len(factor)
-            x = (
-                x.reshape(-1, size) @ factor
-                if stride == 1
-                else factor @ x.reshape(-1, size, stride)
-            )
-            stride *= size
+            x = in_full_precision(partial(_along, factor, stride), x)
+            stride *= len(factor)
         return x.reshape(shape)
 
     def _order(self, like: Tensor, inverse: bool) -> Tensor:
@@ -133,6 +130,11 @@ class Hadamard(PartialTransform):
             return v + self.adjoint(details) + level.unflatten(-1, [1] * self.ndim)
 
         return step
+
+
+def _along(factor: Tensor, stride: int, x: Tensor) -> Tensor:
+    size = len(factor)
+    return x.reshape(-1, size) @ factor if stride == 1 else factor @ x.reshape(-1, size, stride)
 
 
 def _sylvester(bits: int, like: Tensor) -> Tensor:

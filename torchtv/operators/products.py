@@ -1,7 +1,11 @@
 """Products of vectors with a dense matrix."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
+
+from torchtv._tensors import is_concrete, real_dtype
 
 _PARALLEL_FROM = 2**19  # entries
 
@@ -11,8 +15,36 @@ def is_lone(vectors: Tensor, length: int) -> bool:
     return vectors.is_cpu and vectors.numel() == length and not torch.compiler.is_compiling()
 
 
+def in_full_precision(product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """`product(x)` for a matrix product that TF32 might round to 10 bits.
+
+    A rounded matrix is still one matrix, but rounding `x` is noise in which no solver settles. So
+    the part of `x` that TF32 holds and the rest are multiplied apart.
+    """
+    if not _may_round(x):
+        return product(x)
+    spread = x.detach() * (2**13 + 1)  # Veltkamp's splitting
+    head = spread - (spread - x.detach())
+    return product(head) + product(x - head)
+
+
+def _may_round(x: Tensor) -> bool:
+    if real_dtype(x) != torch.float32 or torch.compiler.is_compiling():
+        return False
+    if x.is_cuda:
+        return torch.backends.cuda.matmul.fp32_precision == "tf32"
+    if not x.is_cpu or not is_concrete(x):
+        return False
+    intercepted = torch._C._len_torch_dispatch_stack() > 0  # as by an emulator
+    return intercepted or torch.backends.mkldnn.matmul.fp32_precision in ("tf32", "bf16")  # type: ignore[attr-defined]
+
+
 def multiply(vectors: Tensor, matrix: Tensor) -> Tensor:
     """`vectors @ matrix`, where either may be complex."""
+    return in_full_precision(lambda x: _multiply(x, matrix), vectors)
+
+
+def _multiply(vectors: Tensor, matrix: Tensor) -> Tensor:
     if vectors.is_complex() and not matrix.is_complex():
         return torch.complex(*(torch.stack([vectors.real, vectors.imag]) @ matrix))
     vectors = vectors.to(matrix.dtype)

@@ -118,7 +118,7 @@ class Radon(Operator):
         return self.adjoint(by_parts(filtered, f) if f.numel() else f)
 
     def _arcs(self, like: Tensor) -> Tensor:
-        """Half the gaps to each view's neighbours; a missing wedge counts as the next widest gap."""
+        """Half the gaps to each view's neighbours; a missing wedge counts as the next widest."""
         angles, order = (self.angles.detach().to(real_dtype(like)) % math.pi).sort()
         gaps = angles.diff(append=angles[:1] + math.pi)
         if len(gaps) > 2:

@@ -76,7 +76,7 @@ class ADMM(Solver):
 
     @property
     def stopping(self) -> StoppingRule:
-        return Optimality(_residuals, every=_REVIEW_EVERY, looks_back=True)
+        return Optimality(_residuals, first=_REVIEW_EVERY, every=_REVIEW_EVERY, looks_back=True)
 
     @property
     def step_sizes(self) -> StepSizes:

@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide, towards
+from torchtv._tensors import divide
 from torchtv.driver.algorithm import Step
 from torchtv.driver.policies import Settings, StepSizes, StoppingRule
 from torchtv.driver.solver import Solver
 from torchtv.driver.stopping import Optimality, Residuals
+from torchtv.kernels.relaxation import relax
 from torchtv.problem.conjugate_gradients import conjugate_gradients
 from torchtv.problem.problem import Problem
 from torchtv.problem.units import smooth_estimate, units
 from torchtv.solvers.step_sizes import BalancedStep
 
-_RHO = 1.7  # any value below 2 converges
+_RHO = 1.75  # any value below 2 converges
 #: TV steps per iteration, at first and at most. Counts are even, since a step flips a checkerboard.
 _TV_STEPS = (4, 64)
 _LAG_POWER = 0.6  # ½ in the norm of the proof; coils need a little more
@@ -52,7 +53,7 @@ class PrimalDual(Solver):
 
     @property
     def stopping(self) -> StoppingRule:
-        return Optimality(_residuals, every=2, looks_back=False)
+        return Optimality(_residuals, first=8, every=2, looks_back=False)
 
     @property
     def step_sizes(self) -> StepSizes:
@@ -134,11 +135,8 @@ def _fit_data(
             trust = trust.minimum(_longest_step(problem, residual, delta, pull, tau, damping))
             pull, q = trust * pull, q.addcmul(trust, delta, value=_RHO)
         z, eta = ahead.addcmul(tau, pull, value=-1), eta.add(pull, alpha=_RHO)
-    step = z - u
-    # v + ρ(z − ũ), where v = 2ũ − reflected
-    return PrimalDualState(
-        u, towards(reflected, u, 2.0).add_(step, alpha=_RHO), lam, tau, step, eta, q, trust
-    )
+    v, step = relax(u, reflected, z, _RHO)
+    return PrimalDualState(u, v, lam, tau, step, eta, q, trust)
 
 
 def _longest_step(

@@ -134,9 +134,10 @@ class BalancedStep(StepSizes):
     differentiable: bool
 
     FIRST = 0.3  # times the contrast
-    SLOPES, BIASES, DISTANCES = 1.5, 0.1, 0.7
+    SLOPES, BIASES, DISTANCES = 1.8, 0.1, 0.7
+    BETWEEN = 1.5
     SETTLED = 26  # the iteration from which only the distances count
-    LAGGING = 0.8
+    LAGGING = 0.8  # η moves too little under an inexact data step
     LARGEST_FACTOR = 8.0
     LAST_CHANGE = 2048
     SAMPLE = 2**20  # a larger image is judged by about this many of its pixels
@@ -151,31 +152,36 @@ class BalancedStep(StepSizes):
     def adapted(self, problem: Problem, state: State, settings: Settings, index: int) -> Settings:
         if index == 1 or index.bit_count() > 1 or index > self.LAST_CHANGE:
             return settings
-        with nullcontext() if self.differentiable or not index else torch.no_grad():
-            u, v, tau = state.image, state.v, state.tau
-            if problem.pixels > self.SAMPLE:
-                u, v = (x[..., :: problem.pixels // self.SAMPLE | 1].clone() for x in (u, v))
-            eta = (u - v) / tau
+        revised = settings | {"tau": state.tau}
+        with nullcontext() if self.differentiable else torch.no_grad():
+            if index >= 4:
+                u, v = state.image, state.v
+                if problem.pixels > self.SAMPLE:
+                    u, v = (x[..., :: problem.pixels // self.SAMPLE | 1].clone() for x in (u, v))
+                revised |= {"u": u, "eta": (u - v) / state.tau}
             if index:
-                moved, pulled = (
-                    problem.length(x - settings[k]) for k, x in (("u", u), ("eta", eta))
-                )
-                rest = torch.finfo(tau.dtype).eps * units(problem).contrast  # 0/0 leaves τ as it is
-                target = tau * rest.add(moved, alpha=self.DISTANCES) / rest.addcmul(tau, pulled)
-                if index < self.SETTLED:
-                    guess = self._guess(problem, state.image, rest)
-                    target = guess * (target / guess) ** (index / self.SETTLED)
-                elif problem.data_step is None:
-                    target = (target * tau).sqrt() * self.LAGGING
-                else:
-                    target = (target * tau).sqrt()
-                tau = target.clamp(tau / self.LARGEST_FACTOR, tau * self.LARGEST_FACTOR)
-        damping = problem.damping(tau.reciprocal(), settings["mu"])
-        return {"mu": settings["mu"], "tau": tau, "damping": damping, "u": u, "eta": eta}
+                revised["tau"] = self._next(problem, state, settings, revised, index)
+        return revised | {"damping": problem.damping(revised["tau"].reciprocal(), settings["mu"])}
+
+    def _next(
+        self, problem: Problem, state: State, old: Settings, new: Settings, index: int
+    ) -> Tensor:
+        tau = target = state.tau
+        rest = torch.finfo(tau.dtype).eps * units(problem).contrast  # so that 0/0 leaves τ alone
+        if "u" in old:
+            moved, pulled = (problem.length(new[name] - old[name]) for name in ("u", "eta"))
+            target = tau * rest.add(moved, alpha=self.DISTANCES) / rest.addcmul(tau, pulled)
+        if index >= self.SETTLED:
+            target = (target * tau).sqrt() * (1 if problem.data_step else self.LAGGING)
+        else:
+            guess = self._guess(problem, state.image, rest)
+            target = guess * (target / guess) ** (index / self.SETTLED) if "u" in old else guess
+        return target.clamp(tau / self.LARGEST_FACTOR, tau * self.LARGEST_FACTOR)
 
     def _guess(self, problem: Problem, u: Tensor, least: Tensor) -> Tensor:
-        _, contrast, curvature, *_ = units(problem)
-        slope = typical_slope(problem.tv.grid, u, contrast) + least
+        _, contrast, curvature, ratio, _ = units(problem)
+        # Less is left to find where more is measured.
+        slope = typical_slope(problem.tv.grid, u, contrast) * (1 - ratio) ** 0.25 + least
         tau = slope * (self.SLOPES / problem.tv.axis_scale / tv_pull(problem))
         if problem.exact:
             return tau
@@ -183,4 +189,4 @@ class BalancedStep(StepSizes):
         if problem.data_step is not None:
             return tau
         # With an inexact step, q settles at the rate 1/(τμ‖A‖²), which asks for a smaller τ.
-        return tau.minimum(self.SLOPES * (tau / (problem.mu * curvature)).sqrt())
+        return tau.minimum(self.BETWEEN * (tau / (problem.mu * curvature)).sqrt())

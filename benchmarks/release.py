@@ -1,0 +1,113 @@
+"""This tree beside an earlier commit, in turns within one process. Run it in a clone."""
+
+import argparse
+import importlib
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import ModuleType
+
+import torch
+
+import torchtv
+from benchmarks.common import (
+    Job,
+    best_times,
+    describe_machine,
+    photograph,
+    photographs,
+    print_table,
+    radon_matrix,
+    with_noise,
+)
+
+
+def checked_out(commit: str, folder: Path) -> ModuleType:
+    """That commit's package, under another name."""
+    archive = subprocess.check_output(["git", "archive", f"{commit}:torchtv"])
+    (package := folder / "earlier").mkdir()
+    subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
+    for path in package.rglob("*.py"):
+        path.write_text(path.read_text("utf-8").replace("torchtv", "earlier"), "utf-8")
+    sys.path.append(str(folder))
+    return importlib.import_module("earlier")
+
+
+def reconstruction(size: int) -> Callable[[ModuleType], Job]:
+    def make(tv: ModuleType) -> Job:
+        A = tv.operators.PartialDCT((size, size))
+        f = with_noise(A(photograph(size)), 0.001)
+        return lambda: tv.reconstruct(f, A, mu=500)
+
+    return make
+
+
+def fifty(name: str) -> Callable[[ModuleType], Job]:
+    def make(tv: ModuleType) -> Job:
+        A, solver = tv.operators.PartialDCT((256, 256)), getattr(tv, name)(tol=0, max_iter=50)
+        f = A(photograph(256))
+        return lambda: solver(f, A)
+
+    return make
+
+
+def training_step(tv: ModuleType) -> Job:
+    x, A, net = photographs(4, 128), tv.operators.PartialDCT((128, 128)), tv.Unrolled(tv.IADM(), 10)
+    f, optimizer = A(x), torch.optim.Adam(net.parameters(), 1e-3)
+
+    def step() -> None:
+        optimizer.zero_grad()
+        (net(f, A) - x).square().mean().backward()
+        optimizer.step()
+
+    return step
+
+
+def implicit_layer(tv: ModuleType) -> Job:
+    source = torch.Generator().manual_seed(0)
+    x, gradient = (torch.randn(8, 8, 32, 32, generator=source) for _ in range(2))
+    layer, A = tv.Implicit(tv.ADMM(mu=2.0)), tv.operators.Identity((32, 32))
+    return lambda: layer(x.clone().requires_grad_(), A).backward(gradient)
+
+
+def sparse_tomography(tv: ModuleType) -> Job:
+    A = tv.operators.Sparse(radon_matrix(128, 36), (128, 128))
+    f = with_noise(A(photograph(128)), 0.1)
+    return lambda: tv.reconstruct(f, A, noise=0.1)
+
+
+JOBS = {
+    "`reconstruct`, 64²": reconstruction(64),
+    "`reconstruct`, 256²": reconstruction(256),
+    "50 iterations of IADM, 256²": fifty("IADM"),
+    "50 iterations of FTVCS, 256²": fifty("FTVCS"),
+    "A training step of ten IADM layers, four 128² images": training_step,
+    "`Implicit` on (8, 8, 32, 32) features, forward and backward": implicit_layer,
+    "CT from 36 views through `Sparse`, 128²": sparse_tomography,
+}
+
+
+def rows(earlier: ModuleType) -> Iterator[tuple[str, ...]]:
+    for name, make in JOBS.items():
+        jobs = {"then": make(earlier), "now": make(torchtv)}
+        for job in jobs.values():
+            job()
+        then, now = best_times(jobs).values()
+        yield name, f"{1e3 * then:.1f} ms", f"{1e3 * now:.1f} ms", f"{then / now:.1f}×"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit", nargs="?", default="30a290c")
+    commit = parser.parse_args().commit
+    warnings.simplefilter("ignore")
+    describe_machine()
+    with tempfile.TemporaryDirectory() as folder:
+        print_table(["Job", commit, "This tree", "Ratio"], rows(checked_out(commit, Path(folder))))
+
+
+if __name__ == "__main__":
+    main()
