@@ -13,6 +13,7 @@ from benchmarks.common import (
     half_turn,
     photograph,
     photographs,
+    score,
     with_noise,
 )
 from torchtv import operators
@@ -35,6 +36,9 @@ class Case:
 
     def to(self, device: str) -> "Case":
         return Case(self.x.to(device), self.operator.to(device), self.f.to(device), self.mu)
+
+    def score(self, u: Tensor) -> Tensor:
+        return score(u, self.x, self.operator)
 
     def image(self, planes: Tensor) -> Tensor:
         return torch.complex(planes[:, 0], planes[:, 1]) if self.x.is_complex() else planes[:, 0]

@@ -125,3 +125,11 @@ def radon_matrix(size: int, views: int) -> scipy.sparse.csr_array:
     _, view, pixel = np.nonzero(kept)
     entries = values[kept].astype(np.float32), (view * cells + cell[kept].astype(int), pixel)
     return scipy.sparse.csr_array(entries, (views * cells, size**2))
+
+
+def score(u: Tensor, x: Tensor, A: torchtv.operators.Operator) -> Tensor:
+    """The PSNR; under a valid blur, that of the pixels which the photograph shows."""
+    if getattr(A, "boundary", None) == "valid":
+        edge = A.kernel.shape[-1] // 2
+        u, x = (y[..., edge:-edge, edge:-edge] for y in (u, x))
+    return torchtv.psnr(u, x)

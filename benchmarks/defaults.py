@@ -18,11 +18,12 @@ from benchmarks.common import (
     photograph,
     print_table,
     radon_matrix,
+    score,
     with_noise,
 )
 from torchtv import operators as ops
 
-SIZE = 72
+SIZE = 80
 SHAPE = (SIZE, SIZE)
 MUS = (3, 10, 30, 100, 300, 1e3, 3e3, 1e4, 3e4, 1e5)
 MARGIN, EXACT = 0.1, 60  # dB
@@ -74,8 +75,8 @@ OPERATORS: dict[str, Callable[[], ops.Operator]] = {
 @functools.cache
 def images(size: int) -> Tensor:
     """Seven photographs and three phantoms."""
-    names = ("astronaut", "coins", "coffee", "chelsea", "rocket", "text", "gravel")
-    shapes = (data.horse() * 0.6 + 0.2, data.binary_blobs(size, 0.2, rng=1) * 0.7 + 0.1)
+    names = ("moon", "page", "clock", "cell", "grass", "immunohistochemistry", "hubble_deep_field")
+    shapes = (data.horse() * 0.6 + 0.2, data.binary_blobs(size, 0.2, rng=2) * 0.7 + 0.1)
     drawn = [torch.from_numpy(transform.resize(x, (size, size), order=0)).float() for x in shapes]
     return torch.stack([*(photograph(size, name) for name in names), torchtv.phantom(size), *drawn])
 
@@ -83,8 +84,9 @@ def images(size: int) -> Tensor:
 def row(name: str) -> tuple[object, ...]:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    torch.manual_seed(index := list(OPERATORS).index(name))
-    A, mu = OPERATORS[name](), torch.tensor(MUS).roll(index)
+    index = list(OPERATORS).index(name)
+    torch.manual_seed(100 + index)
+    A, mu = OPERATORS[name](), torch.tensor(MUS).roll(3 * index + 1)
     x = images(A.shape[0])
     f = torch.stack([with_noise(y, min(max(1 / m, 1e-3), 0.1)) for y, m in zip(A(x), mu.tolist())])
     wide = f.to(torch.complex128 if f.is_complex() else torch.float64)
@@ -92,7 +94,7 @@ def row(name: str) -> tuple[object, ...]:
     for k in range(len(x)):
         solution = torchtv.solve(f[k], A, mu=mu[k])
         best = torchtv.reconstruct(wide[k], A, mu=mu[k], tol=2e-5, max_iter=2500)
-        ours, goal = (float(torchtv.psnr(u, x[k])) for u in (solution.image, best))
+        ours, goal = (float(score(u, x[k], A)) for u in (solution.image, best))
         gaps.append(0.0 if ours > EXACT else ours - goal)
         counts.append(int(solution.iterations))
         stopped += not solution.converged

@@ -37,10 +37,10 @@ class Attempt(NamedTuple):
 
 def converged_psnr(case: Case, tv: torchtv.TV) -> Tensor:
     """The PSNR of the minimiser that a solver with this model tends to."""
-    options = {"mu": case.mu, "tv": tv, "tol": 1.5e-4}
+    options = {"mu": case.mu, "tv": tv, "tol": 5e-5, "max_iter": 400}
     if case.x.is_complex() and tv.channels == "apart":  # real and imaginary parts uncoupled
-        return torchtv.psnr(case.image(torchtv.reconstruct(case.f, case, **options)), case.x)
-    return torchtv.psnr(torchtv.reconstruct(case.f, case.operator, **options), case.x)
+        return case.score(case.image(torchtv.reconstruct(case.f, case, **options)))
+    return case.score(torchtv.reconstruct(case.f, case.operator, **options))
 
 
 def attempt(peer: Peer, case: Case, parameters: tuple, goal: float, limit: float) -> Attempt:
@@ -50,7 +50,7 @@ def attempt(peer: Peer, case: Case, parameters: tuple, goal: float, limit: float
 
     def watch(planes: Any) -> None:
         image = case.image(torch.as_tensor(planes).reshape(1, -1, *case.operator.shape))
-        scores.append(float(torchtv.psnr(image, case.x)))
+        scores.append(float(case.score(image)))
         if scores[-1] >= goal or len(scores) * effort >= limit or time.perf_counter() > deadline:
             raise Stop
 
@@ -93,15 +93,10 @@ def race(name: str, mu: float, peers: dict[str, Peer], options: argparse.Namespa
     entries = {label: entry(p, case, converged[p.tv] - MARGIN) for label, p in peers.items()}
     ours = functools.partial(torchtv.reconstruct, own_case.f, own_case.operator, mu=mu)
     solution, jobs = torchtv.solve(own_case.f, own_case.operator, mu=mu), {"torchtv": ours}
-    if name == "batch64" and options.compile:
-        jobs["compiled"] = functools.partial(ours, compile=True)
-        jobs["compiled"]()
     times = best_times(jobs | {label: run for label, (run, _) in entries.items()})
 
     own = f"{1e3 * times['torchtv']:.1f} ms ({solution.iterations.float().mean():.0f})"
-    if "compiled" in times:
-        own += f"; compiled {1e3 * times['compiled']:.0f} ms"
-    gaps = torchtv.psnr(solution.image, own_case.x).cpu() - converged[torchtv.TV()]
+    gaps = own_case.score(solution.image).cpu() - converged[torchtv.TV()]
     row = [name, f"{case.mu:.5g}", own, f"{gaps.min():+.2f} dB"]
     for label, (_, attempts) in entries.items():
         over = "over " * any(math.isinf(result.work) for result in attempts)
@@ -132,7 +127,6 @@ def main() -> None:
     parser.add_argument("--cases", nargs="*", choices=list(CASES), default=list(CASES))
     parser.add_argument("--mu", nargs="+", type=float, default=[500.0, 10_000.0])
     parser.add_argument("--device", default="cpu", help="torchtv's; the peers stay on the CPU")
-    parser.add_argument("--compile", action="store_true", help="also time the batch compiled")
     parser.add_argument("--as-they-come", action="store_true", help="also race untuned peers")
     parser.add_argument("--tools", action="store_true", help="also race BART and scikit-image")
     parser.add_argument("--plot", type=Path, help="where to draw error against time")

@@ -71,7 +71,8 @@ def rows(device: str) -> Iterator[tuple[str, str]]:
         "An iteration per image, batch of 16 over alone",
         ratio(iteration(batch), iteration(single)),
     )
-    call = "import torchtv; A = torchtv.operators.PartialDCT((64, 64)); torchtv.reconstruct(A(torch.rand(64, 64)), A)"
+    call = "import torchtv; A = torchtv.operators.PartialDCT((64, 64));"
+    call += "torchtv.reconstruct(A(torch.rand(64, 64)), A)"
     with tempfile.TemporaryDirectory() as cache:
         yield (
             "`import torchtv` after `import torch`",

@@ -1,10 +1,15 @@
+import warnings
+from functools import partial
+
 import pytest
 import torch
 from reference import distance, scene
 from torch._subclasses import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from zoo import BUILDERS, build
 
 import torchtv
+from torchtv import operators as ops
 
 FIXED = {"tol": 0, "max_iter": 2}
 MODELS = {
@@ -66,3 +71,106 @@ def test_cuda_agrees_with_the_cpu(name):
     assert distance(torchtv.reconstruct(f, A, mu=60).cpu(), expected) < 1e-3
     on_gpu = torch.autograd.grad(net(f, A).abs().sum(), net.log_gain["mu"])[0]
     assert distance(on_gpu.cpu(), gradient) < 1e-3
+
+
+class Watched(TorchDispatchMode):
+    """Counts the host's waits. Under it the solvers take the path that they take on a device."""
+
+    waits = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.waits += function is torch.ops.aten._local_scalar_dense.default
+        return function(*args, **(kwargs or {}))
+
+
+SOLVERS = {
+    "iadm": lambda **options: torchtv.IADM(60, beta=16, **options).solve,
+    "ftvcs": lambda **options: torchtv.FTVCS(60, **options).solve,
+    "twist": lambda **options: torchtv.TwIST(60, **options).solve,
+    "admm": lambda **options: torchtv.ADMM(60, **options).solve,
+    "reconstruct": lambda **options: partial(torchtv.solve, mu=60, **options),
+}
+
+
+@pytest.mark.filterwarnings("ignore::torchtv.ConvergenceWarning")
+@pytest.mark.parametrize("name", SOLVERS)
+def test_the_host_waits_once_in_eight_iterations_and_samples_stop_as_ever(name):
+    A = build("dct")
+    f = A(torch.stack([scene(*A.shape), torch.rand(A.shape), 3 * scene(*A.shape).flip(0)]))
+    waits = []
+    for count in (1, 20, 100):
+        with Watched() as mode:
+            SOLVERS[name](tol=1e-30, max_iter=count)(f, A)
+        waits.append(mode.waits)
+    assert waits[2] - waits[1] <= 80 / 8
+    with Watched():
+        late = SOLVERS[name](tol=1e-3)(f, A)
+    prompt = SOLVERS[name](tol=1e-3)(f, A)
+    assert torch.equal(late.iterations, prompt.iterations)
+    assert distance(late.image, prompt.image) < 1e-9
+
+
+class TF32(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if function.__name__.split(".")[0] in ("mm", "bmm", "mv", "matmul"):
+            args = [
+                ((x.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(x.dtype)
+                if x.dtype == torch.float32
+                else x
+                for x in args
+            ]
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("name", ["iadm", "admm", "reconstruct"])
+@pytest.mark.parametrize("kind", ["hadamard", "gaussian", "block", "user's own"])
+def test_solves_stop_under_tf32(name, kind):
+    A = build(kind.replace("user's own", "gaussian"), (16, 16))
+    if kind == "user's own":
+        M = A.matrix
+        A = ops.Function(
+            lambda x: x.flatten(-2) @ M.T, lambda f: (f @ M).unflatten(-1, (16, 16)), (16, 16)
+        )
+    f = A(scene(16, 16, dtype=torch.float32))
+    exact = SOLVERS[name]()(f, A)
+    with TF32():
+        rounded = SOLVERS[name]()(f, A)
+    assert rounded.iterations <= 1.3 * exact.iterations
+    assert distance(rounded.image, exact.image) < 0.01
+
+
+class NoDoubles(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and not result.is_cpu:
+            assert result.dtype not in (torch.float64, torch.complex128), function
+        return result
+
+
+@pytest.mark.parametrize("name", ON_DEVICE)
+def test_float32_needs_no_float64_on_the_device(name):
+    A, device = build(name).float(), fake_device()
+    with FakeTensorMode(allow_non_fake_inputs=True), NoDoubles():
+        A = 2.5 * fake_cuda(A, device)
+        f = A(torch.empty(2, *A.shape, device=device))
+        assert torchtv.reconstruct(f, A, **FIXED).real.dtype == torch.float32
+        assert torchtv.IADM(**FIXED)(f, A).real.dtype == torch.float32
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [(name, "dct") for name in SOLVERS]
+    + [("reconstruct", kind) for kind in ("fourier", "coils", "radon", "valid blur", "block")],
+)
+def test_an_iteration_compiles_without_a_break(name, kind, monkeypatch):
+    def whole(step):
+        return torch.compile(step, fullgraph=True, backend="eager")
+
+    torch.compiler.reset()
+    monkeypatch.setattr("torchtv.driver.compiled._compile", whole)
+    A, solve = build(kind), SOLVERS[name](tol=0, max_iter=9 if name == "reconstruct" else 2)
+    f = A(scene(*A.shape))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "compile=True failed")
+        compiled = solve(f, A, compile=True)
+    assert distance(compiled.image, solve(f, A).image) < 1e-9

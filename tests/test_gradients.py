@@ -181,3 +181,32 @@ def test_implicit_saves_no_more_for_more_iterations():
         return sum(sizes)
 
     assert 0 < saved(5) == saved(50)
+
+
+def test_implicits_backward_pass_takes_few_steps(monkeypatch):
+    f, A = torch.randn(2, 2, 32, 32, requires_grad=True), ops.Identity((32, 32))
+    gradient, calls, grad = torch.randn_like(f), [], torch.autograd.grad
+    tight = grad(torchtv.Implicit(torchtv.ADMM(2.0, tol=1e-7))(f.double(), A), f, gradient)[0]
+    u = torchtv.Implicit(torchtv.ADMM(2.0))(f, A)
+    monkeypatch.setattr(torch.autograd, "grad", lambda *a, **k: calls.append(1) or grad(*a, **k))
+    assert (grad(u, f, gradient)[0] - tight).norm() < 0.05 * tight.norm() and len(calls) < 80
+
+
+def test_implicit_refuses_second_derivatives():
+    A, mu = build("identity"), leaf(10.0)
+    u = torchtv.Implicit(torchtv.ADMM())(noisy(scene(*A.shape), 0.1), A, mu=mu)
+    for loss in (u.square().sum(), u[0, 0] + mu**2):
+        slope = torch.autograd.grad(loss, mu, create_graph=True)[0]
+        with pytest.raises(RuntimeError, match="no second derivatives"):
+            torch.autograd.grad(slope, mu, retain_graph=True)
+
+
+@pytest.mark.parametrize("name", ["dct", "identity", "radon"])
+def test_reconstructs_gradient_is_the_minimisers(name):
+    A = build(name, (5, 6))
+    f, direction = noisy(A(scene(5, 6)), 0.05).requires_grad_(), torch.randn(5, 6).double()
+    ours = torchtv.reconstruct(f, A, mu=40, tol=1e-7)
+    implicit = torchtv.Implicit(torchtv.ADMM(40, tol=1e-8))(f, A)
+    assert_close(
+        *(torch.autograd.grad(u, f, direction)[0] for u in (ours, implicit)), rtol=1e-2, atol=1e-2
+    )

@@ -7,6 +7,7 @@ import pytest
 import scipy.fft
 import scipy.linalg
 import scipy.ndimage
+import scipy.signal
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -124,7 +125,7 @@ def test_data_step_matches_a_dense_solve(name, damping):
     f = A(torch.randn(A.shape, dtype=torch.float64))
     v, step = torch.randn_like(A.adjoint(f)), A.data_step(f)
     if step is None:
-        assert name in ("coils", "product") or A.opaque or "sparse" in name
+        assert name in ("coils", "product", "valid blur", "radon") or A.opaque or "sparse" in name
         return
     M, y = matrix_of(A), f.flatten().numpy()
     if name == "real fourier":
@@ -205,3 +206,42 @@ def test_mask_makers():
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("name", ["sparse", "function", "product", "valid blur", "coils"])
+def test_the_preconditioner_bounds_the_row_gram(name):
+    A = build(name)
+    M, like = matrix_of(A), A.gram(torch.zeros(A.shape, dtype=torch.float64))
+    B, f = A.preconditioner(like), A(like)
+    basis = torch.eye(f.numel(), dtype=f.dtype).view(-1, *f.shape)
+    inverse = B.solve(basis, torch.zeros(1, dtype=torch.float64)).flatten(1).T.numpy()
+    assert 0.4 < np.linalg.eigvals(inverse @ M @ M.conj().T).real.max() <= 1
+
+
+@pytest.mark.parametrize(("name", "basis"), [("blur", "fourier"), ("mask", "entries")])
+def test_probing_finds_a_hidden_diagonal_form(name, basis):
+    A = build(name)
+    x = torch.randn(A.shape, dtype=torch.float64)
+    B = ops.Function(A, A.adjoint, A.shape).preconditioner(x)
+    assert B.basis == basis
+    assert_close(B.solve(A(A.adjoint(x)) + 0.1 * x, torch.tensor([0.1], dtype=x.dtype)), x)
+
+
+def test_valid_blur_matches_scipy():
+    x, kernel = torch.randn(13, 17, dtype=torch.float64), np.random.default_rng(0).random((3, 4))
+    expected = scipy.signal.convolve(x, kernel, "valid")
+    assert_close(ops.Blur(kernel, (13, 17), "valid")(x).numpy(), expected)
+
+
+@pytest.mark.parametrize(
+    ("shape", "circle"), [((48, 48), True), ((48, 48), False), ((41, 50), False)]
+)
+def test_radon_matches_scikit_image(shape, circle):
+    from skimage.transform import radon
+
+    down, across = torch.meshgrid(*(torch.linspace(-1, 1, n) for n in shape), indexing="ij")
+    x = (0.3 - (down - 0.2) ** 2 - 2 * (across + 0.1) ** 2).relu() ** 2
+    degrees = np.arange(0, 180, 2.0)
+    A = ops.Radon(shape, np.deg2rad(degrees), shape[0] if circle else None)
+    assert distance(A(x), torch.from_numpy(radon(x.numpy(), degrees, circle).T)) < 0.005
+    assert distance(A.fbp(A(x)), x) < 0.02

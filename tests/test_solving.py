@@ -205,4 +205,4 @@ def test_compile_gives_the_same_image(name, recwarn):
     A = build(name)
     f = noisy(A(scene(*A.shape)))
     assert_close(torchtv.reconstruct(f, A, compile=True), torchtv.reconstruct(f, A))
-    assert not any("runs eagerly" in str(warning.message) for warning in recwarn)
+    assert [str(w.message) for w in recwarn if "runs eagerly" in str(w.message)] == []

@@ -1,8 +1,12 @@
 """How soon `reconstruct` stops, and where. Iterations are counted, never timed."""
 
+import math
+
 import pytest
 import torch
-from reference import distance, noisy
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import distance, noisy, scene
 from skimage import data, transform
 from torch.testing import assert_close
 from zoo import build
@@ -52,7 +56,7 @@ def test_the_units_of_the_image_change_nothing(photograph, scale):
 
 
 @pytest.mark.parametrize("name", ["dct", "mask", "coils"])
-def test_the_long_steps_are_stable_on_a_faint_checkerboard(name):
+def test_the_steps_are_stable_on_a_faint_checkerboard(name):
     """That is where ‖D‖ is attained, and where no projection limits λ."""
     A = build(name, (8, 8))
     board = 1 + 0.01 * ((torch.arange(8)[:, None] + torch.arange(8)) % 2).double()
@@ -65,3 +69,83 @@ def test_a_wrong_adjoint_is_reported(photograph):
     A = ops.PartialDCT(SHAPE, 0.3)
     with pytest.raises(torchtv.DivergenceError, match="check_adjoint"):
         torchtv.reconstruct(A(photograph), ops.Function(A, lambda f: -A.adjoint(f), shape=SHAPE))
+
+
+exponents = st.integers(-4, 4).map(lambda k: 16.0**k)  # powers of two scale without rounding
+both_rules = pytest.mark.parametrize("name", ["reconstruct", "admm"])
+
+
+def solve(name, f, A, mu, tv=None, **options):
+    if name == "admm":
+        return torchtv.ADMM(mu, tv=tv, tol=1e-3).solve(f, A, **options)
+    return torchtv.solve(f, A, mu=mu, tv=tv, **options)
+
+
+@both_rules
+@given(
+    kind=st.sampled_from(["dct", "identity", "fourier", "radon"]),
+    image=exponents,
+    gain=exponents,
+    weight=exponents,
+    axes=exponents,
+)
+def test_no_unit_changes_the_stop(name, kind, image, gain, weight, axes):
+    A = build(kind, (10, 12))
+    f, weights = noisy(A(scene(10, 12))), 0.5 + scene(10, 12).flip(0)
+
+    def run(image, gain, weight, axes):
+        tv = torchtv.TV(axis_weights=(0.5 * axes, axes))
+        mu = 40 * weight * axes / (image * gain**2)
+        return solve(name, image * gain * f, gain * A, mu, tv, weight=weight * weights)
+
+    plain, scaled = run(1, 1, 1, 1), run(image, gain, weight, axes)
+    assert scaled.iterations == plain.iterations
+    assert distance(scaled.image / image, plain.image) < 1e-4
+
+
+@both_rules
+@given(
+    kind=st.sampled_from(["dct", "identity", "hadamard"]),
+    peak=st.sampled_from([30.0, 3000.0, -3000.0]),
+    place=st.integers(0, 255),
+)
+def test_a_bright_pixel_does_not_hide_the_scene(name, kind, peak, place):
+    A, x = build(kind, (16, 16)), scene(16, 16)
+    x.view(-1)[place] = peak
+    f = noisy(A(x))
+    best = torchtv.ADMM(200, tol=1e-8, max_iter=50_000)(f, A)
+    rest = x != peak
+    assert distance(solve(name, f.float(), A, 200).image[rest], best[rest]) < 0.01
+
+
+def test_pixels_that_no_coil_sees_do_not_hold_it_up(photograph):
+    down, across = torch.meshgrid(*[torch.linspace(-1, 1, 64)] * 2, indexing="ij")
+    inside = down**2 + across**2 < 0.4
+    coils = torch.stack([torch.polar(1 + x / 2, x) for x in (down, -down, across, -across)]) / 2
+    mask = ops.variable_density_mask(SHAPE, 0.4)
+    whole, cropped = (ops.Fourier(mask, coils=coils * seen) for seen in (1, inside))
+    f = noisy(cropped(photograph))
+    solution, best = (torchtv.solve(f, cropped, mu=200, tol=tol) for tol in (None, 1e-5))
+    usual = torchtv.solve(noisy(whole(photograph)), whole, mu=200)
+    assert solution.iterations <= 2 * usual.iterations
+    assert distance(solution.image[inside], best.image[inside]) < 3e-3
+
+
+def test_a_blur_as_a_function_needs_as_few_iterations(photograph):
+    A = ops.Blur(torch.ones(5, 5) / 25, SHAPE)
+    f = noisy(A(photograph))
+    own, probed = (torchtv.solve(f, B, mu=500) for B in (A, ops.Function(A, A.adjoint, SHAPE)))
+    assert probed.iterations <= 1.5 * own.iterations and distance(probed.image, own.image) < 3e-3
+
+
+def test_an_iteration_uses_the_operator_once_each_way(photograph):
+    A, uses = ops.Radon(SHAPE, torch.arange(16) * math.pi / 16), []
+    counted = ops.Function(
+        lambda x: uses.append("A") or A(x), lambda f: uses.append("At") or A.adjoint(f), SHAPE
+    )
+    f, totals = A(photograph), []
+    for count in (1, 5, 15):
+        uses.clear()
+        torchtv.reconstruct(f, counted, mu=5, tol=0, max_iter=count)
+        totals.append((uses.count("A"), uses.count("At")))
+    assert (totals[2][0] - totals[1][0], totals[2][1] - totals[1][1]) == (10, 10)

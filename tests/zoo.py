@@ -53,6 +53,8 @@ BUILDERS = {
     "real fourier": lambda s: ops.Fourier(_mask(s, True), centered=True, real=True),
     "coils": lambda s: ops.Fourier(_mask(s, True), centered=True, coils=_coils(s)),
     "blur": _blur,
+    "valid blur": lambda s: ops.Blur(_blur(s).kernel, s, "valid"),
+    "radon": lambda s: ops.Radon((max(s[0], 2), s[1]), torch.arange(5).double() * 0.6) / 3,
     "mask": lambda s: ops.Mask(torch.rand(s) < 0.8),
     "identity": ops.Identity,
     "sparse": lambda s: ops.Sparse(_matrix(s).relu().to_sparse(), s),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtv._tensors import divide
 from torchtv.driver.policies import Settings, State, StoppingRule
 from torchtv.kernels.norms import survey
 from torchtv.problem.problem import Problem
@@ -13,7 +14,7 @@ from torchtv.problem.units import resolution, tv_pull, units
 
 # These make `tol=0.002` stop within 0.1 dB, which `benchmarks/defaults.py` tests on other problems.
 # They were chosen on BSD400 crops, ellipses and the race's images.
-_PER_SQUARED_ERROR = 8e-3
+_PER_SQUARED_ERROR = (1.6e-2, 3e-3)  # in general, and where A leaves no slow tail
 _GAP_WEIGHT = 100.0
 _FORCE_WEIGHT = 8.0
 _BIAS_WEIGHT = 0.02
@@ -71,14 +72,18 @@ class Optimality(StoppingRule):
     ) -> Tensor:
         u, lam, step, tau, lag = self.residuals(problem, old, new, settings)
         tv, scales = problem.tv, problem.once("scales", lambda: _scales(problem))
-        roots, gap, fourths = survey(tv.grid, u, lam, step, scales.contrast, tv.weight)
-        detail = scales.bias.addcmul(scales.unmeasured, roots.square())
-        gap, pace = gap * scales.per_gap, fourths.sqrt().sqrt()
+        means = survey(tv.grid, u, lam, step, scales.contrast, tv.weight, problem.coverage)
+        # A typical slope, and less where few pixels hold all slopes, as in a phantom.
+        slope = means.roots**3 * (means.lengths + scales.rounding).rsqrt()
+        detail = scales.bias.addcmul(scales.unmeasured, slope)
+        gap, pace = means.gaps * scales.per_gap, means.fourths.sqrt().sqrt()
         gap, pace = gap * (gap > scales.rounding), pace * (pace > scales.rounding)
         way = pace * min(max(iteration, _HORIZON[0]), _HORIZON[1])
         way = way if lag is None else way * lag
         error = (way.maximum(gap * _GAP_WEIGHT) / detail).maximum(pace * scales.per_force / tau)
-        return (error.square() * _PER_SQUARED_ERROR).maximum(way * _PER_WAY)
+        return (error.square() * _PER_SQUARED_ERROR[problem.operator.incoherent]).maximum(
+            way * _PER_WAY
+        )
 
 
 class _Scales(NamedTuple):
@@ -102,6 +107,9 @@ def _scales(problem: Problem) -> _Scales:
         shift = weakest / (problem.mu * problem.gain.square() * contrast)
         bias = bias.add(shift.clamp_max(1), alpha=_BIAS_WEIGHT)
     per_force = contrast * (_FORCE_WEIGHT / pull)
-    return _Scales(
-        contrast, (1 + _NOISE_SHARE - ratio) / tv.axis_scale, bias, rounding, 1 / pull, per_force
-    )
+    unmeasured = (1 + _NOISE_SHARE - ratio) / tv.axis_scale
+    if problem.coverage is not None:
+        unmeasured = divide(
+            unmeasured, problem.coverage.mean(problem.layout.dims, keepdim=True) ** 2.5
+        )
+    return _Scales(contrast, unmeasured, bias, rounding, 1 / pull, per_force)

@@ -1,5 +1,7 @@
 """The averages that the stopping rule and the step sizes look at."""
 
+from typing import Any, NamedTuple
+
 from torch import Tensor
 
 from torchtv.kernels.grid import TINY, Grid
@@ -20,37 +22,60 @@ from torchtv.kernels.simd import (
 from torchtv.kernels.sums import neighbours
 
 
-def survey(
-    grid: Grid, u: Tensor, lam: Tensor, step: Tensor, unit: Tensor, weight: Tensor | None
-) -> tuple[Tensor, ...]:
-    """Three means per sample, with u and `step` in multiples of `unit`, which keeps them in range:
+class Survey(NamedTuple):
+    """Means per sample, with u and the step in multiples of a unit that keeps them in range."""
 
-    of √‖Dᵢu‖;  of the duality gap weightᵢ‖Dᵢu‖ − ⟨project(λᵢ), Dᵢu⟩;  and of step⁴.
-    """
-    if not can_fuse(u):
-        return formula(grid, u, lam, step, unit, weight)
-    threads = threads_for(u.numel())
-    means = u.new_zeros(threads, 3, *unit.shape)
-    _rows(threads, u, lam, step, unit, weight, means, *grid.for_loops(u))
-    return (means[0] if threads == 1 else means.sum(0)).unbind()
+    roots: Tensor  # √‖Dᵢu‖
+    lengths: Tensor  # ‖Dᵢu‖
+    gaps: Tensor  # weightᵢ‖Dᵢu‖ − ⟨project(λᵢ), Dᵢu⟩
+    fourths: Tensor  # step⁴
+
+
+def survey(
+    grid: Grid,
+    u: Tensor,
+    lam: Tensor,
+    step: Tensor,
+    unit: Tensor,
+    weight: Tensor | None,
+    coverage: Tensor | None,
+) -> Survey:
+    """Each pixel counts by its `coverage`, which like `weight` is (N, 1, *shape)."""
+    return (_fused if can_fuse(u) else formula)(grid, u, lam, step, unit, weight, coverage)
 
 
 def typical_slope(grid: Grid, u: Tensor, unit: Tensor) -> Tensor:
     """mean(√‖Dᵢu‖)² per sample: an average that a few edges cannot dominate."""
     if can_fuse_untracked(u, unit):
-        return survey(grid, u, None, u, unit, None)[0].square() * unit  # type: ignore[arg-type]
+        return _fused(grid, u, None, None, unit, None, None).roots.square() * unit
     squares = grid.pooled(grid.counted(grid.D(u / unit)).square()) + TINY
     return (squares**0.25).mean(0).mean(tuple(range(1 - u.ndim, 0)), keepdim=True).square() * unit
 
 
 def formula(
-    grid: Grid, u: Tensor, lam: Tensor, step: Tensor, unit: Tensor, weight: Tensor | None
-) -> tuple[Tensor, ...]:
+    grid: Grid,
+    u: Tensor,
+    lam: Tensor,
+    step: Tensor,
+    unit: Tensor,
+    weight: Tensor | None,
+    coverage: Tensor | None,
+) -> Survey:
     Du, dims = grid.D(u / unit), tuple(range(1 - u.ndim, 0))
     lengths = grid.lengths(Du)
     gaps = lengths * (1 if weight is None else weight) - grid.pooled(grid.project(lam, weight) * Du)
-    means = (lengths.sqrt().mean(0), gaps.mean(0), (step / unit).square().square())
-    return tuple(x.mean(dims, keepdim=True) for x in means)
+    share = 1 if coverage is None else coverage
+    means = [(x * share).mean(0) for x in (lengths.sqrt(), lengths, gaps)]
+    return Survey(*(x.mean(dims, keepdim=True) for x in (*means, (step * share / unit) ** 4)))
+
+
+def _fused(
+    grid: Grid, u: Tensor, lam: Any, step: Any, unit: Tensor, *maps: Tensor | None
+) -> Survey:
+    threads = threads_for(u.numel())
+    means = u.new_zeros(threads, 4, *unit.shape)
+    _rows(threads, u, lam, step, unit, *maps, means, *grid.for_loops(u))
+    return Survey(*(means[0] if threads == 1 else means.sum(0)).unbind())
 
 
 @Kernel
@@ -62,6 +87,7 @@ def _rows(
     step: Reals,
     unit: Reals,
     weight: Reals,
+    coverage: Reals,
     means: Reals,
     samples: int,
     planes: int,
@@ -72,21 +98,22 @@ def _rows(
     joined: Constant,
     together: Constant,
 ) -> None:
-    """Without λ, only the first mean is right."""
+    """Without λ, only the first two means are right."""
     width, rows = shape[2], shape[0] * shape[1]
     pixels, own = rows * width, planes // joined * rows
     for sample in range(samples):
         first, last = part_of(sample, samples, own, part, parts)
-        scale, all_roots, all_gaps, all_fourths = 1 / unit[sample], 0.0, 0.0, 0.0
+        scale, out = 1 / unit[sample], means + (4 * part * samples + sample)
+        all_roots = all_lengths = all_gaps = all_fourths = 0.0
         for task in range(first, last):
             row = task % rows
             start = (sample * planes + task // rows * joined) * pixels + row * width
             ahead = neighbours(row, shape, 1)
-            roots = gaps = fourths = filled(u, 0.0)
+            roots = lengths = gaps = fourths = filled(u, 0.0)
             for j in range(0, width, LANES):
-                radius = filled(u, 1.0)
-                if weight:
-                    radius = load(weight + (sample * pixels + row * width + j), width - j)
+                pixel = sample * pixels + row * width + j
+                radius = load(weight + pixel, width - j) if weight else filled(u, 1.0)
+                share = load(coverage + pixel, width - j) if coverage else filled(u, 1.0)
                 for lead in range(0, axes, together):
                     squares = dot = pull = filled(u, 0.0)
                     for k in range(together * joined):
@@ -105,14 +132,18 @@ def _rows(
                             dual = load(lam + (at + j), count)
                             dot, pull = dot + dual * slope, pull + dual * dual
                     length = squares * rsqrt(squares + TINY)
-                    roots += length * rsqrt(length + TINY)
+                    roots, lengths = (
+                        roots + share * length * rsqrt(length + TINY),
+                        lengths + share * length,
+                    )
                     if lam:
-                        gaps += radius * length - dot * minimum(radius * rsqrt(pull + TINY), 1.0)
+                        dot *= minimum(radius * rsqrt(pull + TINY), 1.0)
+                        gaps += share * (radius * length - dot)
                 for k in range(joined if lam else 0):
-                    moved = scale * load(step + (start + k * pixels + j), width - j)
+                    moved = scale * share * load(step + (start + k * pixels + j), width - j)
                     fourths += moved * moved * (moved * moved)
             all_roots, all_gaps = all_roots + total(roots), all_gaps + total(gaps)
-            all_fourths += total(fourths)
-        norms, out = own * width * (axes // together), means + (3 * part * samples + sample)
-        out[0], out[samples] = all_roots / norms, all_gaps / norms
-        out[2 * samples] = all_fourths / (planes * pixels)
+            all_lengths, all_fourths = all_lengths + total(lengths), all_fourths + total(fourths)
+        norms = own * width * (axes // together)
+        out[0], out[samples] = all_roots / norms, all_lengths / norms
+        out[2 * samples], out[3 * samples] = all_gaps / norms, all_fourths / (planes * pixels)

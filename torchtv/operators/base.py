@@ -51,6 +51,8 @@ class Operator(nn.Module):
     opaque: bool = False
     #: True if the map joins the dimension before `shape`, so that channels are one problem.
     mixes_channels: bool = False
+    #: True for random projections, from which no image with few edges can hide.
+    incoherent: bool = False
 
     def __init__(self, shape: tuple[int, ...], measurement_shape: tuple[int, ...] | None) -> None:
         super().__init__()
@@ -120,6 +122,13 @@ class Operator(nn.Module):
             return probe(self, self.adjoint, image, f, ranks)
 
         return self.cached("preconditioner", like, find)
+
+    def coverage(self, like: Tensor) -> Tensor | None:
+        """1 for the pixels in the field of view and 0 for the rest; None if all are in it.
+
+        The stopping rule does not wait for pixels outside it. A hole to be inpainted is inside.
+        """
+        return None
 
     def spectrum(self, like: Tensor) -> Tensor | None:
         """The eigenvalues of AᴴA on the grid of `fftn`, if the FFT diagonalises it."""
@@ -327,6 +336,9 @@ class Product(Operator):
     def gram(self, x: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.gram(self.inner(x)))
 
+    def coverage(self, like: Tensor) -> Tensor | None:
+        return self.inner.coverage(like)
+
 
 class Scaled(Operator):
     """`factor * inner`, which keeps every short cut of `inner`."""
@@ -343,6 +355,7 @@ class Scaled(Operator):
         self.factor: Tensor
         register(self, "factor", factor)
         self.batch_shape, self.opaque = inner.batch_shape, inner.opaque
+        self.incoherent = inner.incoherent
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """A plain number stays on the host, where any device can use it and float64 exists."""
@@ -370,6 +383,9 @@ class Scaled(Operator):
         return (
             None if spectrum is None else spectrum * match_precision(self.factor, like).abs() ** 2
         )
+
+    def coverage(self, like: Tensor) -> Tensor | None:
+        return self.inner.coverage(like)
 
     def preconditioner(self, like: Tensor) -> Preconditioner:
         B = self.inner.preconditioner(like)

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torchtv._checks import check_choice, check_finite
 from torchtv._fft import fast_length, forward_fft, half_spectrum, inverse_fft
-from torchtv._tensors import as_float, match_precision, register
+from torchtv._tensors import as_float, match_precision, real_dtype, register
 from torchtv.operators.circulant import Circulant
 
 
@@ -78,6 +78,14 @@ class Blur(Circulant):
 
     def _adjoint(self, f: Tensor) -> Tensor:
         return self._convolve(f, self._transfer(f).conj(), self.shape)
+
+    def coverage(self, like: Tensor) -> Tensor | None:
+        """The pixels that the kernel's centre passes. The scene beyond them is barely seen."""
+        if self.boundary == "periodic":
+            return None
+        inside = like.new_ones(self.measurement_shape or (), dtype=real_dtype(like))
+        sizes = self.kernel.shape[-self.ndim :]
+        return pad(inside, [side for k in sizes[::-1] for side in ((k - 1) // 2, k // 2)])
 
     def spectrum(self, like: Tensor) -> Tensor | None:
         if self.boundary == "valid":

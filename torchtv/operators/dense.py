@@ -113,6 +113,8 @@ class Gaussian(Dense):
     torch.Size([30, 100])
     """
 
+    incoherent = True
+
     def __init__(
         self,
         shape: tuple[int, ...],

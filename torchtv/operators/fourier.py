@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtv._checks import check_choice, check_finite, check_same_device
-from torchtv._tensors import as_float, complex_dtype, match_precision, register, times
+from torchtv._tensors import as_float, complex_dtype, match_precision, real_dtype, register, times
 from torchtv.operators.circulant import Circulant
 from torchtv.operators.preconditioner import Preconditioner
 
@@ -118,6 +118,13 @@ class Fourier(Circulant):
         energy = torch.linalg.vector_norm(match_precision(self.coils, like), dim=-self.ndim - 1)
         peak = match_precision(self.mask, like).abs().amax(self._image_dims)
         return energy.amax(self._image_dims) * peak
+
+    def coverage(self, like: Tensor) -> Tensor | None:
+        def find() -> Tensor:
+            assert self.coils is not None
+            return (self.coils != 0).any(-self.ndim - 1).to(real_dtype(like))
+
+        return None if self.coils is None else self.cached("coverage", like, find)
 
     def preconditioner(self, like: Tensor) -> Preconditioner:
         return Preconditioner(self.norm(like).square())

@@ -135,6 +135,6 @@ class Radon(Operator):
             omega = torch.fft.fftfreq(self.detectors, dtype=real_dtype(like), device=like.device)
             views, width = len(self.angles), math.hypot(*self.shape)
             overlap = (self._arcs(like).mean() * width * omega.abs()).reciprocal().clamp(1, views)
-            return Preconditioner(width * overlap * omega.sinc().square(), "fourier", 1)
+            return Preconditioner(width * overlap * omega.sinc(), "fourier", 1)
 
         return self.cached("preconditioner", like, build)

@@ -52,6 +52,8 @@ class PartialTransform(Operator):
             permutation = checked_indices(permutation, "permutation", pixels)
             if len(permutation) != pixels:
                 raise ValueError(f"permutation must list {pixels} pixels, got {len(permutation)}")
+        if is_concrete(permutation):  # scrambled, if most pixels have lost their neighbour
+            self.incoherent = bool(2 * (permutation.diff().abs() == 1).sum() < pixels - 1)
         register(self, "rows", rows)
         register(self, "permutation", permutation.to(rows.device))
         self.measurement_shape = (len(rows),)

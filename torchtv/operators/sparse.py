@@ -66,7 +66,13 @@ class Sparse(Operator):
 
         def compress() -> Tensor:
             with warnings.catch_warnings(action="ignore"):  # PyTorch calls CSR a beta feature
-                return torch.sparse_coo_tensor(*entries(), size).coalesce().to_sparse_csr()
+                csr = torch.sparse_coo_tensor(*entries(), size).coalesce().to_sparse_csr()
+                if max(*size, len(self.values)) >= 2**31:
+                    return csr
+                # The libraries take 32-bit indices, and would convert them for every product.
+                indices = csr.crow_indices().int(), csr.col_indices().int()
+                return torch.sparse_csr_tensor(*indices, csr.values(), size)
 
         matrix = self.cached(f"csr {adjoint}", x, compress)
-        return (matrix @ x.reshape(-1, size[1]).mT).mT.reshape(*x.shape[:-1], size[0])
+        vectors = x.reshape(-1) if x.numel() == size[1] else x.reshape(-1, size[1]).mT
+        return (matrix @ vectors).movedim(0, -1).reshape(*x.shape[:-1], size[0])

@@ -138,6 +138,22 @@ class Problem:
         return self.once("B", lambda: self.operator.preconditioner(self.example))
 
     @property
+    def coverage(self) -> Tensor | None:
+        def find() -> Tensor | None:
+            coverage = self.operator.coverage(self.example)
+            if (
+                coverage is not None
+                and self.layout.joint
+                and coverage.ndim > len(self.layout.shape)
+            ):
+                coverage = coverage.amax(-self.layout.ndim, keepdim=True)
+            return (
+                None if coverage is None else self.layout.per_pixel(coverage.detach(), "coverage")
+            )
+
+        return self.once("coverage", find)
+
+    @property
     def back_projection(self) -> Tensor:
         return self.once("Atf", lambda: self.At(self.f))
 

@@ -59,6 +59,11 @@ def tv_pull(problem: Problem) -> Tensor | float:
     return problem.mean_weight * problem.tv.axis_scale
 
 
+def unresolved_curvature(problem: Problem) -> Tensor:
+    """What an inexact data step takes for the eigenvalues of AᵀA that it cannot tell apart."""
+    return problem.gain.square() if problem.preconditioner.ndim else units(problem).curvature
+
+
 def resolution(problem: Problem) -> Tensor | float:
     """The relative rounding error of A. A user's operator may multiply in TF32, so it is tried."""
     eps = torch.finfo(problem.mu.dtype).eps

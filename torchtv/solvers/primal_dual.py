@@ -15,7 +15,7 @@ from torchtv.driver.stopping import Optimality, Residuals
 from torchtv.kernels.relaxation import relax
 from torchtv.problem.conjugate_gradients import conjugate_gradients
 from torchtv.problem.problem import Problem
-from torchtv.problem.units import smooth_estimate, units
+from torchtv.problem.units import smooth_estimate, unresolved_curvature
 from torchtv.solvers.step_sizes import BalancedStep
 
 _RHO = 1.75  # any value below 2 converges
@@ -84,7 +84,7 @@ class PrimalDual(Solver):
         steps = min(first + iteration // 8 * 2, most)
         if compiled:  # two graphs serve every count
             return (*[_two_more_steps] * ((steps - first) // 2), self.step)
-        return partial(_smooth, steps), _fit_data
+        return _forget, partial(_smooth, steps), _fit_data
 
     def can_follow(self, problem: Problem, state: Any) -> bool:
         return True
@@ -96,6 +96,11 @@ class PrimalDual(Solver):
             return state
         no_damping = torch.zeros_like(state.tau)  # η must lie in the range of this Aᵀ
         return state._replace(eta=conjugate_gradients(problem, problem.A(state.eta), no_damping)[1])
+
+
+def _forget(problem: Problem, state: PrimalDualState, **_: Tensor) -> PrimalDualState:
+    """Free the two images that only a review reads."""
+    return PrimalDualState(state.v, *state[1:4], None, *state[5:])
 
 
 def _smooth(
@@ -152,7 +157,7 @@ def _residuals(problem: Problem, _: None, state: PrimalDualState, settings: Sett
     assert state.step is not None
     lag = None
     if state.eta is not None:  # what A barely sees settles more slowly the larger τμ‖A‖² is
-        lag = ((1 + units(problem).curvature / settings["damping"]) ** _LAG_POWER).clamp_max(
+        lag = ((1 + unresolved_curvature(problem) / settings["damping"]) ** _LAG_POWER).clamp_max(
             _LARGEST_LAG
         )
     return Residuals(state.image, state.lam, state.step, state.tau, lag)

@@ -11,7 +11,7 @@ from torchtv.driver.policies import Settings, State, StepSizes
 from torchtv.driver.solver import Number
 from torchtv.kernels.norms import typical_slope
 from torchtv.problem.problem import Problem
-from torchtv.problem.units import tv_pull, units
+from torchtv.problem.units import tv_pull, units, unresolved_curvature
 
 RELATIVE_TAU = 1.9  # the paper's
 
@@ -155,7 +155,9 @@ class BalancedStep(StepSizes):
         revised = settings | {"tau": state.tau}
         with nullcontext() if self.differentiable else torch.no_grad():
             if index >= 4:
-                u, v = state.image, state.v
+                u, v, seen = state.image, state.v, problem.coverage
+                if seen is not None:
+                    u, v = u * seen, v * seen
                 if problem.pixels > self.SAMPLE:
                     u, v = (x[..., :: problem.pixels // self.SAMPLE | 1].clone() for x in (u, v))
                 revised |= {"u": u, "eta": (u - v) / state.tau}
@@ -179,7 +181,7 @@ class BalancedStep(StepSizes):
         return target.clamp(tau / self.LARGEST_FACTOR, tau * self.LARGEST_FACTOR)
 
     def _guess(self, problem: Problem, u: Tensor, least: Tensor) -> Tensor:
-        _, contrast, curvature, ratio, _ = units(problem)
+        _, contrast, _, ratio, _ = units(problem)
         # Less is left to find where more is measured.
         slope = typical_slope(problem.tv.grid, u, contrast) * (1 - ratio) ** 0.25 + least
         tau = slope * (self.SLOPES / problem.tv.axis_scale / tv_pull(problem))
@@ -189,4 +191,6 @@ class BalancedStep(StepSizes):
         if problem.data_step is not None:
             return tau
         # With an inexact step, q settles at the rate 1/(τμ‖A‖²), which asks for a smaller τ.
-        return tau.minimum(self.BETWEEN * (tau / (problem.mu * curvature)).sqrt())
+        return tau.minimum(
+            self.BETWEEN * (tau / (problem.mu * unresolved_curvature(problem))).sqrt()
+        )
