@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import distance, noisy, scene
+from reference import distance, minimiser, noisy, scene
 from skimage import data, transform
 from torch.testing import assert_close
 from zoo import build
@@ -103,6 +103,7 @@ def test_no_unit_changes_the_stop(name, kind, image, gain, weight, axes):
     assert distance(scaled.image / image, plain.image) < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @both_rules
 @given(
     kind=st.sampled_from(["dct", "identity", "hadamard"]),
@@ -113,7 +114,7 @@ def test_a_bright_pixel_does_not_hide_the_scene(name, kind, peak, place):
     A, x = build(kind, (16, 16)), scene(16, 16)
     x.view(-1)[place] = peak
     f = noisy(A(x))
-    best = torchtv.ADMM(200, tol=1e-8, max_iter=50_000)(f, A)
+    best = minimiser(f, A, 200)
     rest = x != peak
     assert distance(solve(name, f.float(), A, 200).image[rest], best[rest]) < 0.01
 

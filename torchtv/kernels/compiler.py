@@ -78,10 +78,12 @@ def _translate(loop: Callable[..., None], double: bool) -> tuple[str, str]:
     }
     annotations: Sequence[Any] = list(loop.__annotations__.values())[:-1]
     signature = tuple(kinds[annotation] for annotation in annotations)
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    config: Any = numba.config
     # Numba's own optimising would only be done again above. The lock keeps this from others.
-    level, numba.config.OPT = numba.config.OPT, type(numba.config.OPT)(0)
+    level, config.OPT = config.OPT, type(config.OPT)(0)
     try:
-        compiled = numba.njit(signature, no_cpython_wrapper=True, **_OPTIONS)(loop)
+        compiled = numba.njit(signature, **options)(loop)
     finally:
-        numba.config.OPT = level
+        config.OPT = level
     return compiled.overloads[signature].fndesc.mangled_name, compiled.inspect_llvm(signature)

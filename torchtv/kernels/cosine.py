@@ -55,7 +55,8 @@ def radices(size: int) -> list[int]:
 
 def positions(size: int) -> Tensor:
     """The row in which the FFT leaves each frequency."""
-    frequency, position = torch.arange(size, device="cpu"), 0
+    frequency = torch.arange(size, device="cpu")
+    position = torch.zeros_like(frequency)
     for radix in radices(size):
         size //= radix
         frequency, position = frequency // radix, position + frequency % radix * size

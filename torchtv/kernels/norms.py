@@ -48,8 +48,9 @@ def typical_slope(grid: Grid, u: Tensor, unit: Tensor) -> Tensor:
     """mean(√‖Dᵢu‖)² per sample: an average that a few edges cannot dominate."""
     if can_fuse_untracked(u, unit):
         return _fused(grid, u, None, None, unit, None, None).roots.square() * unit
-    squares = grid.pooled(grid.counted(grid.D(u / unit)).square()) + TINY
-    return (squares**0.25).mean(0).mean(tuple(range(1 - u.ndim, 0)), keepdim=True).square() * unit
+    squares = grid.pooled(grid.counted(grid.D(u / unit)).square())
+    roots = (squares + TINY) ** 0.25 * (squares > 0)
+    return roots.mean(0).mean(tuple(range(1 - u.ndim, 0)), keepdim=True).square() * unit
 
 
 def formula(

@@ -34,7 +34,7 @@ def field_sum(grid: Grid, image: Term, *fields: Term) -> Tensor:
     """a · Du + b · x + c · y, for an image and up to two fields."""
     if not can_fuse(image[1]):
         return formula([(image[0], grid.D(image[1])), *fields])
-    arguments = (grid, *image, *_padded(fields))
+    arguments: Any = (grid, *image, *_padded(fields))
     return (_FieldSum.apply if is_tracked(*arguments[1:]) else _field_sum)(*arguments)
 
 
@@ -42,7 +42,7 @@ def image_sum(grid: Grid, fields: list[Term], *images: Term) -> Tensor:
     """Dᵀ(a · x + b · y) + c · u + d · v, for one or two fields and up to two images."""
     if not can_fuse(fields[0][1]):
         return formula([(None, grid.Dt(formula(fields))), *images])
-    arguments = (grid, *_padded(fields), *_padded(images))
+    arguments: Any = (grid, *_padded(fields), *_padded(images))
     return (_ImageSum.apply if is_tracked(*arguments[1:]) else _image_sum)(*arguments)
 
 

@@ -359,7 +359,8 @@ class Scaled(Operator):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """A plain number stays on the host, where any device can use it and float64 exists."""
-        if not _is_host_number(factor := self.factor) or factor.requires_grad:
+        factor = self.factor
+        if not _is_host_number(factor) or factor.requires_grad or fn(torch.zeros(())).is_cpu:
             return super()._apply(fn, recurse)
         return super()._apply(lambda x: x if x._base is factor or x is factor else fn(x), recurse)
 

@@ -71,7 +71,9 @@ class Blur(Circulant):
         if x.numel():
             transfer = half_spectrum(transfer) if real else transfer
             x = inverse_fft(forward_fft(x, grid) * transfer, grid, real)
-        return x[..., *[slice(size) for size in shape]].contiguous()
+        for axis, size in enumerate(shape, -len(shape)):
+            x = x.narrow(axis, 0, size)
+        return x.contiguous()
 
     def _forward(self, x: Tensor) -> Tensor:
         return self._convolve(x, self._transfer(x), self.measurement_shape or ())

@@ -38,6 +38,8 @@ class Radon(Operator):
     """
 
     angles: Tensor
+    detectors: int
+    center: float
 
     def __init__(
         self,

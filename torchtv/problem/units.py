@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide, is_concrete
+from torchtv._tensors import divide, is_concrete, pad_dims
 from torchtv.kernels.launch import is_plain
 from torchtv.problem.problem import Problem
 
@@ -98,9 +98,8 @@ def _estimate(problem: Problem) -> tuple[Tensor, Units]:
     brightness = contrast.hypot(level.detach()).detach()
     contrast = torch.where(contrast > 0, contrast, 1)
     ratio = (squared_gain / curvature).clamp(0.01, 0.99)
-    if layout.complex:
-        level = (
-            level
-            * layout.pack(torch.ones_like(problem.example))[(..., *[slice(1)] * (layout.ndim - 1))]
+    if layout.complex:  # the level is real, and real and imaginary planes alternate
+        level = level * pad_dims(
+            1 - torch.arange(layout.planes, device=level.device) % 2, len(layout.shape)
         )
     return direction / curvature, Units(level, contrast, curvature, ratio, brightness)

@@ -160,7 +160,7 @@ def _residuals(problem: Problem, old: ADMMState, new: ADMMState, settings: Setti
     """The step is that of u, lengthened by how far the other splittings are from being met."""
     beta, curvature = new.beta, units(problem).curvature
     penalty, apart = settings["rho"] * beta, torch.zeros_like(beta)
-    factors = {"eta": 1, "zeta": 1, "outliers": penalty / curvature.sqrt()}
+    factors: dict[str, Any] = {"eta": 1, "zeta": 1, "outliers": penalty / curvature.sqrt()}
     for name, factor in (factors | dict.fromkeys(("xi", "q"), curvature.sqrt())).items():
         if (after := getattr(new, name)) is not None:
             apart = apart + problem.length(after - getattr(old, name)) * factor

@@ -115,8 +115,8 @@ def _smooth(
 
 
 def _two_more_steps(problem: Problem, state: PrimalDualState, **_: Any) -> PrimalDualState:
-    _, lam = problem.tv.prox(state.v, state.lam, state.tau, 2, problem.model.bounds)  # type: ignore[assignment]
-    return PrimalDualState(*state[:2], lam, *state[3:])
+    lam = problem.tv.prox(state.v, state.lam, state.tau, 2, problem.model.bounds)[1]
+    return PrimalDualState(state.image, state.v, lam, *state[3:])
 
 
 def _fit_data(

@@ -83,7 +83,7 @@ class BalancedPenalty(StepSizes):
     FIRST = 1.2  # times 1/contrast
     RHO = 1.5
     RANGE = (0.05, 3e4)  # times 1/contrast
-    LAST_CHANGE = 1000  # a penalty that stays fixed in the end keeps the proof of convergence
+    LAST_CHANGE = 4000  # a penalty that stays fixed in the end keeps the proof of convergence
 
     def first(self, problem: Problem, to_tolerance: bool) -> Settings:
         scale = problem.tv.axis_scale if to_tolerance else 1.0
