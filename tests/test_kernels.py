@@ -15,7 +15,7 @@ from torch.testing import assert_close
 
 import torchtv
 from torchtv import operators as ops
-from torchtv.kernels import launch, norms, prox, rearranging, relaxation, shrinkage, sums
+from torchtv.kernels import cosine, launch, norms, prox, rearranging, relaxation, shrinkage, sums
 from torchtv.kernels.grid import Grid
 
 every_precision = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -36,6 +36,7 @@ def both(function, threads):
     """The result of the kernels on so many threads, and that of the formulas."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(launch, "_GRAIN", 1)
+        patch.setattr(cosine, "_LARGE", 1)
         patch.setattr(prox, "_BAND_BYTES", 1)
         patch.setattr(prox, "_ROWS_PER_STEP", 3)
         patch.setattr(torch, "get_num_threads", lambda: threads)

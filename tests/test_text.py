@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from torchtv.files.arrays import read_array
 
@@ -74,3 +76,64 @@ def test_an_ambiguous_comma_is_explained_and_can_be_settled(tmp_path):
 def test_bad_text_names_its_cause(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("content", "column"),
+    [
+        ("0,498\n10,279\n20,606\n30,355\n", None),
+        ("time counts\n0.1 498\n0.25 279\n0.3 606\n0.7 355\n", None),
+        ("# pos,neg\n5123,498\n7311,279\n4040,606\n6555,355\n", "neg"),
+        ("498 512\n279 731\n606 404\n355 655\n", "1"),
+    ],
+)
+def test_two_columns(tmp_path, content, column):
+    assert read(tmp_path, content, (4,), column=column).tolist() == [498, 279, 606, 355]
+    if column:
+        with pytest.raises(ValueError, match=r"2 columns .*--column"):
+            read(tmp_path, content, (4,))
+
+
+@pytest.mark.parametrize(
+    "content", ["index,signal\n0,\n1,\n2,\n", "0;\n1;\n2;\n", "t;v\n5;\n7;\n9;\n"]
+)
+def test_an_empty_column_is_not_its_index(tmp_path, content):
+    with pytest.raises(ValueError, match="is empty"):
+        read(tmp_path, content, (3,))
+
+
+@settings(max_examples=600)
+@given(
+    seed=st.integers(0, 1000),
+    rows=st.integers(4, 9),
+    columns=st.sampled_from(["y", "iy", "ty", "yz", "ity", "tyz", "yzw"]),
+    separator=st.sampled_from([",", ", ", ";", "\t", " ", "   ", "|"]),
+    mark=st.sampled_from(".,"),
+    style=st.sampled_from(["{:.0f}", "{:.2f}", "{:.3f}", "{:.4e}"]),
+    header=st.sampled_from(["", "{names}\n", "# {names}\n", "Run 3, left\n\n{names}\n", "Run 3\n"]),
+    scale=st.sampled_from([9, 900, 9000]),
+    told=st.booleans(),
+)
+def test_a_table_is_read_right_or_refused(
+    tmp_path_factory, seed, rows, columns, separator, mark, style, header, scale, told
+):
+    if mark in separator:
+        mark = "."
+    values = np.random.default_rng(seed).uniform(scale / 9, scale, (3, rows))
+    cells = {name: [style.format(x) for x in row] for name, row in zip("yzw", values)}
+    cells |= {"i": list(map(str, range(rows))), "t": [style.format(10 * k) for k in range(rows)]}
+    body = (
+        separator.join(cells[name][k].replace(".", mark) for name in columns) for k in range(rows)
+    )
+    content = header.format(names=separator.join(columns)) + "\n".join(body)
+    folder, options = tmp_path_factory.getbasetemp(), {"decimal": mark if told else None}
+    try:
+        found = read(folder, content, (rows,), **options).tolist()
+    except ValueError as error:
+        assert "--column" in str(error) or "--decimal" in str(error)
+        assert "z" in columns or not told or scale == 9 or len(set(cells["y"])) < rows
+    else:
+        assert "z" not in columns and found == list(map(float, cells["y"]))
+    if "z" in columns:
+        options = {"decimal": mark, "column": str(columns.index("z") + 1)}
+        assert read(folder, content, (rows,), **options).tolist() == list(map(float, cells["z"]))

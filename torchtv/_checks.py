@@ -1,7 +1,7 @@
 """Argument checks whose errors name the argument, what was expected and what came."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -10,12 +10,12 @@ from torch import Tensor
 from torchtv._tensors import is_concrete
 
 
-def check_finite(x: Tensor, name: str) -> None:
+def check_finite(x: Tensor, name: str, hint: str = "") -> None:
     if is_concrete(x) and not all_finite(x):
         count = int((~torch.isfinite(x)).sum())
         raise ValueError(
             f"{name} must be finite, got NaN or infinity in {count} of {x.numel()} entries; "
-            "remove or replace them"
+            f"remove or replace them{hint}"
         )
 
 
@@ -48,6 +48,11 @@ def check_count(value: Any, name: str, minimum: int = 1) -> None:
 def check_choice(value: Any, name: str, choices: Sequence[Any]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def check_options(given: Iterable[str], known: Sequence[str]) -> None:
+    if unknown := sorted(set(given) - set(known)):
+        raise TypeError(f"there is no option {', '.join(unknown)}; choose from {', '.join(known)}")
 
 
 def check_ratio(ratio: Any) -> None:

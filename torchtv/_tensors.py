@@ -1,5 +1,6 @@
 """Small tensor helpers that every layer shares."""
 
+import warnings
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -35,6 +36,12 @@ def as_tensor(value: Any, name: str) -> Tensor:
     """Return tensors as they are, and copy arrays and lists into one."""
     if isinstance(value, Tensor):
         return value
+    if np.ma.is_masked(value):
+        warnings.warn(
+            f"{name} is a masked array, and its masked entries are used like the others; "
+            f"pass {name}.filled(value) to say what they should be",
+            stacklevel=3,
+        )
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(
@@ -50,7 +57,17 @@ def as_float(value: Any, name: str) -> Tensor:
         return x
     if x.is_complex():
         return x.to(torch.complex64)
-    return x.float() if x.is_floating_point() else x.to(torch.get_default_dtype())
+    if x.is_floating_point():
+        return x.float()
+    converted = x.to(torch.get_default_dtype())
+    may_round = x.itemsize >= 4 and converted.itemsize == 4 and x.numel() and is_concrete(x)
+    if may_round and x.layout == torch.strided and converted.abs().max() >= 2**24:
+        warnings.warn(
+            f"{name} holds integers of 2²⁴ or more, which float32 rounds; "
+            "convert it to float64 to keep every digit",
+            stacklevel=3,
+        )
+    return converted
 
 
 def real_dtype(x: Tensor) -> torch.dtype:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchtv._tensors import divide, generator
 from torchtv.driver.solution import ConvergenceWarning, Solution, WarmStart
 from torchtv.operators.base import Operator
+from torchtv.operators.masks import Subset
 from torchtv.problem.problem import Problem
 from torchtv.problem.units import tv_pull, units
 
@@ -39,24 +40,6 @@ def mu_for_outliers(problem: Problem) -> Tensor:
     return 1.6 * tv_pull(problem) / problem.gain
 
 
-class _Subset(Operator):
-    """`inner` with some measurements zeroed."""
-
-    keep: Tensor
-
-    def __init__(self, inner: Operator, keep: Tensor) -> None:
-        super().__init__(inner.shape, inner.measurement_shape)
-        self.inner = inner
-        self.register_buffer("keep", keep)
-        self.opaque, self.mixes_channels = True, inner.mixes_channels
-
-    def _forward(self, x: Tensor) -> Tensor:
-        return self.inner(x) * self.keep
-
-    def _adjoint(self, f: Tensor) -> Tensor:
-        return self.inner.adjoint(f * self.keep)
-
-
 Solve = Callable[[Tensor, Operator, Tensor, WarmStart | None], Solution]
 
 
@@ -80,7 +63,7 @@ def _misfits(problem: Problem, solve: Solve, held: Tensor, grid: list[Tensor]) -
     """How badly each μ predicts the `held` measurements."""
     layout = problem.layout
     keep = layout.unpack_measurements(~held)
-    rest, f = _Subset(problem.operator, keep), problem.given * keep
+    rest, f = Subset(problem.operator, keep), problem.given * keep
     state, errors = None, []
     for mu in grid:
         solution = solve(f, rest, mu.reshape(layout.batch), state)

@@ -6,11 +6,11 @@ from typing import Any, Literal, Unpack
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_positive
-from torchtv._tensors import as_float, full_precision
+from torchtv._checks import check_options, check_positive
 from torchtv.automatic.choosing_mu import mu_by_holding_out, mu_for_noise, mu_for_outliers
 from torchtv.driver.solution import Solution, WarmStart
 from torchtv.driver.solver import ModelOptions, Number, RunOptions, Solver
+from torchtv.problem.inputs import solving
 from torchtv.problem.model import Bounds, Fidelity, Model
 from torchtv.problem.problem import Problem
 from torchtv.regularizers.tv import TV
@@ -59,7 +59,7 @@ def reconstruct(
     >>> bool(torchtv.psnr(torchtv.reconstruct(f, A, noise=0.01), x) > 30)
     True
     """
-    with full_precision(as_float(f, "f")):
+    with solving(f):
         solver, problem, run = _plan(f, A, mu, noise, **options)
         return solver.image_for(problem, **run)
 
@@ -79,7 +79,7 @@ def solve(
     >>> solution.converged, solution.mu.shape
     (tensor([True, True]), torch.Size([2]))
     """
-    with full_precision(as_float(f, "f")):
+    with solving(f):
         solver, problem, run = _plan(f, A, mu, noise, **options)
         return solver.solve_problem(problem, **run)
 
@@ -98,9 +98,7 @@ def _plan(
     max_iter: int = 5000,
     **run: Unpack[RunOptions],
 ) -> tuple[Solver, Problem, RunOptions]:
-    if unknown := run.keys() - RunOptions.__annotations__:
-        known = ", ".join(["mu", "noise", *SolveOptions.__annotations__])
-        raise TypeError(f"there is no option {', '.join(sorted(unknown))}; choose from {known}")
+    check_options(run, ["mu", "noise", *SolveOptions.__annotations__])
     if mu is not None and noise is not None:
         raise ValueError(f"give mu or noise, not both: got mu={mu} and noise={noise}")
     if isinstance(mu, str) and mu != "auto":

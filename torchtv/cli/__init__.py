@@ -1,7 +1,10 @@
 """The `torchtv` command. Each command imports torch only when it runs, so `--help` is quick."""
 
+from typing import Annotated
+
 import typer
 
+from torchtv import __version__
 from torchtv.cli.demo import demo
 from torchtv.cli.measure import measure
 from torchtv.cli.reconstruct import reconstruct
@@ -17,6 +20,24 @@ app = typer.Typer(
 )
 for command in (demo, measure, reconstruct, train):
     app.command()(reported(command))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"torchtv {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -23,13 +23,14 @@ def choose_reader(
     centered: bool,
     real: bool,
     decimal: str | None,
+    column: str | None,
 ) -> Reader:
     check_choice(order, "--order", ("C", "F"))
     check_choice(decimal, "--decimal", (None, ".", ","))
     if matrix and mask:
         raise ValueError("give --matrix or --mask, not both")
-    if not matrix and (shape or order == "F"):
-        raise ValueError("--shape and --order describe a matrix; pass --matrix too")
+    if not matrix and (shape or order == "F" or column):
+        raise ValueError("--shape, --order and --column go with a matrix; pass --matrix too")
     if not mask and (coils or centered or real):
         raise ValueError("--coils, --centered and --real describe k-space; pass --mask too")
     if mask:
@@ -38,7 +39,7 @@ def choose_reader(
         return read_measurements
     if not shape or not re.fullmatch(r"[1-9]\d*([xX×,][1-9]\d*){1,2}", shape):
         raise ValueError(f"--matrix needs --shape HEIGHTxWIDTH, such as 64x64; got {shape!r}")
-    return matrix_reader(matrix, tuple(map(int, re.findall(r"\d+", shape))), order, decimal)
+    return matrix_reader(matrix, tuple(map(int, re.findall(r"\d+", shape))), order, decimal, column)
 
 
 def choose_method(
@@ -49,6 +50,7 @@ def choose_method(
     boundary: str,
     anisotropic: bool,
     l1: bool,
+    stop: dict[str, Any],
     device_name: str,
 ) -> Reconstruct:
     device, net = choose_device(device_name), None
@@ -61,14 +63,15 @@ def choose_method(
     # Checked here, so that a bad option is not reported once for every file of a folder.
     check_mu(weight if isinstance(weight, float) else 1.0)
     check_positive(noise or 0.0, "--noise", or_zero=True)
+    check_positive(stop.get("tol", 0.0), "--tol", or_zero=True)
     style: dict[str, Any] = {"isotropic": not anisotropic, "boundary": boundary}
     Model(torchtv.TV(**style), bounds)
     if model is not None:
         net = (torchtv.TVNet.pretrained() if model == "tvnet" else torchtv.load(model)).to(device)
         told = noise is not None and not isinstance(net, torchtv.TVNet)
-        if mu or bounds or anisotropic or l1 or boundary != "periodic" or told:
+        if mu or bounds or anisotropic or l1 or boundary != "periodic" or told or stop:
             raise ValueError(
-                "--model has its own settings; drop the options that describe TV and mu"
+                "--model has its own settings; drop the options that describe TV, mu and the stop"
             )
 
     @torch.inference_mode()
@@ -79,7 +82,35 @@ def choose_method(
             return net(f, A, noise=sigma or 0.0) if isinstance(net, torchtv.TVNet) else net(f, A)
         tv = torchtv.TV(channels="coupled" if data.colour else None, **style)
         return torchtv.reconstruct(
-            f, A, mu=weight, noise=sigma, tv=tv, bounds=bounds, fidelity="l1" if l1 else "l2"
+            f,
+            A,
+            mu=weight,
+            noise=sigma,
+            tv=tv,
+            bounds=bounds,
+            fidelity="l1" if l1 else "l2",
+            **stop,
         )
 
     return solve
+
+
+_PRECISIONS = dict.fromkeys(("single", "float32"), torch.float32)
+_PRECISIONS |= dict.fromkeys(("double", "float64"), torch.float64)
+
+
+def in_precision(solve: Reconstruct, name: str, suffix: str) -> Reconstruct:
+    check_choice(name, "--precision", ("auto", *_PRECISIONS))
+
+    def converted(x: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
+        return x.to(dtype.to_complex() if x.is_complex() else dtype)
+
+    def run(data: Measurements) -> torch.Tensor:
+        if name != "auto":
+            return solve(data._replace(f=converted(data.f, _PRECISIONS[name])))
+        image = solve(data)
+        fits = 1e-30 < image.abs().max() < 1e30 or not image.any()
+        # Few programs open a TIFF of doubles.
+        return converted(image, torch.float32) if fits and suffix in (".tif", ".tiff") else image
+
+    return run

@@ -41,7 +41,10 @@ def reconstruct_folder(
                     with bar.external_write_mode():
                         report("error", error if str(file) in str(error) else f"{file}: {error}")
                 bar.update()
-    echo(f"wrote {total - failed} files to {output}; {skipped} were finished, {failed} failed")
+    share = f"rank {rank} of {ranks}: " if ranks > 1 else ""
+    echo(
+        f"{share}wrote {total - failed} files to {output}; {skipped} were finished, {failed} failed"
+    )
     # torchrun kills all ranks when one fails, so each waits for the others before it says so.
     wait_for_ranks()
     if failed:

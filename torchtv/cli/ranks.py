@@ -18,7 +18,19 @@ DeviceOption = Annotated[
 
 
 def rank_and_count() -> tuple[int, int]:
-    return int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+    """A RANK without a WORLD_SIZE belongs to some other program."""
+    count = int(os.environ.get("WORLD_SIZE") or 1)
+    rank = int(os.environ.get("RANK") or 0) if count > 1 else 0
+    if not 0 <= rank < count:
+        raise ValueError(
+            f"the environment has RANK={rank} and WORLD_SIZE={count}; mend or unset them"
+        )
+    return rank, count
+
+
+def is_spare() -> bool:
+    """Whether `torchrun` has started another process that does this job, which cannot be shared."""
+    return rank_and_count()[0] > 0 and "TORCHELASTIC_RUN_ID" in os.environ
 
 
 def wait_for_ranks() -> None:

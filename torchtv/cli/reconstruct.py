@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.ranks import DeviceOption, rank_and_count
+from torchtv.cli.ranks import DeviceOption, is_spare
 
 _ORDER_HELP = (
     "How the matrix flattens the image: C is row by row, as in NumPy; F is column by column, as "
@@ -34,6 +34,9 @@ def reconstruct(
     decimal: Annotated[
         str | None, Option(help="The decimal mark of text files, if ambiguous.")
     ] = None,
+    column: Annotated[
+        str | None, Option(help="The column of a text file: a name, or a number from 1.")
+    ] = None,
     mu: Annotated[str | None, Option(help="The weight of the data: a number, auto or inf.")] = None,
     noise: Annotated[float | None, Option(help="The noise's standard deviation; sets mu.")] = None,
     bounds: Annotated[
@@ -45,6 +48,11 @@ def reconstruct(
     model: Annotated[
         str | None, Option(help="A network from `train`, or tvnet for the shipped one.")
     ] = None,
+    tol: Annotated[float | None, Option(help="The tolerance; smaller is more exact.")] = None,
+    max_iter: Annotated[int | None, Option(min=1, help="The most iterations.")] = None,
+    precision: Annotated[
+        str, Option(help="single or double. By default that of the data, and single in a TIFF.")
+    ] = "auto",
     suffix: Annotated[str, Option("--format", help="For a folder: png, tif or npy.")] = "tif",
     batch_size: Annotated[int, Option(min=1, help="For a folder: files solved at once.")] = 16,
     device: DeviceOption = "cpu",
@@ -54,7 +62,7 @@ def reconstruct(
     Arrays may be .npy, .npz, .mat, .h5, .pt, CSV or text; FILE:NAME picks a variable. A folder is
     solved in batches: a rerun skips what is finished, and torchrun shares it among its ranks.
     """
-    from torchtv.cli.choices import choose_method, choose_reader
+    from torchtv.cli.choices import choose_method, choose_reader, in_precision
     from torchtv.cli.folder import reconstruct_folder
     from torchtv.files.arrays import split_source
     from torchtv.files.images import Picture, check_output, write_image
@@ -65,14 +73,16 @@ def reconstruct(
     is_folder = Path(source).is_dir()
     extension = "." + suffix.lower().lstrip(".")
     check_output(output / f"*{extension}" if is_folder else output)
-    read = choose_reader(matrix, shape, order.upper(), mask, coils, centered, real, decimal)
-    solve = choose_method(model, mu, noise, bounds, boundary, anisotropic, l1, device)
+    read = choose_reader(matrix, shape, order.upper(), mask, coils, centered, real, decimal, column)
+    stop = {name: x for name, x in (("tol", tol), ("max_iter", max_iter)) if x is not None}
+    solve = choose_method(model, mu, noise, bounds, boundary, anisotropic, l1, stop, device)
+    solve = in_precision(solve, precision, extension if is_folder else output.suffix.lower())
     if is_folder:
         own_data = bool(matrix or mask)
         reconstruct_folder(
             Path(source), output, extension, batch_size, read, solve, inputs, own_data
         )
-    elif rank_and_count()[0] == 0:
+    elif not is_spare():
         data = read(source)
         write_image(output, Picture(solve(data), data.colour))
         echo(f"wrote {output}")

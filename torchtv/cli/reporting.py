@@ -1,7 +1,9 @@
 """Errors and warnings as single lines."""
 
 import functools
+import io
 import logging
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +21,9 @@ def reported(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # its errors are raised as well
+        for stream in (sys.stdout, sys.stderr):  # a file's name need not be valid text
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: report("warning", message)
             try:

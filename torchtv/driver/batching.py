@@ -54,8 +54,7 @@ def _chunks(
 def _may_need_autograd(problem: Problem, settings: Settings) -> bool:
     """Whether a derivative is wanted, or code other than torchtv's runs, which might take one."""
     operator = problem.operator
-    own = all(type(part).__module__.startswith("torchtv.") for part in operator.modules())
-    if operator.opaque or not own or not is_concrete(problem.f):
+    if not operator.is_built_in or not is_concrete(problem.f):
         return True
     inputs = (problem.f, problem.tv.weight, *settings.values(), *operator._tensors())
     return any(is_tracked(x) or unpack_dual(x).tangent is not None for x in inputs if x is not None)

@@ -1,14 +1,15 @@
 """The public face that all solvers share."""
 
+import inspect
 import math
 import warnings
-from typing import Any, NamedTuple, TypedDict, Unpack
+from typing import Any, NamedTuple, Never, TypedDict, Unpack
 
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_count, check_positive
-from torchtv._tensors import as_float, full_precision, is_concrete, register
+from torchtv._checks import check_count, check_options, check_positive
+from torchtv._tensors import is_concrete, register
 from torchtv.driver.algorithm import Algorithm, map_states
 from torchtv.driver.batching import solve_in_chunks
 from torchtv.driver.compiled import Compiler
@@ -16,6 +17,7 @@ from torchtv.driver.loop import Outcome, iterate
 from torchtv.driver.monitor import Callback, Monitor
 from torchtv.driver.policies import Settings, State
 from torchtv.driver.solution import ConvergenceWarning, Solution, WarmStart
+from torchtv.problem.inputs import solving
 from torchtv.problem.model import Bounds, Fidelity, Model, check_mu, is_exact
 from torchtv.problem.problem import Problem
 from torchtv.regularizers.tv import TV
@@ -57,8 +59,13 @@ class Solver(Algorithm):
         tv: TV | None = None,
         bounds: Bounds | None = None,
         fidelity: Fidelity = "l2",
+        **unknown: Never,
     ) -> None:
         super().__init__()
+        if unknown:
+            own = inspect.signature(type(self)).parameters.values()
+            names = [x.name for x in own if x.kind != x.VAR_KEYWORD]
+            check_options(unknown, list(dict.fromkeys([*names, *ModelOptions.__annotations__])))
         check_mu(mu)
         check_positive(tol, "tol", or_zero=True)
         check_count(max_iter, "max_iter")
@@ -95,7 +102,8 @@ class Solver(Algorithm):
             progress: show a progress bar.
             compile: run the step under `torch.compile`, for long jobs; the gain depends on A.
         """
-        with full_precision(as_float(f, "f")):
+        check_options(options, ["mu", "weight", *RunOptions.__annotations__])
+        with solving(f):
             return self.solve_problem(self.problem(f, A, mu, weight), **options)
 
     def problem(self, f: Tensor, A: Any, mu: Number | None, weight: Tensor | None) -> Problem:
@@ -174,7 +182,13 @@ class Solver(Algorithm):
                 ConvergenceWarning,
                 stacklevel=4,
             )
+        if self.tol > 0 and is_concrete(problem.f):
+            outcome = outcome._replace(converged=self.confirmed(problem, outcome))
         return outcome, monitor
+
+    def confirmed(self, problem: Problem, outcome: Outcome) -> Tensor:
+        """Which samples have converged, where the stopping rule alone cannot promise it."""
+        return outcome.converged
 
     def config(self) -> dict[str, Any]:
         """The constructor's arguments, apart from those of the model."""

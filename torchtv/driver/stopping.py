@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchtv._tensors import divide
 from torchtv.driver.policies import Settings, State, StoppingRule
+from torchtv.kernels.grid import TINY
 from torchtv.kernels.norms import survey
 from torchtv.problem.problem import Problem
 from torchtv.problem.units import resolution, tv_pull, units
@@ -74,7 +75,7 @@ class Optimality(StoppingRule):
         tv, scales = problem.tv, problem.once("scales", lambda: _scales(problem))
         means = survey(tv.grid, u, lam, step, scales.contrast, tv.weight, problem.coverage)
         # A typical slope, and less where few pixels hold all slopes, as in a phantom.
-        slope = means.roots**3 * (means.lengths + scales.rounding).rsqrt()
+        slope = means.roots**3 * (means.lengths + TINY).rsqrt()
         detail = scales.bias.addcmul(scales.unmeasured, slope)
         gap, pace = means.gaps * scales.per_gap, means.fourths.sqrt().sqrt()
         gap, pace = gap * (gap > scales.rounding), pace * (pace > scales.rounding)

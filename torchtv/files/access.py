@@ -33,10 +33,12 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def writing(path: PathLike) -> Iterator[Path]:
+def writing(path: PathLike, tidy: bool = True) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` only once it is complete and on disk."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
+    if tidy:
+        remove_leftovers(path.parent, {path.name})
     temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         yield temporary
@@ -49,9 +51,20 @@ def writing(path: PathLike) -> Iterator[Path]:
 
 def remove_leftovers(folder: Path, names: set[str]) -> None:
     """Delete what a killed process left of its attempts to write these files."""
-    for leftover in folder.glob(".*.part"):
-        if leftover.name[1:].rsplit(".", 2)[0] in names:
+    for leftover in folder.glob(".*.*.part"):
+        name, writer, _ = leftover.name[1:].rsplit(".", 2)
+        if name in names and writer.isdecimal() and not _is_running(int(writer), leftover):
             leftover.unlink(missing_ok=True)
+
+
+def _is_running(writer: int, file: Path) -> bool:
+    """Whether that process still writes the file, or has only inherited the writer's number."""
+    import psutil
+
+    try:
+        return any(Path(x.path).name == file.name for x in psutil.Process(writer).open_files())
+    except (psutil.Error, OSError, OverflowError):
+        return False
 
 
 def check_version(path: PathLike, found: int, newest: int) -> None:

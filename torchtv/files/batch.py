@@ -94,7 +94,7 @@ def _solve(
         return
     for ((source, target), data), image in zip(group, images):
         try:
-            write_image(target, Picture(image, data.colour))
+            write_image(target, Picture(image, data.colour), tidy=False)  # `plan` has tidied
         except EXPECTED_ERRORS as error:
             yield source, error
         else:

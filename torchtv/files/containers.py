@@ -12,12 +12,23 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import torch
 
-from torchtv._memory import check_entries
+from torchtv._memory import check_bytes, check_entries
 from torchtv.files.access import FileError
+from torchtv.files.octave import is_octave_text, read_octave
 
 _MATLAB_NUMBERS = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
+
+
+_NARROW = _MATLAB_NUMBERS - {
+    "double",
+    "sparse",
+    "int64",
+    "uint64",
+    "single",
+}  # single may be complex
+_DEFLATE = 1032  # the best ratio that zlib reaches
 
 
 class Variable(NamedTuple):
@@ -90,17 +101,45 @@ def _mat(path: Path) -> Iterator[Variables]:
             yield variables
         return
 
+    if is_octave_text(path):
+        yield {name: _loaded(array) for name, array in read_octave(path)}
+        return
+
     def read(name: str) -> Any:
         with warnings.catch_warnings(action="ignore"):  # about other variables and future defaults
             return scipy.io.loadmat(path, variable_names=[name])[name]
 
-    yield {
-        name: Variable(
-            shape, 0 if kind == "sparse" else math.prod(shape), 8, functools.partial(read, name)
-        )
-        for name, shape, kind in _list_mat(path)
-        if kind in _MATLAB_NUMBERS and not name.startswith("__")
-    }
+    found: Variables = {}
+    size = path.stat().st_size
+    for name, shape, kind in _list_mat(path):
+        if kind in ("struct", "cell"):  # its contents have no header to be judged by
+            check_bytes(2 * size, f"the {kind} {name}")
+            found.update(_members(name, read(name)))
+        elif kind in _MATLAB_NUMBERS and not name.startswith("__"):
+            # A sparse logical is listed as a logical, but a dense one could not be packed so small.
+            sparse = kind == "sparse" or (kind == "logical" and math.prod(shape) > _DEFLATE * size)
+            entries, itemsize = size if sparse else math.prod(shape), 4 if kind in _NARROW else 8
+            found[name] = Variable(shape, entries, itemsize, functools.partial(read, name))
+    yield found
+
+
+def _loaded(array: Any) -> Variable:
+    return Variable(tuple(array.shape), array.size, array.dtype.itemsize, lambda: array)
+
+
+def _members(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
+    """The numeric arrays in MATLAB's structs and cells, named as in MATLAB."""
+    if not hasattr(value, "dtype"):
+        return
+    if value.dtype.kind in "biufc":
+        yield name, _loaded(value)
+    elif value.dtype.names or value.dtype.kind == "O":
+        for index, item in enumerate(np.asarray(value).ravel("F"), start=1):
+            if not value.dtype.names:
+                yield from _members(f"{name}{{{index}}}", item)
+            for field in value.dtype.names or ():
+                owner = name if value.size == 1 else f"{name}({index})"
+                yield from _members(f"{owner}.{field}", item[field])
 
 
 def _list_mat(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
@@ -144,6 +183,8 @@ def _hdf5(path: Path) -> Iterator[Variables]:
 
             found[name] = Variable(shape, max(part.size for part in node.values()), 16, read)
         elif isinstance(node, h5py.Dataset) and not (node.external or node.is_virtual):
+            if node.shape is None or "MATLAB_empty" in node.attrs:
+                return
             if node.dtype.kind not in "biufc" and node.dtype.names != ("real", "imag"):
                 return
             if kind is None:

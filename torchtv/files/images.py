@@ -12,11 +12,13 @@ import torch
 from PIL import ExifTags, Image, ImageSequence
 from torch import Tensor
 
-from torchtv._memory import check_pixels
+from torchtv._memory import check_bytes, check_pixels
 from torchtv.files.access import FileError, PathLike, reading, writing
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
 OUTPUT_SUFFIXES = (".png", ".tif", ".tiff", ".npy")
+_WORKING_BYTES = 14  # per sample: as stored, and three arrays of float32 on the way
+_MASK_LEVELS = 4  # more come from smoothing or from an earlier JPEG
 _LUMA = (0.299, 0.587, 0.114)
 
 
@@ -54,6 +56,10 @@ def _pillow_pages(path: Path) -> list[np.ndarray]:
         # The further frames of a phone's JPEG are previews or depth maps, not pages.
         count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
         check_pixels((count, image.height, image.width), "its header")
+        check_bytes(
+            count * image.height * image.width * len(image.getbands()) * _WORKING_BYTES,
+            "reading it",
+        )
         deep = image.format == "PNG" and ";16" in str(image.tile[0][3]) and "I" not in image.mode
         orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
         if deep:  # Pillow would drop the low byte of 16-bit colour
@@ -73,31 +79,80 @@ def _pillow_pixels(image: Image.Image) -> np.ndarray:
 def _tiff_pages(path: Path) -> list[np.ndarray]:
     with tifffile.TiffFile(path) as tiff:
         pages = [page for page in (frame.aspage() for frame in tiff.pages) if not page.is_reduced]
-        check_pixels((len(pages), pages[0].imagelength, pages[0].imagewidth), "its header")
-        check_pixels((pages[0].size // 4,), "its header")
-        return [_tiff_page(path, page) for page in pages]
+        first, series = pages[0], tiff.series[0]
+        # ImageJ lists only the first page of a large stack, and a volume may be one page.
+        whole = len(pages) == 1 and series.size > first.size
+        count = series.size // first.size if whole else len(pages)
+        check_pixels((count * first.imagedepth, first.imagelength, first.imagewidth), "its header")
+        check_pixels((first.size // 4,), "its header")
+        check_bytes(count * first.size * _WORKING_BYTES, "reading it")
+        if whole:
+            arrays = [(first, array) for array in series.asarray().reshape(-1, *first.shape)]
+        else:
+            arrays = [(page, page.asarray()) for page in pages]
+        return [plane for page, array in arrays for plane in _tiff_planes(path, page, array)]
 
 
-def _tiff_page(path: Path, page: Any) -> np.ndarray:
-    kind, pixels = page.photometric.name, page.asarray()
-    if (
-        kind not in ("MINISBLACK", "MINISWHITE", "PALETTE", "RGB")
-        and page.compression.name != "JPEG"
-    ):
+def _tiff_planes(path: Path, page: Any, pixels: np.ndarray) -> list[np.ndarray]:
+    kind = page.photometric.name
+    known = kind in ("MINISBLACK", "MINISWHITE", "PALETTE", "RGB", "SEPARATED")
+    if not known and not (kind == "YCBCR" and page.compression.name == "JPEG"):
         raise FileError(path, f"has the colour space {kind}; save it as grey or RGB")
-    if "S" in page.axes:
-        pixels = np.moveaxis(pixels, page.axes.index("S"), -1)
+    pixels = (
+        np.moveaxis(pixels, page.axes.index("S"), -1) if "S" in page.axes else pixels[..., None]
+    )
+    alphas = [sample.name for sample in map(tifffile.EXTRASAMPLE, page.extrasamples)]
+    count = pixels.shape[-1] - len(alphas)
+    if alphas not in ([], ["ASSOCALPHA"], ["UNASSALPHA"]) or (kind == "SEPARATED" and count != 4):
+        raise FileError(path, "has channels other than grey, RGB and alpha; save them as pages")
+    colours, alpha = (
+        _unit_range(path, page, x) for x in (pixels[..., :count], pixels[..., count:])
+    )
     if kind == "PALETTE":
         palette = page.colormap.T
-        pixels = palette.astype(np.uint8 if palette.max() < 256 else np.uint16)[pixels.astype(int)]
-    elif pixels.dtype.kind == "u" and page.bitspersample < 8 * pixels.itemsize:
-        pixels = pixels.astype(np.float32) / (2**page.bitspersample - 1)
-    if kind == "MINISWHITE":
-        pixels = 1 - _scaled(pixels)
-    alphas = [sample.name for sample in map(tifffile.EXTRASAMPLE, page.extrasamples)]
-    if pixels.ndim > 3 or alphas not in ([], ["ASSOCALPHA"], ["UNASSALPHA"]):
-        raise FileError(path, "has channels other than grey, RGB and alpha; save them as pages")
-    return _finish(pixels, page.tags.valueof("Orientation", 1), alphas == ["ASSOCALPHA"])
+        palette = palette.astype(np.uint8 if palette.max() < 256 else np.uint16)
+        colours = _scaled(palette)[pixels[..., 0].astype(int)]
+    elif kind == "SEPARATED":
+        colours = (1 - colours[..., :3]) * (1 - colours[..., 3:])
+    elif kind == "MINISWHITE" and pixels.dtype.kind in "biu":  # floats have no white to count from
+        colours = 1 - colours
+    pixels = np.concatenate([colours, alpha], -1)
+    upright = page.tags.valueof("Orientation", 1), alphas == ["ASSOCALPHA"]
+    return [_finish(plane, *upright) for plane in pixels.reshape(-1, *pixels.shape[-3:])]
+
+
+def _unit_range(path: Path, page: Any, pixels: np.ndarray) -> np.ndarray:
+    if pixels.dtype.kind == "u" and page.bitspersample < 8 * pixels.itemsize:
+        return pixels.astype(np.float32) / (2**page.bitspersample - 1)
+    if pixels.dtype.kind in "iu" and pixels.itemsize > 2 and pixels.size:
+        white, top = np.iinfo(pixels.dtype).max, int(pixels.max())
+        if 0 < top < white >> 7:
+            warnings.warn(
+                f"{path}: its {8 * pixels.itemsize}-bit integers reach only {top} and are divided "
+                f"by {white}, so the values reach {top / white:.2g}; save it as 16-bit or as "
+                "floats to keep the scale",
+                stacklevel=2,
+            )
+    return _scaled(pixels)
+
+
+def read_mask_picture(path: Path) -> Tensor:
+    """True where a picture of a mask is light, whatever its colours or its compression."""
+    picture = read_image(path)
+    grey = picture.grey()
+    if path.suffix.lower() in (".tif", ".tiff"):
+        with tifffile.TiffFile(path) as tiff:
+            page = tiff.pages.first
+            if page.photometric.name == "MINISWHITE" and page.bitspersample == 1:
+                return grey == 0  # array libraries store True as 1 under this tag
+    low, high = grey.min(), grey.max()
+    lossless = path.suffix.lower() not in (".jpg", ".jpeg") and not picture.colour
+    few_levels = len(grey.unique()) <= _MASK_LEVELS
+    return (
+        grey != 0
+        if low == high or (lossless and low == 0 and few_levels)
+        else grey > (low + high) / 2
+    )
 
 
 def _scaled(pixels: np.ndarray) -> np.ndarray:
@@ -128,12 +183,12 @@ def check_output(path: Path, pages: bool = False) -> None:
         )
 
 
-def write_image(path: PathLike, picture: Picture) -> None:
+def write_image(path: PathLike, picture: Picture, *, tidy: bool = True) -> None:
     """TIFF and `.npy` keep the true values; a PNG is an 8-bit view. Colour goes last."""
     path, pixels = Path(path), picture.pixels.detach()
     check_output(path, pages=pixels.ndim > 2 + picture.colour)
     array = (pixels.movedim(-3, -1) if picture.colour else pixels).contiguous().numpy(force=True)
-    with writing(path) as temporary, temporary.open("wb") as file:
+    with writing(path, tidy) as temporary, temporary.open("wb") as file:
         if path.suffix.lower() == ".npy":
             np.save(file, array, allow_pickle=False)
         elif path.suffix.lower() == ".png":

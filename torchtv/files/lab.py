@@ -1,20 +1,27 @@
 """A lab's own files: measurements with a sensing matrix, or k-space with a mask."""
 
 import math
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
 import torch
 
 from torchtv import operators
+from torchtv._checks import check_finite
 from torchtv._memory import check_pixels
-from torchtv.files.arrays import TEXT_SUFFIXES, is_sparse, read_array, read_dense
+from torchtv.files.access import FileError
+from torchtv.files.arrays import TEXT_SUFFIXES, is_sparse, read_array, read_dense, split_source
+from torchtv.files.images import IMAGE_SUFFIXES, read_mask_picture
 from torchtv.files.measurements import Measurements
 
+_STRAY_ZEROS = 0.01  # of the samples; quantised data has a few
 Reader = Callable[[str | Path], Measurements]
 
 
-def matrix_reader(matrix: str, shape: tuple[int, ...], order: str, decimal: str | None) -> Reader:
+def matrix_reader(
+    matrix: str, shape: tuple[int, ...], order: str, decimal: str | None, column: str | None = None
+) -> Reader:
     """Read the matrix, and return a reader for measurements that were taken with it."""
     check_pixels(shape, "--shape")
     pixels = math.prod(shape)
@@ -36,7 +43,7 @@ def matrix_reader(matrix: str, shape: tuple[int, ...], order: str, decimal: str 
     rows = array.shape[0]
 
     def read(source: str | Path) -> Measurements:
-        single = Path(source).suffix.lower() in TEXT_SUFFIXES
+        single = split_source(source)[0].suffix.lower() in TEXT_SUFFIXES
 
         def fits(found: tuple[int, ...]) -> bool:
             if single or len(found) != 2:
@@ -44,7 +51,9 @@ def matrix_reader(matrix: str, shape: tuple[int, ...], order: str, decimal: str 
             # The matrix itself may be in the same file, and is not a batch of measurements.
             return rows in found and (found[0] != found[1]) and found != (rows, pixels)
 
-        f = read_dense(source, fits, f"{rows} measurements, one per row of the matrix", decimal)
+        f = read_dense(
+            source, fits, f"{rows} measurements, one per row of the matrix", decimal, column=column
+        )
         return Measurements((f if f.shape[-1] == rows else f.mT).squeeze(0), A)
 
     return read
@@ -54,9 +63,8 @@ def kspace_reader(
     mask: str, coils: str | None, centered: bool, real: bool, decimal: str | None
 ) -> Reader:
     """Read the mask and the coil maps, and return a reader for k-space sampled with them."""
-    pattern = read_dense(mask, lambda s: len(s) == 2 and min(s) > 1, "a 2-D mask", decimal) != 0
+    pattern = read_mask(mask, decimal)
     shape = tuple(pattern.shape)
-    check_pixels(shape, "--mask")
     middle = bool(pattern[shape[0] // 2, shape[1] // 2])
     if middle != centered and bool(pattern[0, 0]) == centered:
         fix = "has its zero frequency in the middle; pass" if middle else "is not centred; drop"
@@ -70,7 +78,7 @@ def kspace_reader(
         def moved(found: tuple[int, ...]) -> tuple[int, ...]:
             return found if found[-2:] == shape else (*found[2:][::-1], *found[:2])
 
-        array = read_dense(source, lambda found: fits(moved(found)), what, decimal)
+        array = read_dense(source, lambda found: fits(moved(found)), what, decimal, finite=False)
         if array.shape[-2:] == shape:
             return array
         return array.permute(*reversed(range(2, array.ndim)), 0, 1).contiguous()
@@ -85,6 +93,47 @@ def kspace_reader(
 
     def read(source: str | Path) -> Measurements:
         f = stack(source, lambda s: s[-len(wanted) :] == wanted, f"k-space of shape {wanted}")
+        if not f.is_complex() and Path(source).suffix.lower() in IMAGE_SUFFIXES:
+            raise FileError(
+                source,
+                "is a picture, but with --mask the source must be complex k-space; "
+                "to fill in a picture's holes use torchtv inpaint",
+            )
+        if not f.is_complex():
+            warnings.warn(
+                f"{source} is real, but k-space is complex; has it lost its phase?", stacklevel=2
+            )
+        f = torch.where(pattern | f.isfinite(), f, 0)
+        check_finite(f, f"the sampled data in {source}")
+        _compare_zeros(source, f, pattern)
         return Measurements(f, A)
 
     return read
+
+
+def read_mask(source: str | Path, decimal: str | None = None) -> torch.Tensor:
+    if Path(source).suffix.lower() in IMAGE_SUFFIXES:
+        if (pattern := read_mask_picture(Path(source))).ndim != 2:
+            raise FileError(source, f"has {len(pattern)} pages; a mask is one picture")
+        return pattern
+
+    def vet(shape: tuple[int, ...]) -> None:
+        check_pixels(shape, "--mask")
+
+    return (
+        read_dense(source, lambda s: len(s) == 2 and min(s) > 1, "a 2-D mask", decimal, vet=vet)
+        != 0
+    )
+
+
+def _compare_zeros(source: str | Path, f: torch.Tensor, pattern: torch.Tensor) -> None:
+    """Zero-filled k-space shows its own mask. A mask that only drops more of it is in order."""
+    filled = (f != 0).reshape(-1, *pattern.shape).any(0)
+    if filled.any() and (pattern & ~filled).sum() > _STRAY_ZEROS * pattern.sum():
+        warnings.warn(
+            f"the mask disagrees with the zeros of {source}: it samples "
+            f"{float(pattern.float().mean()):.0%} of k-space, and {int((pattern & ~filled).sum())} "
+            f"of those points hold no data ({float(filled.float().mean()):.0%} of all do); "
+            "is it inverted, shifted, transposed or from another scan?",
+            stacklevel=2,
+        )

@@ -14,6 +14,7 @@ from torchtv._checks import check_finite, check_positive, image_shape
 from torchtv._memory import check_pixels
 from torchtv._tensors import as_float
 from torchtv.files.access import FileError, PathLike, check_version, reading, writing
+from torchtv.files.arrays import split_source
 from torchtv.files.containers import open_npz
 
 VERSION = 1
@@ -46,6 +47,10 @@ def write_measurements(path: PathLike, measurements: Measurements) -> None:
 
 
 def read_measurements(path: PathLike) -> Measurements:
+    if (name := split_source(str(path))[1]) is not None:
+        raise FileError(
+            path, f"names the array {name!r}, so say how it was measured: pass --matrix or --mask"
+        )
     with reading(path, "a measurement file from `torchtv measure`") as path:
         unknown = FileError(
             path, "is not a file from `torchtv measure`; for your own data pass --matrix or --mask"

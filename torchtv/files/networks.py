@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchtv.driver.solver import Solver
 from torchtv.files.access import FileError, PathLike, check_version, reading, writing
+from torchtv.learn import base_values
 from torchtv.learn.implicit import Implicit
 from torchtv.learn.tvnet import TVNet
 from torchtv.learn.unrolled import Unrolled
@@ -65,9 +66,9 @@ def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
         net = net.module
     net = getattr(net, "_orig_mod", net)  # from under torch.compile
     header = {"version": VERSION, "network": _describe(net), "training": checkpoint.training}
-    tensors = net.state_dict() | {
-        _OPTIMIZER + k: v for k, v in (checkpoint.optimizer or {}).items()
-    }
+    # The header holds the solver's numbers.
+    weights = {k: x for k, x in net.state_dict().items() if not k.startswith(base_values.PREFIX)}
+    tensors = weights | {_OPTIMIZER + k: v for k, v in (checkpoint.optimizer or {}).items()}
     tensors = {name: x.detach().cpu().contiguous().clone() for name, x in tensors.items()}
     with writing(path) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))

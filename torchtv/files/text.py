@@ -7,16 +7,21 @@ readings are compared with the shape that the caller needs, and only a unique on
 import codecs
 import csv
 import re
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from torchtv._memory import check_bytes
 from torchtv.files.access import FileError
+from torchtv.files.columns import column_names, data_column, picked_column
 
 Fits = Callable[[tuple[int, ...]], bool]
 
+_BYTES_PER_CHARACTER = 12  # the text in its forms, and two readings of "0,1,0" in float64
+_NARROW_GROUP = re.compile(r"(?<=\d)[\xa0\u202f\u2009](?=\d{3}(?!\d))")  # never between columns
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -49,9 +54,12 @@ class _Unreadable(Exception):
         self.number = line.number
 
 
-def read_table(path: Path, fits: Fits, expected: str, decimal: str | None = None) -> np.ndarray:
+def read_table(
+    path: Path, fits: Fits, expected: str, decimal: str | None = None, column: str | None = None
+) -> np.ndarray:
     """The file's numbers, as a vector if they form one row or column and a vector fits."""
-    header, body = _split(_decode(path.read_bytes()))
+    check_bytes(_BYTES_PER_CHARACTER * path.stat().st_size, "reading it")
+    header, comment, body = _split(_decode(path.read_bytes()))
     if not body:
         last = f" (line {header[-1].number} is {header[-1].text[:30]!r})" if header else ""
         raise FileError(path, f"holds no rows of numbers alone{last}; expected {expected}")
@@ -63,34 +71,91 @@ def read_table(path: Path, fits: Fits, expected: str, decimal: str | None = None
             failures.append(failure)
     if not tables:
         raise FileError(path, str(max(failures, key=lambda failure: failure.number)))
-    fitting = {
-        convention: next(filter(lambda option: fits(option.shape), _trimmings(table)), None)
-        for convention, table in tables.items()
-    }
-    readings = [(key, table) for key, table in fitting.items() if table is not None]
+    title = header[-1].text if header else comment
+    _refuse_empty_column(path, tables, body, title)
+    options = (filter(lambda x: fits(x.shape), _trimmings(table)) for table in tables.values())
+    readings = [x for x in (next(option, None) for option in options) if x is not None]
+    # "12,5" and "512 498" are one number or two. Columns whose length fits must be ruled out.
+    wide = [
+        (table, column_names(title, delimiter, table.shape[1]), delimiter)
+        for (delimiter, _), table in tables.items()
+        if table.shape[1] > 1 and fits(table.shape[:1]) and not _is_one_number(body, delimiter)
+    ]
+    if wide and (column or not (readings and decimal and len(body) < 3)):
+        if len(wide) > 1 and not np.array_equal(wide[0][0], wide[-1][0]):
+            wide = [x for x in wide if x[1]] or wide
+        table, names, delimiter = wide[0]
+        if all(np.array_equal(table, other[0]) for other in wide):
+            count = table.shape[1]
+            index = picked_column(column, count, names) if column else data_column(table, names)
+            if index is not None:
+                return table[:, index]
+            if column or not readings or not _is_plain(readings, table, title, bool(header), path):
+                raise FileError(path, _which_column(body, count, names, delimiter, bool(readings)))
+        elif not readings:
+            readings = [table for table, *_ in wide]
     if not readings:
         rows, width = next(iter(tables.values())).shape
         below = f" below the header {header[-1].text[:30]!r}" if header else ""
         raise FileError(path, f"holds {rows} rows of {width} numbers{below}; expected {expected}")
-    (delimiter, mark), table = readings[0]
-    rival = any(not np.array_equal(table, other, equal_nan=True) for _, other in readings[1:])
-    # A header with two names over "12,5" suggests two columns of integers.
-    columns = tables.get((",", "."))
-    two_names = bool(header) and len(re.findall(r",\S", header[-1].text)) == 1
-    if rival or (
-        decimal is None
-        and mark == ","
-        and columns is not None
-        and two_names
-        and columns.shape[1] == 2
-    ):
-        line = next((line for line in body if "," in line.text), body[0])
-        raise FileError(
-            path,
-            f"is ambiguous: in line {line.number}, {line.text[:30]!r}, a comma may be the decimal "
-            "mark or may separate columns or thousands; pass --decimal , or --decimal .",
-        )
-    return table
+    rival = any(not np.array_equal(readings[0], other, equal_nan=True) for other in readings[1:])
+    if rival or (len(wide) > 1 and not np.array_equal(wide[0][0], wide[-1][0])):
+        raise FileError(path, _ambiguity(body))
+    return readings[0]
+
+
+def _ambiguity(body: list[_Line]) -> str:
+    line = next((line for line in body if "," in line.text), body[0])
+    return (
+        f"is ambiguous: in line {line.number}, {line.text[:30]!r}, a comma may be the decimal "
+        "mark or may separate columns or thousands; pass --decimal , or --decimal ."
+    )
+
+
+def _which_column(
+    body: list[_Line], count: int, names: list[str] | None, delimiter: str, or_one: bool
+) -> str:
+    listed = ", ".join(names or map(str, range(1, count + 1)))
+    choice = f"{count} columns ({listed}); pick one with --column NAME or --column NUMBER"
+    if or_one and delimiter == ",":
+        return f"{_ambiguity(body)} Read as a table, it has {choice}"
+    return f"has {choice}" + (", or remove its thousands separators" if or_one else "")
+
+
+def _is_one_number(body: list[_Line], delimiter: str) -> bool:
+    """Whether some row, such as 1,05 or -0,5, is not how two integers are written."""
+    odd = re.compile(rf"-0,\d+|[-+]?\d+{re.escape(delimiter)}0\d+([.,]\d*)?")
+    return delimiter in ", " and any(odd.fullmatch(line.text) for line in body)
+
+
+def _is_plain(
+    readings: list[np.ndarray], table: np.ndarray, title: str, is_header: bool, path: Path
+) -> bool:
+    """Whether the one-column reading stands: it is beside an index, or under a single name."""
+    if any(np.array_equal(readings[0], column) for column in table.T):
+        return True
+    if not is_header or not re.fullmatch(r'"?\w+\s*([(\[].*[)\]])?"?', title):
+        return False
+    warnings.warn(
+        f"{path}: each row is read as one number, since the header {title!r} is one name; "
+        "say so with --decimal, or pick a column with --column",
+        stacklevel=2,
+    )
+    return True
+
+
+def _refuse_empty_column(
+    path: Path, tables: dict[tuple[str, str], np.ndarray], body: list[_Line], title: str
+) -> None:
+    """Otherwise the index or the time beside it would be taken for the data."""
+    for (delimiter, _), table in tables.items():
+        count = table.shape[1]
+        names = column_names(title, delimiter, count + 1) if delimiter in ",;|\t" else None
+        named = names is not None and bool(names[-1])
+        open_ended = all(line.text.rstrip('"').endswith(delimiter) for line in body)
+        if open_ended and (named or (count == 1 and len(table) > 2 and _counts(table[:, 0]))):
+            name = repr(names[-1]) if names and named else count + 1
+            raise FileError(path, f"its column {name} is empty; export the data again")
 
 
 def _decode(data: bytes) -> str:
@@ -106,16 +171,20 @@ def _decode(data: bytes) -> str:
         return data.decode("cp1252", errors="replace")
 
 
-def _split(text: str) -> tuple[list[_Line], list[_Line]]:
-    """The titles and headers at the top, and the rows below, without blanks and comments."""
-    lines = []
-    for number, raw in enumerate(re.split(r"\r*\n|\r", text.translate(_PLAIN)), start=1):
-        if raw.strip(' \t,;|"') and not _COMMENT.match(raw):
+def _split(text: str) -> tuple[list[_Line], str, list[_Line]]:
+    """The titles and headers at the top, the last comment among them, and the rows below."""
+    lines, comments = [], []
+    text = _NARROW_GROUP.sub("", text).translate(_PLAIN)
+    for number, raw in enumerate(re.split(r"\r*\n|\r", text), start=1):
+        if _COMMENT.match(raw):
+            comments.append(_Line(number, raw))
+        elif raw.strip(' \t,;|"'):
             lines.append(_Line(number, raw.split(" # ")[0].strip(" ")))
     start = next((i for i, line in enumerate(lines) if not _is_words(line.text)), len(lines))
     if start and _is_damaged_row(lines[start - 1].text, lines[min(start, len(lines) - 1)].text):
         start -= 1
-    return lines[:start], lines[start:]
+    above = [line.text for line in comments if lines[start:] and line.number < lines[start].number]
+    return lines[:start], "".join(above[-1:]), lines[start:]
 
 
 def _is_words(text: str) -> bool:
@@ -190,7 +259,7 @@ def _number(cell: str, mark: str, line: _Line) -> float | complex:
     if grouped := _GROUPED[mark].fullmatch(text):
         text = text.replace(grouped[1], "")
     try:
-        if mark == "," and "." in text:
+        if mark == "," and ("." in text or text.endswith(",")):
             raise ValueError
         text = text.replace(mark, ".").lower().replace("d", "e")
         if text.rstrip(")").endswith(("i", "j")):  # MATLAB and NumPy write complex numbers so

@@ -30,7 +30,10 @@ def run_training(
     training, held_out = split_images(folder, validation, recipe.crop)
     names = "\n".join(path.relative_to(folder).as_posix() for path in training.paths)
     run = json.loads(json.dumps(dataclasses.asdict(recipe)))
-    run |= {"ranks": ranks, "images": hashlib.sha256(names.encode()).hexdigest()[:16]}
+    run |= {
+        "ranks": ranks,
+        "images": hashlib.sha256(names.encode("utf-8", "surrogateescape")).hexdigest()[:16],
+    }
     checkpoint = output.with_name(f"{output.stem}.checkpoint.safetensors")
     if ranks > 1:
         if device.type == "cuda":

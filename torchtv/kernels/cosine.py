@@ -27,6 +27,7 @@ from torchtv.kernels.simd import (
 )
 
 ROW = 2 * LANES
+_LARGE = 2**22  # pixels
 STAGES = 32  # the room for one length's radices
 LARGEST_RADIX = 31  # a stage costs its radix in products per entry
 
@@ -80,12 +81,27 @@ def transform(
     assert like is not None
     count, threads = like.numel() // size, threads_for(4 * like.numel())
     alone = count % threads == 0 or count > 4 * threads  # a thread takes whole images
-    shared, own = tables.slots + tables.order.numel(), (tables.width + LARGEST_RADIX + 2) * ROW
+    # A lone image's result can take the place of its spectrum, if there is room behind it.
+    reuse = (
+        out is not None
+        and count == 1
+        and out.untyped_storage().nbytes() >= tables.slots * out.itemsize
+    )
+    shared = tables.order.numel() + (0 if reuse else tables.slots)
+    own = (tables.width + LARGEST_RADIX + 2) * ROW
     space = scratch(like, (threads if alone else 1) * shared + threads * own)
     _transform(
         *(threads, space, pixels, slots, out, chosen, damping, *tables, count, alone),
-        *(tables.slots, shared, own, threads),
+        *(tables.slots, shared, own, threads, reuse),
     )
+
+
+def new_pixels(tables: Tables, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """An `out` for `transform`; a large one has that room."""
+    size = math.prod(shape)
+    if not _LARGE <= size < tables.slots:
+        return like.new_empty(shape)
+    return like.new_empty(tables.slots)[:size].view(shape).detach()
 
 
 @inlined
@@ -177,11 +193,13 @@ def _transform(
     shared: int,
     own: int,
     threads: int,
+    reuse: int,
 ) -> None:
     half, size, blocks = width // 2, height * width, (height + LANES - 1) // LANES
     member, team = (0, 1) if alone else (part, parts)
-    spectrum = space + (part * shared if alone else 0)
-    grid, rows = spectrum + length, space + ((threads if alone else 1) * shared + part * own)
+    grid = space + (part * shared if alone else 0)
+    spectrum = out if reuse else grid + blocks * width * LANES
+    rows = space + ((threads if alone else 1) * shared + part * own)
     spare, down_steps, position = rows + (half + 1) * ROW, steps + STAGES, steps + 2 * STAGES
     down_roots = roots + 2 * half
     tangles, shifts = down_roots + 2 * height, down_roots + 2 * (height + half + 1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtv._checks import all_finite
-from torchtv._tensors import as_float, full_precision, is_concrete
+from torchtv._tensors import full_precision, is_concrete
 from torchtv.driver.algorithm import Step, map_states
 from torchtv.driver.loop import divergence
 from torchtv.driver.policies import Settings, State
@@ -16,6 +16,7 @@ from torchtv.driver.solution import ConvergenceWarning
 from torchtv.driver.solver import Number, Solver
 from torchtv.learn.anderson import fixed_point
 from torchtv.learn.unrolled import check_differentiable
+from torchtv.problem.inputs import solving
 from torchtv.problem.problem import Problem
 
 #: The step's derivative at an inexact fixed point is far less exact than `tol`, so v may be too.
@@ -54,7 +55,7 @@ class Implicit(nn.Module):
             return solution.image
         fixed, beta = solution.state
         assert beta is not None
-        with full_precision(as_float(f, "f")):
+        with solving(f):
             problem = solver.problem(f, A, mu, weight)
             problem.at_fixed_point = True
             settings = solver.step_sizes.resumed(
@@ -140,7 +141,7 @@ class _FixedPoint(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        with torch.no_grad():
+        with torch.no_grad(), solving(gradient):
             parts = ctx.adjoint.solve(gradient)
         # A gradient that arrives infinite is a loss scaler's probe, and is passed on.
         if is_concrete(gradient) and all_finite(gradient) and not all(map(all_finite, parts)):

@@ -9,10 +9,11 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d, pad
 
 from torchtv._checks import all_finite, check_count, check_positive
-from torchtv._tensors import as_float, full_precision, is_concrete
+from torchtv._tensors import full_precision, is_concrete
 from torchtv.driver.loop import divergence
 from torchtv.kernels.grid import without_wrap
 from torchtv.problem.conjugate_gradients import conjugate_gradients
+from torchtv.problem.inputs import solving
 from torchtv.problem.model import Model
 from torchtv.problem.problem import Problem
 from torchtv.problem.units import first_estimate
@@ -119,7 +120,7 @@ class TVNet(nn.Module):
 
     def _images(self, f: Tensor, A: Any, noise: float | Tensor, every_layer: bool) -> list[Tensor]:
         check_positive(noise, "noise", or_zero=True)
-        with full_precision(as_float(f, "f")):
+        with solving(f):
             problem = Problem(f, A, Model(TV()), 1.0)
             layout = problem.layout
             if len(layout.shape) != 2:

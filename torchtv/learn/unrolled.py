@@ -9,11 +9,13 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torchtv._checks import all_finite, check_choice, check_count
-from torchtv._tensors import as_float, full_precision, is_concrete
+from torchtv._tensors import is_concrete
 from torchtv.driver.loop import divergence
 from torchtv.driver.policies import Settings, State
 from torchtv.driver.solver import Number, Solver
 from torchtv.kernels.grid import without_wrap
+from torchtv.learn import base_values
+from torchtv.problem.inputs import solving
 from torchtv.problem.problem import Problem
 
 # Bounds on each log-gain, which keep the parameters positive and finite in float32.
@@ -112,7 +114,7 @@ class Unrolled(nn.Module):
     def _images(
         self, f: Tensor, A: Any, mu: Number | None, weight: Tensor | None, every_layer: bool
     ) -> list[Tensor]:
-        with full_precision(as_float(f, "f")):
+        with solving(f):
             problem = self.solver.problem(f, A, mu, weight)
             if problem.is_empty:
                 return [problem.layout.unpack(problem.back_projection)] * self.layers
@@ -161,6 +163,18 @@ class Unrolled(nn.Module):
             return field - without_wrap(field - w) if tv.grid.neumann else w
 
         return cast(Problem, _WithShrinkage(problem, shrink))
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """The gains mean nothing without the values that they multiply."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + k: x for k, x in base_values.describe(self.solver).items()})
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any, **more: Any) -> None:
+        start = prefix + base_values.PREFIX
+        keys = [key for key in state_dict if key.startswith(start)]
+        entries = {key.removeprefix(start): state_dict.pop(key) for key in keys}
+        self.solver = base_values.restored(self.solver, entries)
+        super()._load_from_state_dict(state_dict, prefix, *rest, **more)
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, shared={self.shared}"

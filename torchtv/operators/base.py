@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -21,7 +22,7 @@ from torchtv._tensors import (
     real_dtype,
     register,
 )
-from torchtv.operators.cache import Cache
+from torchtv.operators.cache import Cache, Version
 from torchtv.operators.preconditioner import Preconditioner, probe
 from torchtv.operators.probing import top_eigenvector, white_noise
 
@@ -84,6 +85,7 @@ class Operator(nn.Module):
 
     def check_measurements(self, f: Any) -> Tensor:
         """Return `f` as a floating-point tensor, or raise if its shape or device does not fit."""
+        f = f.filled(0) if not isinstance(f, Tensor) and np.ma.isMaskedArray(f) else f
         return self._accept(f, "f", self.measurement_shape)
 
     def image_like(self, f: Tensor) -> Tensor:
@@ -187,28 +189,43 @@ class Operator(nn.Module):
 
         `like` is an image that gives the dtype and the device.
         """
-        x = self._probe(self._default_image() if like is None else like)
-        with torch.no_grad():
-            measured = self(x)
-            size = measured.abs().square().mean().sqrt()
-            y = measured + size * white_noise(measured.shape, measured, salt=1)
-            left, right = (measured.conj() * y).real.sum(), (x.conj() * self.adjoint(y)).real.sum()
-        mismatch = float(divide((left - right).abs(), left.abs()))
-        if not mismatch < 0.3 * math.sqrt(torch.finfo(real_dtype(x)).eps):
+        like = self._default_image() if like is None else like
+        left, right = self.adjoint_products(like)
+        mismatch = abs(left - right) / abs(left) if left else abs(right)
+        if not mismatch < 0.3 * math.sqrt(torch.finfo(real_dtype(like)).eps):
             raise ValueError(
                 f"adjoint does not match forward: expected <Ax, y> = <x, adjoint(y)>, got "
-                f"{float(left):.6g} and {float(right):.6g}; check its scaling, or pass "
+                f"{left:.6g} and {right:.6g}; check its scaling, or pass "
                 "adjoint=None to derive it by autograd"
             )
         return mismatch
+
+    @torch.no_grad()
+    def adjoint_products(self, like: Tensor) -> tuple[float, float]:
+        """⟨Ax, y⟩ and ⟨x, Aᴴy⟩ for noise x, and a y that is Ax plus as much noise."""
+        x = self._probe(like)
+        measured = self(x)
+        size = measured.abs().square().mean().sqrt()
+        y = measured + size * white_noise(measured.shape, measured, salt=1)
+        left, right = (measured.conj() * y).real.sum(), (x.conj() * self.adjoint(y)).real.sum()
+        return float(left), float(right)
 
     def cached(self, name: str, like: Tensor, build: Callable[[], T]) -> T:
         """Return `build()`, remembered until this operator changes."""
         if torch.compiler.is_compiling():
             return build()
-        key = (name, like.dtype, like.device, self._probe_shape(like))
-        fingerprint = self(self._probe(like)) if self.opaque else None
-        return self._cache.get(key, build, like, self._tensors(), fingerprint)
+
+        def look() -> Version | None:
+            return Version.of(self._tensors(), self(self._probe(like)) if self.opaque else None)
+
+        kind = (like.dtype, like.device, self._probe_shape(like))
+        return self._cache.get(name, kind, build, like, look)
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether only torchtv's own code runs in it."""
+        parts = self.modules()
+        return not self.opaque and all(type(x).__module__.startswith("torchtv.") for x in parts)
 
     @property
     def ndim(self) -> int:

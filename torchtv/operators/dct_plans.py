@@ -157,13 +157,13 @@ class FusedPlan(Slots):
         return out
 
     def project(self, pixels: Tensor) -> Tensor:
-        out = pixels.new_empty(pixels.shape)
+        out = cosine.new_pixels(self.tables, pixels, pixels.shape)
         cosine.transform(self.tables, pixels, None, out, self.factors)
         return out
 
     def blend(self, pixels: Tensor, target: Tensor, damping: Tensor) -> Tensor:
         """Every image needs its own target and damping."""
-        out = pixels.new_empty(pixels.shape)
+        out = cosine.new_pixels(self.tables, pixels, pixels.shape)
         cosine.transform(self.tables, pixels, target, out, self.factors, damping)
         return out
 

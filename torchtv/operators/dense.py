@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtv._checks import check_finite, image_shape
 from torchtv._memory import check_matrix_fits
-from torchtv._tensors import as_float, divide, generator, match_precision, register
+from torchtv._tensors import as_float, divide, generator, match_precision, real_dtype, register
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.gram import MAX_ROWS, GramFactors
 from torchtv.operators.products import is_lone, multiply
@@ -40,6 +40,8 @@ class MatrixOperator(Operator):
         return matrix.shape[0]
 
     def _matrix(self, like: Tensor) -> Tensor:
+        if real_dtype(self.matrix) == real_dtype(like):
+            return match_precision(self.matrix, like)
         return self.cached("matrix", like, lambda: match_precision(self.matrix, like))
 
 

@@ -1,6 +1,8 @@
 """Operators from other libraries, recognised by their methods so that none is imported."""
 
+import contextlib
 import math
+import weakref
 from typing import Any
 
 import torch
@@ -8,7 +10,11 @@ from torch import Tensor
 
 from torchtv._tensors import as_tensor, match_precision
 from torchtv.operators.base import Operator
+from torchtv.operators.cache import Cache
 from torchtv.operators.dense import check_matrix_shape
+
+#: A physics is wrapped anew for each call, but need be probed only once.
+_CACHES: weakref.WeakKeyDictionary[Any, Cache] = weakref.WeakKeyDictionary()
 
 
 class SciPy(Operator):
@@ -68,6 +74,9 @@ class Physics(Operator):
     def __init__(self, physics: Any, f: Tensor) -> None:
         super().__init__(tuple(physics.A_adjoint(f).shape[2:]), None)
         self.physics = physics
+        if not torch.compiler.is_compiling():
+            with contextlib.suppress(TypeError):  # not every object can be a key
+                self._cache = _CACHES.setdefault(physics, self._cache)
 
     def _forward(self, x: Tensor) -> Tensor:
         return self.physics.A(x)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchtv._checks import check_choice, check_finite, check_same_device
 from torchtv._tensors import as_float, complex_dtype, match_precision, real_dtype, register, times
 from torchtv.operators.circulant import Circulant
+from torchtv.operators.masks import as_mask, masked
 from torchtv.operators.preconditioner import Preconditioner
 
 
@@ -39,13 +40,12 @@ class Fourier(Circulant):
         ndim: int = 2,
     ) -> None:
         check_choice(ndim, "ndim", (2, 3))
-        mask = as_float(mask, "mask")
-        if mask.ndim < ndim or mask.is_complex():
+        mask = as_mask(mask)
+        if mask.ndim < ndim:
             raise ValueError(
                 f"mask must be real with at least {ndim} dimensions, "
                 f"got {mask.dtype} of shape {tuple(mask.shape)}"
             )
-        check_finite(mask, "mask")
         shape = tuple(mask.shape[-ndim:])
         super().__init__(shape, shape)
         self.centered, self.real = centered, real
@@ -91,7 +91,7 @@ class Fourier(Circulant):
         return self._fft(self._spread(x)) * self._per_coil(match_precision(self.mask, x))
 
     def _adjoint(self, f: Tensor) -> Tensor:
-        sampled = f * self._per_coil(match_precision(self.mask, f))
+        sampled = masked(f, self._per_coil(self.mask))
         return self._combine(self._fft(sampled, inverse=True))
 
     def _power(self, like: Tensor) -> Tensor:

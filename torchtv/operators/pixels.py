@@ -4,9 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchtv._checks import check_choice, check_finite
-from torchtv._tensors import as_float, divide, match_precision, real_dtype, register
+from torchtv._checks import check_choice
+from torchtv._tensors import divide, match_precision, real_dtype, register
 from torchtv.operators.base import DataStep, Operator
+from torchtv.operators.masks import as_mask, masked
 
 
 class Mask(Operator):
@@ -23,16 +24,17 @@ class Mask(Operator):
 
     def __init__(self, mask: Any, *, ndim: int = 2) -> None:
         check_choice(ndim, "ndim", (2, 3))
-        mask = as_float(mask, "mask")
-        if mask.is_complex():
-            raise ValueError(f"mask must be boolean or real, got {mask.dtype}")
-        check_finite(mask, "mask")
+        mask = as_mask(mask)
         super().__init__(tuple(mask.shape[-ndim:]), tuple(mask.shape[-ndim:]))
         register(self, "mask", mask)
         self.batch_shape = tuple(mask.shape[:-ndim])
 
     def _forward(self, x: Tensor) -> Tensor:
-        return x * match_precision(self.mask, x)
+        return masked(x, self.mask)
+
+    def gram(self, x: Tensor) -> Tensor:
+        x = self._accept(x, "x", self.shape)
+        return x * match_precision(self.mask, x).square() if type(self) is Mask else super().gram(x)
 
     def _adjoint(self, f: Tensor) -> Tensor:
         return self._forward(f)

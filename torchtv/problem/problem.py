@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_finite, check_positive
-from torchtv._tensors import as_float, as_tensor, inner, is_concrete, match_precision
-from torchtv.operators.base import DataStep, Operator
-from torchtv.operators.foreign import as_operator
+from torchtv._checks import check_positive
+from torchtv._tensors import as_tensor, inner, is_concrete, match_precision
+from torchtv.operators.base import DataStep
 from torchtv.operators.preconditioner import Preconditioner
+from torchtv.problem.inputs import checked_inputs
 from torchtv.problem.layout import Layout
 from torchtv.problem.model import Model, check_mu, is_exact
 from torchtv.regularizers.regularizer import Regularizer
@@ -26,17 +26,13 @@ class Problem:
     """
 
     def __init__(self, f: Any, A: Any, model: Model, mu: Any, weight: Any = None) -> None:
-        f = as_float(f, "f")
-        self.operator: Operator = as_operator(A, f)
-        self.given = self.operator.check_measurements(f)
-        check_finite(f, "f")
+        f, self.operator, image = checked_inputs(f, A)
         check_mu(mu)
         if weight is not None:
             check_positive(as_tensor(weight, "weight"), "weight", or_zero=True)
         self.model, self.exact = model, is_exact(mu)
         #: Whether iterative inner solves are differentiated as exact ones, as at a fixed point.
         self.at_fixed_point = False
-        image = self.operator.image_like(f)
         self._lay_out(f, match_precision(image, f))
         if self.layout.complex and model.bounds is not None:
             raise ValueError(

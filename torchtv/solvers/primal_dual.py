@@ -27,7 +27,7 @@ _LARGEST_LAG = 200.0  # it has no bound under Au = f
 
 class PrimalDualState(NamedTuple):
     image: Tensor  # ũ
-    v: Tensor  # u − τη; between the two stages, its reflection in ũ
+    v: Tensor  # u − τη; before the data step, its reflection in ũ
     lam: Tensor  # λ, of the TV steps
     tau: Tensor  # the τ in v
     step: Tensor | None  # z − ũ, which vanishes at the minimiser
@@ -77,14 +77,15 @@ class PrimalDual(Solver):
 
     @staticmethod
     def step(problem: Problem, state: PrimalDualState, **settings: Tensor) -> PrimalDualState:
-        return _fit_data(problem, _smooth(_TV_STEPS[0], problem, state, **settings), **settings)
+        state = _reflect(problem, _smooth(_TV_STEPS[0], problem, state), **settings)
+        return _fit_data(problem, state, **settings)
 
     def stages(self, iteration: int, compiled: bool) -> Sequence[Step]:
         first, most = _TV_STEPS
         steps = min(first + iteration // 8 * 2, most)
         if compiled:  # two graphs serve every count
             return (*[_two_more_steps] * ((steps - first) // 2), self.step)
-        return _forget, partial(_smooth, steps), _fit_data
+        return _forget, partial(_smooth, steps), _reflect, _fit_data
 
     def can_follow(self, problem: Problem, state: Any) -> bool:
         return True
@@ -103,20 +104,22 @@ def _forget(problem: Problem, state: PrimalDualState, **_: Tensor) -> PrimalDual
     return PrimalDualState(state.v, *state[1:4], None, *state[5:])
 
 
-def _smooth(
-    steps: int, problem: Problem, state: PrimalDualState, tau: Tensor, **_: Tensor
-) -> PrimalDualState:
-    """The prox, and the reflection 2ũ − v, which is rescaled if τ has changed."""
+def _smooth(steps: int, problem: Problem, state: PrimalDualState, **_: Tensor) -> PrimalDualState:
     u, lam = problem.tv.prox(state.v, state.lam, state.tau, steps, problem.model.bounds)
-    weight: Any = (
-        -1.0 if not torch.compiler.is_compiling() and tau is state.tau else -tau / state.tau
+    return PrimalDualState(u, state.v, lam, *state[3:])
+
+
+def _two_more_steps(problem: Problem, state: PrimalDualState, **_: Tensor) -> PrimalDualState:
+    return _smooth(2, problem, state)
+
+
+def _reflect(problem: Problem, state: PrimalDualState, tau: Tensor, **_: Tensor) -> PrimalDualState:
+    """2ũ − v, rescaled if τ has changed."""
+    unchanged = not torch.compiler.is_compiling() and tau is state.tau
+    weight: Any = -1.0 if unchanged else -tau / state.tau
+    return PrimalDualState(
+        state.image, state.image.lerp(state.v, weight), state.lam, tau, *state[4:]
     )
-    return PrimalDualState(u, u.lerp(state.v, weight), lam, tau, None, *state[5:])
-
-
-def _two_more_steps(problem: Problem, state: PrimalDualState, **_: Any) -> PrimalDualState:
-    lam = problem.tv.prox(state.v, state.lam, state.tau, 2, problem.model.bounds)[1]
-    return PrimalDualState(state.image, state.v, lam, *state[3:])
 
 
 def _fit_data(

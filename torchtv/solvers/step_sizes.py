@@ -105,7 +105,9 @@ class BalancedPenalty(StepSizes):
         change: Tensor,
         iteration: int,
     ) -> tuple[Tensor, Settings]:
-        if self.beta is not None or iteration % self.every or iteration > self.LAST_CHANGE:
+        # Ever more rarely, four times a doubling, since constant changes can keep it swinging.
+        period = self.every << max((iteration // self.every).bit_length() - 3, 0)
+        if self.beta is not None or iteration % period or iteration > self.LAST_CHANGE:
             return change, settings
         tv, beta, ratio = problem.tv, settings["beta"], old.beta / new.beta
         moved = tv.axis_scale * problem.length(new.u - old.u)
