@@ -91,8 +91,8 @@ def race(name: str, mu: float, peers: dict[str, Peer], options: argparse.Namespa
     models = {torchtv.TV(), *(peer.tv for peer in peers.values())}
     converged = {tv: converged_psnr(case, tv) for tv in models}
     entries = {label: entry(p, case, converged[p.tv] - MARGIN) for label, p in peers.items()}
-    ours = functools.partial(torchtv.reconstruct, own_case.f, own_case.operator, mu=mu)
-    solution, jobs = torchtv.solve(own_case.f, own_case.operator, mu=mu), {"torchtv": ours}
+    ours = functools.partial(torchtv.reconstruct, own_case.f, own_case.operator, mu=case.mu)
+    solution, jobs = torchtv.solve(own_case.f, own_case.operator, mu=case.mu), {"torchtv": ours}
     times = best_times(jobs | {label: run for label, (run, _) in entries.items()})
 
     own = f"{1e3 * times['torchtv']:.1f} ms ({solution.iterations.float().mean():.0f})"
@@ -102,7 +102,7 @@ def race(name: str, mu: float, peers: dict[str, Peer], options: argparse.Namespa
         over = "over " * any(math.isinf(result.work) for result in attempts)
         iterations = sum(len(result.scores) for result in attempts) / len(attempts)
         row.append(f"{over}{times[label] / times['torchtv']:.1f}× ({iterations:.0f})")
-    if name == "dct256" and mu == 500 and options.plot and peers is TUNED:
+    if name == "dct256" and mu == 500 and options.plot and peers is not UNTUNED:
         scores = {label: attempts[0].scores for label, (_, attempts) in entries.items()}
         own_scores: list[float] = []
         ours(callback=lambda _, u: own_scores.append(float(torchtv.psnr(u, own_case.x))))
@@ -129,6 +129,7 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", help="torchtv's; the peers stay on the CPU")
     parser.add_argument("--as-they-come", action="store_true", help="also race untuned peers")
     parser.add_argument("--tools", action="store_true", help="also race BART and scikit-image")
+    parser.add_argument("--without", default="none", help="leave out the peers of this name")
     parser.add_argument("--plot", type=Path, help="where to draw error against time")
     options = parser.parse_args()
     describe_machine(options.device)
@@ -139,7 +140,8 @@ def main() -> None:
 
     header = ["Case", "μ", "torchtv (iterations)", "Its worst gap"]
     with threadpool_limits(1, user_api="blas"):  # NumPy's threads would fight PyTorch's
-        print_table([*header, *TUNED], rows(options.cases, options.mu, TUNED))
+        peers = {name: peer for name, peer in TUNED.items() if options.without not in name}
+        print_table([*header, *peers], rows(options.cases, options.mu, peers))
         if options.tools:
             print_table(tools.HEADER, tools.rows())
         if options.as_they_come:

@@ -125,14 +125,18 @@ def test_data_step_matches_a_dense_solve(name, damping):
     f = A(torch.randn(A.shape, dtype=torch.float64))
     v, step = torch.randn_like(A.adjoint(f)), A.data_step(f)
     if step is None:
-        assert name in ("coils", "product", "valid blur", "radon") or A.opaque or "sparse" in name
+        assert (
+            name in ("coils", "product", "valid blur", "radon", "stack")
+            or A.opaque
+            or "sparse" in name
+        )
         return
     M, y = matrix_of(A), f.flatten().numpy()
     if name == "real fourier":
         M, y = np.vstack([M.real, M.imag]), np.concatenate([y.real, y.imag])
     inverse = np.linalg.pinv(M @ M.conj().T + damping * np.eye(len(M)), rcond=1e-12)
     change = M.conj().T @ inverse @ (y - M @ v.flatten().numpy())
-    z = step(v, torch.full((1, 1), damping, dtype=torch.float64))
+    z = step(v, torch.full((1,) * len(A.shape), damping, dtype=torch.float64))
     assert distance(z, v + torch.from_numpy(change).reshape(A.shape)) < 1e-7
 
 

@@ -32,6 +32,14 @@ def _blur(shape):
     return ops.Blur(kernel / kernel.sum(), shape)
 
 
+def _even(shape):
+    return tuple(n + n % 2 for n in shape)
+
+
+def _half(shape):
+    return (shape[0] + 1) // 2, shape[1]
+
+
 def _coils(shape):
     return (1 + 0.5 * torch.randn(3, *shape, dtype=torch.complex128)) / 2
 
@@ -55,6 +63,11 @@ BUILDERS = {
     "blur": _blur,
     "valid blur": lambda s: ops.Blur(_blur(s).kernel, s, "valid"),
     "radon": lambda s: ops.Radon((max(s[0], 2), s[1]), torch.arange(5).double() * 0.6) / 3,
+    "downsample": lambda s: ops.Downsample(_even(s), 2),
+    "blurred downsample": lambda s: ops.Downsample(_even(s), 2, _blur(_even(s)).kernel),
+    "snapshot": lambda s: ops.Snapshot(torch.rand(2, *_half(s)) < 0.8, shift=1),
+    "frames": lambda s: ops.Frames(ops.PartialDCT(_half(s), 0.6), 2),
+    "stack": lambda s: ops.Stack(ops.PartialDCT(s, 0.3), ops.Mask(torch.rand(s) < 0.3)),
     "mask": lambda s: ops.Mask(torch.rand(s) < 0.8),
     "identity": ops.Identity,
     "sparse": lambda s: ops.Sparse(_matrix(s).relu().to_sparse(), s),

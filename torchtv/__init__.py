@@ -25,6 +25,9 @@ _HOMES = {
     "TVNet": "learn.tvnet",
     "TwIST": "solvers.twist",
     "Unrolled": "learn.unrolled",
+    "deblur": "instruments.photographs",
+    "denoise": "instruments.photographs",
+    "inpaint": "instruments.photographs",
     "load": "files.networks",
     "objective": "metrics",
     "phantom": "phantoms",
@@ -47,6 +50,9 @@ __all__ = [
     "TVNet",
     "TwIST",
     "Unrolled",
+    "deblur",
+    "denoise",
+    "inpaint",
     "load",
     "objective",
     "operators",
@@ -63,6 +69,7 @@ if TYPE_CHECKING:
     from torchtv.automatic.reconstruction import reconstruct, solve
     from torchtv.driver.solution import ConvergenceWarning, DivergenceError, Solution
     from torchtv.files.networks import load, save
+    from torchtv.instruments.photographs import deblur, denoise, inpaint
     from torchtv.learn.implicit import Implicit
     from torchtv.learn.transform import Measure
     from torchtv.learn.tvnet import TVNet

@@ -69,13 +69,13 @@ def check_same_device(x: Tensor, name: str, other: Tensor, other_name: str) -> N
 
 
 def image_shape(shape: Any) -> tuple[int, ...]:
-    """Validate (H, W) or (D, H, W)."""
+    """Validate (n,), (H, W) or (D, H, W)."""
     if (
         not isinstance(shape, Sequence)
-        or len(shape) not in (2, 3)
+        or len(shape) not in (1, 2, 3)
         or not all(isinstance(size, numbers.Integral) and int(size) > 0 for size in shape)
     ):
-        raise ValueError(f"shape must be (H, W) or (D, H, W), in positive integers, got {shape!r}")
+        raise ValueError(f"shape must be (n,), (H, W) or (D, H, W), each above 0, got {shape!r}")
     return tuple(int(size) for size in shape)
 
 

@@ -1,6 +1,7 @@
 """`reconstruct`: choose μ, the method, the penalties and when to stop."""
 
 import math
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import torch
@@ -8,8 +9,10 @@ from torch import Tensor
 
 from torchtv._checks import check_options, check_positive
 from torchtv.automatic.choosing_mu import mu_by_holding_out, mu_for_noise, mu_for_outliers
+from torchtv.automatic.noise import estimate_noise
 from torchtv.driver.solution import Solution, WarmStart
 from torchtv.driver.solver import ModelOptions, Number, RunOptions, Solver
+from torchtv.driver.stopping import DEFAULT_TOL
 from torchtv.problem.inputs import solving
 from torchtv.problem.model import Bounds, Fidelity, Model
 from torchtv.problem.problem import Problem
@@ -17,8 +20,10 @@ from torchtv.regularizers.tv import TV
 from torchtv.solvers.admm import ADMM
 from torchtv.solvers.primal_dual import PrimalDual
 
-_TOL = 2e-3
 _SMALL_IMAGE = 64 * 64
+
+
+Mu = Number | Literal["auto"] | None
 
 
 class SolveOptions(ModelOptions, RunOptions, total=False):
@@ -31,14 +36,15 @@ def reconstruct(
     f: Tensor,
     A: Any,
     *,
-    mu: Number | Literal["auto"] | None = None,
+    mu: Mu = None,
     noise: Number | None = None,
     **options: Unpack[SolveOptions],
 ) -> Tensor:
     """Minimise Σᵢ‖Dᵢu‖ + (μ/2)‖Au − f‖² by the fastest method for this A.
 
     Maps measurements `(..., m)` to images `(..., H, W)`; leading dimensions are independent
-    problems. With neither `mu` nor `noise`, the data is taken as nearly noise-free.
+    problems. With neither `mu` nor `noise`, the noise is estimated for `Identity`, `Blur` and
+    `Fourier`; other data is taken as nearly noise-free.
 
     Args:
         f: the measurements.
@@ -68,11 +74,11 @@ def solve(
     f: Tensor,
     A: Any,
     *,
-    mu: Number | Literal["auto"] | None = None,
+    mu: Mu = None,
     noise: Number | None = None,
     **options: Unpack[SolveOptions],
 ) -> Solution:
-    """As `reconstruct`, but return the whole `Solution`, with the μ that was chosen.
+    """As `reconstruct`, but return the whole `Solution`, with the noise and μ that it used.
 
     >>> A = operators.PartialDCT((32, 32))
     >>> solution = torchtv.solve(A(torch.rand(2, 32, 32)), A, noise=0.01)
@@ -81,13 +87,14 @@ def solve(
     """
     with solving(f):
         solver, problem, run = _plan(f, A, mu, noise, **options)
-        return solver.solve_problem(problem, **run)
+        solution, sigma = solver.solve_problem(problem, **run), problem.per_sample.get("noise")
+    return replace(solution, noise=None if sigma is None else sigma.reshape(problem.layout.batch))
 
 
 def _plan(
     f: Tensor,
     A: Any,
-    mu: Number | Literal["auto"] | None,
+    mu: Mu,
     noise: Number | None,
     *,
     weight: Tensor | None = None,
@@ -120,7 +127,7 @@ def _plan(
     elif mu is None:
         problem.mu = _mu_from_noise(problem, noise)
     if tol is None:  # the errors of a small image average out less, and precision costs little
-        tol = _TOL * min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)
+        tol = DEFAULT_TOL * min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)
     if fidelity == "l1":  # its multiplier is confined to a box, which no B but a diagonal respects
         return ADMM(tol=tol, max_iter=max_iter), problem, run
     return PrimalDual(1.0, tol, max_iter), problem, run
@@ -129,8 +136,12 @@ def _plan(
 def _mu_from_noise(problem: Problem, noise: Number | None) -> Tensor:
     if problem.model.fidelity == "l1":
         return mu_for_outliers(problem)
-    if noise is None:
-        return mu_for_noise(problem, torch.zeros_like(problem.mu))
-    sigma = problem.layout.per_sample(noise, "noise")
+    if noise is None and problem.operator.exposes_noise:
+        sigma = estimate_noise(problem)
+    else:
+        sigma = problem.layout.per_sample(0.0 if noise is None else noise, "noise")
     check_positive(sigma, "noise", or_zero=True)
+    problem.per_sample["noise"] = sigma
+    if noise is None and problem.operator.exposes_noise:
+        return mu_for_noise(problem, sigma).minimum(mu_for_noise(problem, torch.zeros_like(sigma)))
     return mu_for_noise(problem, sigma)

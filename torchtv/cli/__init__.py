@@ -5,8 +5,11 @@ from typing import Annotated
 import typer
 
 from torchtv import __version__
+from torchtv.cli.ct import ct
 from torchtv.cli.demo import demo
 from torchtv.cli.measure import measure
+from torchtv.cli.mri import mri
+from torchtv.cli.photographs import deblur, denoise, inpaint
 from torchtv.cli.reconstruct import reconstruct
 from torchtv.cli.reporting import reported
 from torchtv.cli.train import train
@@ -18,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for command in (demo, measure, reconstruct, train):
+for command in (demo, measure, reconstruct, denoise, deblur, inpaint, mri, ct, train):
     app.command()(reported(command))
 
 

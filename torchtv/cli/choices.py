@@ -7,6 +7,7 @@ import torch
 
 import torchtv
 from torchtv._checks import check_choice, check_positive
+from torchtv.cli.options import parse_mu
 from torchtv.cli.ranks import choose_device
 from torchtv.files.batch import Reconstruct
 from torchtv.files.lab import Reader, kspace_reader, matrix_reader
@@ -54,12 +55,7 @@ def choose_method(
     device_name: str,
 ) -> Reconstruct:
     device, net = choose_device(device_name), None
-    if mu is not None and noise is not None:
-        raise ValueError("give --mu or --noise, not both")
-    try:
-        weight: Any = mu if mu in (None, "auto") else float(mu or "")
-    except ValueError:
-        raise ValueError(f"--mu must be a number, auto or inf, got {mu!r}") from None
+    weight: Any = parse_mu(mu, noise)
     # Checked here, so that a bad option is not reported once for every file of a folder.
     check_mu(weight if isinstance(weight, float) else 1.0)
     check_positive(noise or 0.0, "--noise", or_zero=True)

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option, echo
 
+from torchtv.cli.options import Bounds, MaxIter, Mu, Noise, Tol, check_not_an_input
 from torchtv.cli.ranks import DeviceOption, is_spare
 
 _ORDER_HELP = (
@@ -37,19 +38,17 @@ def reconstruct(
     column: Annotated[
         str | None, Option(help="The column of a text file: a name, or a number from 1.")
     ] = None,
-    mu: Annotated[str | None, Option(help="The weight of the data: a number, auto or inf.")] = None,
-    noise: Annotated[float | None, Option(help="The noise's standard deviation; sets mu.")] = None,
-    bounds: Annotated[
-        tuple[float, float] | None, Option(help="Limits on the image, such as 0 inf.")
-    ] = None,
+    mu: Mu = None,
+    noise: Noise = None,
+    bounds: Bounds = None,
     boundary: Annotated[str, Option(help="periodic or neumann.")] = "periodic",
     anisotropic: Annotated[bool, Option("--anisotropic", help="Use anisotropic TV.")] = False,
     l1: Annotated[bool, Option("--l1", help="Use the l1 data term, for impulsive noise.")] = False,
     model: Annotated[
         str | None, Option(help="A network from `train`, or tvnet for the shipped one.")
     ] = None,
-    tol: Annotated[float | None, Option(help="The tolerance; smaller is more exact.")] = None,
-    max_iter: Annotated[int | None, Option(min=1, help="The most iterations.")] = None,
+    tol: Tol = None,
+    max_iter: MaxIter = None,
     precision: Annotated[
         str, Option(help="single or double. By default that of the data, and single in a TIFF.")
     ] = "auto",
@@ -68,8 +67,7 @@ def reconstruct(
     from torchtv.files.images import Picture, check_output, write_image
 
     inputs = {split_source(name)[0].resolve() for name in (source, matrix, mask, coils) if name}
-    if output.resolve() in inputs:
-        raise ValueError(f"--output {output} is also an input; choose another")
+    check_not_an_input(output, *inputs)
     is_folder = Path(source).is_dir()
     extension = "." + suffix.lower().lstrip(".")
     check_output(output / f"*{extension}" if is_folder else output)

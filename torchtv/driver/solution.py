@@ -54,6 +54,7 @@ class Solution:
         mu: the μ that each sample was solved with, `batch`.
         state: pass it as `state=` to continue from here. Its contents are private.
         history: `.objective`, `.change` and `.time` per iteration, if `history=True`.
+        noise: the σ from which `solve` chose μ, given or estimated, `batch`; 0 if none shows.
 
     >>> A = operators.PartialDCT((32, 32))
     >>> solution = torchtv.ADMM(mu=500).solve(A(torchtv.phantom(32)), A)
@@ -68,3 +69,4 @@ class Solution:
     mu: Tensor
     state: WarmStart | None
     history: History | None = None
+    noise: Tensor | None = None

@@ -13,9 +13,10 @@ from torchtv.kernels.norms import survey
 from torchtv.problem.problem import Problem
 from torchtv.problem.units import resolution, tv_pull, units
 
-# These make `tol=0.002` stop within 0.1 dB, which `benchmarks/defaults.py` tests on other problems.
-# They were chosen on BSD400 crops, ellipses and the race's images.
-_PER_SQUARED_ERROR = (1.6e-2, 3e-3)  # in general, and where A leaves no slow tail
+# These aim the default `tol` at 0.1 dB. They were chosen on BSD400 crops, ellipses, the race's
+# images and scikit-image's; `benchmarks/defaults.py` tests them on others.
+DEFAULT_TOL = 2e-3
+_ALLOWED_ERROR = (0.35, 0.82)  # in general, and where A leaves no slow tail
 _GAP_WEIGHT = 100.0
 _FORCE_WEIGHT = 8.0
 _BIAS_WEIGHT = 0.02
@@ -59,7 +60,8 @@ class Optimality(StoppingRule):
     way are noticed. Errors count against the image's *detail*, which is about how wrong the
     minimiser itself is: the unmeasured share of a typical slope, plus the bias of TV. The typical
     slope is mean(√‖Dᵢu‖)², on which one bright pixel has little effect. `tol` bounds the
-    square of that error, and also the way itself as a share of the contrast.
+    way as a share of the contrast. It bounds the other errors by its fourth root: they keep the
+    default safe, and a smaller `tol` need not chase them into rounding.
     """
 
     def __init__(
@@ -82,7 +84,7 @@ class Optimality(StoppingRule):
         way = pace * min(max(iteration, _HORIZON[0]), _HORIZON[1])
         way = way if lag is None else way * lag
         error = (way.maximum(gap * _GAP_WEIGHT) / detail).maximum(pace * scales.per_force / tau)
-        return (error.square() * _PER_SQUARED_ERROR[problem.operator.incoherent]).maximum(
+        return ((error / _ALLOWED_ERROR[problem.operator.incoherent]) ** 4 * DEFAULT_TOL).maximum(
             way * _PER_WAY
         )
 
@@ -106,7 +108,7 @@ def _scales(problem: Problem) -> _Scales:
     if not problem.exact and problem.model.fidelity == "l2":
         weakest = problem.mean_weight * min(factor for factor in tv.grid.factors if factor)
         shift = weakest / (problem.mu * problem.gain.square() * contrast)
-        bias = bias.add(shift.clamp_max(1), alpha=_BIAS_WEIGHT)
+        bias = bias.addcdiv(shift.clamp_max(1), ratio.sqrt(), value=_BIAS_WEIGHT)
     per_force = contrast * (_FORCE_WEIGHT / pull)
     unmeasured = (1 + _NOISE_SHARE - ratio) / tv.axis_scale
     if problem.coverage is not None:

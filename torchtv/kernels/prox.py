@@ -81,9 +81,10 @@ def _plan(
     threads: int,
 ) -> tuple[int, tuple[float, ...]]:
     """The size of the work space, and the loop's arguments from `length` to `weighted`."""
-    samples, planes, outer, *inner = shape
+    samples, planes, *image = shape
+    outer, *inner = image if len(image) > 1 else (1, *image)
     joined = planes if grid.coupled else 1
-    arrays = (3 + len(inner)) * joined + weighted
+    arrays = (2 + len(image)) * joined + weighted
     pitch, halo = math.prod([size + 1 for size in inner]), steps + 1
     bands = -(-outer // max(_BAND_BYTES // (arrays * pitch * itemsize), _ROWS_PER_STEP * halo))
     if samples * planes // joined < threads:
@@ -171,8 +172,8 @@ def _bands(
     # A tile has a spare *ghost* layer after each axis, so that its loops are flat and know no edge.
     outer, middle, width = shape if axes == 3 else (shape[1], 1, shape[2])
     pitch = (width + 1) * (middle + 1 if axes == 3 else 1)
-    strides = (pitch, width + 1, 1) if axes == 3 else (pitch, 1, 0)
-    scales = factors if axes == 3 else (factors[1], factors[2], 0.0)
+    strides = (pitch if axes > 1 else 1, width + 1 if axes == 3 else 1, 1)
+    scales = (factors[3 - axes], factors[1 if axes == 3 else 2], factors[2])
     whole, pixels = (outer, middle, width), outer * middle * width
     arrays, bands = (2 + axes) * joined + weighted, (outer + band - 1) // band
     groups = samples * planes // joined

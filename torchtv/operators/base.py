@@ -54,6 +54,8 @@ class Operator(nn.Module):
     mixes_channels: bool = False
     #: True for random projections, from which no image with few edges can hide.
     incoherent: bool = False
+    #: True if the measurements' spectrum tells noise from signal, so that σ can be estimated.
+    exposes_noise: bool = False
 
     def __init__(self, shape: tuple[int, ...], measurement_shape: tuple[int, ...] | None) -> None:
         super().__init__()
@@ -269,8 +271,12 @@ class Operator(nn.Module):
     def _image_dims(self) -> tuple[int, ...]:
         return tuple(range(-self.ndim, 0))
 
+    @property
+    def _sample_shape(self) -> tuple[int, ...]:
+        return self.shape
+
     def _probe_shape(self, like: Tensor) -> tuple[int, ...]:
-        return tuple(like.shape) if self.opaque else (*self.batch_shape, *self.shape)
+        return tuple(like.shape) if self.opaque else (*self.batch_shape, *self._sample_shape)
 
     def _probe(self, like: Tensor) -> Tensor:
         shape = self._probe_shape(like)
@@ -283,7 +289,9 @@ class Operator(nn.Module):
         double = any(real_dtype(x) == torch.float64 for x in tensors)
         device = tensors[0].device if tensors else None
         dtype = torch.float64 if double else torch.get_default_dtype()
-        return self.gram(torch.zeros(*self.batch_shape, *self.shape, dtype=dtype, device=device))
+        return self.gram(
+            torch.zeros(*self.batch_shape, *self._sample_shape, dtype=dtype, device=device)
+        )
 
     def _tensors(self) -> list[Tensor]:
         """As `parameters()` and `buffers()`, which are several times slower."""
@@ -372,7 +380,12 @@ class Scaled(Operator):
         self.factor: Tensor
         register(self, "factor", factor)
         self.batch_shape, self.opaque = inner.batch_shape, inner.opaque
-        self.incoherent = inner.incoherent
+        self.exposes_noise = inner.exposes_noise
+        self.incoherent, self.mixes_channels = inner.incoherent, inner.mixes_channels
+
+    @property
+    def _sample_shape(self) -> tuple[int, ...]:
+        return self.inner._sample_shape
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """A plain number stays on the host, where any device can use it and float64 exists."""

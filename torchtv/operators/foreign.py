@@ -85,6 +85,25 @@ class Physics(Operator):
         return self.physics.A_adjoint(f)
 
 
+class StackedPhysics(Physics):
+    """DeepInverse's stacked physics, with its list of measurements flattened into one tensor."""
+
+    def __init__(self, physics: Any, f: Any) -> None:
+        super().__init__(physics, f)
+        self._kind, self._shapes = type(f), [part.shape[1:] for part in f]
+
+    def join(self, parts: Any) -> Tensor:
+        return torch.cat([part.flatten(1) for part in parts], 1)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.join(self.physics.A(x))
+
+    def _adjoint(self, f: Tensor) -> Tensor:
+        pieces = f.split([shape.numel() for shape in self._shapes], 1)
+        parts = [piece.unflatten(1, shape) for piece, shape in zip(pieces, self._shapes)]
+        return self.physics.A_adjoint(self._kind(parts))
+
+
 def as_operator(A: Any, f: Tensor) -> Operator:
     """Accept an `Operator` or a DeepInverse `LinearPhysics`, and name the wrapper for the rest."""
     if isinstance(A, Operator):

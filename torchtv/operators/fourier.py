@@ -3,10 +3,11 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_choice, check_finite, check_same_device
+from torchtv._checks import check_choice, check_count, check_finite, check_same_device
 from torchtv._tensors import as_float, complex_dtype, match_precision, real_dtype, register, times
 from torchtv.operators.circulant import Circulant
 from torchtv.operators.masks import as_mask, masked
@@ -20,7 +21,8 @@ class Fourier(Circulant):
     `(..., coils, H, W)` given `coils` of that shape. Leading dimensions of `mask` and `coils`
     broadcast against the batch, which gives each sample its own. With `centered=True` the zero
     frequency and the image's origin are in the middle, as in fastMRI, BART and SigPy. Images come
-    back complex unless `real=True`. `ndim=3` transforms volumes `(..., D, H, W)`.
+    back complex unless `real=True`. `ndim=3` transforms volumes `(..., D, H, W)`. With several
+    `sets` of maps `(sets, coils, H, W)` from `coil_maps`, images are `(..., sets, H, W)`.
 
     >>> mask = operators.variable_density_mask((32, 32), ratio=0.25)
     >>> operators.Fourier(mask)(torch.rand(32, 32)).dtype
@@ -29,6 +31,7 @@ class Fourier(Circulant):
 
     mask: Tensor
     coils: Tensor | None
+    sets = 1
 
     def __init__(
         self,
@@ -38,8 +41,9 @@ class Fourier(Circulant):
         real: bool = False,
         coils: Any = None,
         ndim: int = 2,
+        sets: int = 1,
     ) -> None:
-        check_choice(ndim, "ndim", (2, 3))
+        check_choice(ndim, "ndim", (1, 2, 3))
         mask = as_mask(mask)
         if mask.ndim < ndim:
             raise ValueError(
@@ -51,6 +55,9 @@ class Fourier(Circulant):
         self.centered, self.real = centered, real
         self.batch_shape = tuple(mask.shape[:-ndim])
         register(self, "mask", mask)
+        check_count(sets, "sets")
+        if sets > 1 and (coils is None or np.shape(coils)[-ndim - 2 : -ndim - 1] != (sets,)):
+            raise ValueError(f"sets={sets} needs coils of shape (..., {sets}, coils, *{shape})")
         if coils is None:
             self.coils = None
             return
@@ -64,27 +71,41 @@ class Fourier(Circulant):
         check_same_device(coils, "coils", mask, "mask")
         register(self, "coils", coils)
         self.measurement_shape = tuple(coils.shape[-ndim - 1 :])
-        self.batch_shape = tuple(torch.broadcast_shapes(self.batch_shape, coils.shape[: -ndim - 1]))
+        self.sets, self.mixes_channels = sets, sets > 1
+        lead = coils.shape[: -self.ndim - 1]
+        self.batch_shape = tuple(torch.broadcast_shapes(self.batch_shape, lead))
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.shape), 0))
+
+    @property
+    def _sample_shape(self) -> tuple[int, ...]:
+        return (self.sets, *self.shape) if self.sets > 1 else self.shape
 
     def _fft(self, x: Tensor, inverse: bool = False) -> Tensor:
         if x.numel() == 0:
             return x.to(complex_dtype(x))
-        dims, transform = self._image_dims, torch.fft.ifftn if inverse else torch.fft.fftn
+        dims, transform = self._axes, torch.fft.ifftn if inverse else torch.fft.fftn
         if not self.centered:
             return transform(x, dim=dims, norm="ortho")
         spectrum = transform(torch.fft.ifftshift(x, dims), dim=dims, norm="ortho")
         return torch.fft.fftshift(spectrum, dims)
 
     def _per_coil(self, x: Tensor) -> Tensor:
-        return x if self.coils is None else x.unsqueeze(-self.ndim - 1)
+        return x if self.coils is None else x.unsqueeze(-len(self.shape) - 1)
 
     def _spread(self, x: Tensor) -> Tensor:
-        return x if self.coils is None else self._per_coil(x) * match_precision(self.coils, x)
+        if self.coils is None:
+            return x
+        x = self._per_coil(x) * match_precision(self.coils, x)
+        return x.sum(-self.ndim - 1) if self.sets > 1 else x
 
     def _combine(self, x: Tensor) -> Tensor:
         if (coils := self.coils) is not None:
             conjugate = self.cached("conj", x, lambda: match_precision(coils, x).conj_physical())
-            x = times(x, conjugate).sum(-self.ndim - 1)
+            x = x.unsqueeze(-self.ndim - 1) * conjugate if self.sets > 1 else times(x, conjugate)
+            x = x.sum(-len(self.shape) - 1)
         return x.real if self.real else x
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -97,11 +118,11 @@ class Fourier(Circulant):
     def _power(self, like: Tensor) -> Tensor:
         """The squared mask, uncentred: a circulant commutes with the shifts, so they cancel."""
         power = match_precision(self.mask, like).square()
-        return torch.fft.ifftshift(power, self._image_dims) if self.centered else power
+        return torch.fft.ifftshift(power, self._axes) if self.centered else power
 
     def gram(self, x: Tensor) -> Tensor:
-        dims = self._image_dims
-        x = x.expand(torch.broadcast_shapes(x.shape, (*self.batch_shape, *self.shape)))
+        dims = self._axes
+        x = x.expand(torch.broadcast_shapes(x.shape, (*self.batch_shape, *self._sample_shape)))
 
         def response() -> Tensor:  # it also normalises, which saves the inverse FFT a pass
             return self._per_coil(self._power(x) / math.prod(self.shape)).to(complex_dtype(x))
@@ -112,17 +133,19 @@ class Fourier(Circulant):
         return self._combine(torch.fft.ifftn(spectrum, dim=dims, norm="forward"))
 
     def _norm(self, like: Tensor) -> Tensor:
-        if self.coils is None:
+        if self.coils is None or self.sets > 1:
             return super()._norm(like)
         # An upper bound, and nearly exact for smooth coils when the low frequencies are sampled.
-        energy = torch.linalg.vector_norm(match_precision(self.coils, like), dim=-self.ndim - 1)
-        peak = match_precision(self.mask, like).abs().amax(self._image_dims)
-        return energy.amax(self._image_dims) * peak
+        energy = torch.linalg.vector_norm(
+            match_precision(self.coils, like), dim=-len(self.shape) - 1
+        )
+        peak = match_precision(self.mask, like).abs().amax(self._axes)
+        return energy.amax(self._axes) * peak
 
     def coverage(self, like: Tensor) -> Tensor | None:
         def find() -> Tensor:
             assert self.coils is not None
-            return (self.coils != 0).any(-self.ndim - 1).to(real_dtype(like))
+            return (self.coils != 0).any(-len(self.shape) - 1).to(real_dtype(like))
 
         return None if self.coils is None else self.cached("coverage", like, find)
 
@@ -132,8 +155,8 @@ class Fourier(Circulant):
     def spectrum(self, like: Tensor) -> Tensor | None:
         if self.coils is not None:
             return None
-        power, dims = self._power(like), self._image_dims
+        power, dims = self._power(like), self._axes
         if not self.real:
             return power
         # In a real image, frequency k also tells frequency −k.
-        return (power + power.flip(dims).roll([1] * self.ndim, dims)) / 2
+        return (power + power.flip(dims).roll([1] * len(self.shape), dims)) / 2

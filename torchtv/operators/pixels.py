@@ -23,7 +23,7 @@ class Mask(Operator):
     mask: Tensor
 
     def __init__(self, mask: Any, *, ndim: int = 2) -> None:
-        check_choice(ndim, "ndim", (2, 3))
+        check_choice(ndim, "ndim", (1, 2, 3))
         mask = as_mask(mask)
         super().__init__(tuple(mask.shape[-ndim:]), tuple(mask.shape[-ndim:]))
         register(self, "mask", mask)
@@ -54,6 +54,8 @@ class Identity(Operator):
     >>> torchtv.reconstruct(noisy, operators.Identity((32, 32)), noise=0.1).shape
     torch.Size([32, 32])
     """
+
+    exposes_noise = True
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__(shape, None)

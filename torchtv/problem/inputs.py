@@ -14,7 +14,8 @@ from torchtv._checks import all_finite, check_finite
 from torchtv._tensors import as_float, complex_dtype, full_precision, is_concrete
 from torchtv.operators.base import Operator
 from torchtv.operators.cache import checked_once
-from torchtv.operators.foreign import as_operator
+from torchtv.operators.combined import Stack
+from torchtv.operators.foreign import StackedPhysics, as_operator
 from torchtv.operators.masks import Subset
 
 #: Projectors that interpolate differently each way stay below this; a wrong scale or a missing
@@ -36,6 +37,10 @@ def _solving(like: Tensor) -> Iterator[None]:
 
 def checked_inputs(f: Any, A: Any) -> tuple[Tensor, Operator, Tensor]:
     """f, the operator, and an example of its images."""
+    if hasattr(A, "physics_list") and not isinstance(f, Tensor):
+        A = StackedPhysics(A, f)
+    if isinstance(A, StackedPhysics) or (isinstance(A, Stack) and isinstance(f, list | tuple)):
+        f = A.join(f)
     f, keep = _unmasked(f)
     operator = as_operator(A, f)
     operator.check_measurements(f)

@@ -1,0 +1,88 @@
+"""`torchtv mri`."""
+
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option, echo
+
+from torchtv.cli.options import MaxIter, Mu, Noise, Tol, check_not_an_input, parse_mu
+from torchtv.cli.ranks import DeviceOption, choose_device, rank_and_count, wait_for_ranks
+
+
+def mri(
+    kspace: Annotated[str, Argument(help="BART .cfl, ISMRMRD, fastMRI .h5, .npy or .mat.")],
+    output: Annotated[
+        Path, Option("--output", "-o", help="A .png, .tif, .npy or .cfl file, or a folder.")
+    ],
+    mask: Annotated[str | None, Option(help="The sampling mask; by default the non-zeros.")] = None,
+    centered: Annotated[
+        bool | None, Option("--centered/--no-centered", help="Is the zero frequency in the middle?")
+    ] = None,
+    coil_axis: Annotated[
+        int | None, Option(help="In a plain array, the axis of the coils.")
+    ] = None,
+    coils: Annotated[
+        str | None, Option(help="Coil maps, laid out like k-space; by default ESPIRiT's.")
+    ] = None,
+    sets: Annotated[
+        int | None, Option(min=0, max=2, help="Sets of maps: 2 for fold-over, 0 for coil by coil.")
+    ] = None,
+    mu: Mu = None,
+    noise: Noise = None,
+    tol: Tol = None,
+    max_iter: MaxIter = None,
+    device: DeviceOption = "cpu",
+) -> None:
+    """Reconstruct Cartesian MRI, an image per slice. What is not given is found and printed.
+
+    PNG and TIFF get the magnitude. With one set of maps, .npy and .cfl keep the phase.
+    """
+    import torch
+
+    from torchtv.files.arrays import split_source
+    from torchtv.files.kspace import open_kspace
+    from torchtv.files.lab import read_mask
+    from torchtv.files.slices import write_slices
+    from torchtv.instruments.mri import is_centered, reconstruct_slice
+
+    check_not_an_input(output, *(split_source(name)[0] for name in (kspace, mask, coils) if name))
+    options: dict[str, Any] = {"mu": parse_mu(mu, noise), "noise": noise, "tol": tol}
+    options |= {"max_iter": max_iter} if max_iter else {}
+    where, suffix = choose_device(device), output.suffix.lower()
+    maps_file = open_kspace(coils, coil_axis) if coils else nullcontext()
+    with open_kspace(kspace, coil_axis) as scan, maps_file as given:
+        sample = scan.read(scan.slices // 2)
+        centered = is_centered(sample) if centered is None else centered
+        pattern = None if mask is None else read_mask(mask)
+        if pattern is not None and pattern.shape != sample.shape[1:]:
+            raise ValueError(
+                f"--mask is {tuple(pattern.shape)}, but k-space is {tuple(sample.shape[1:])}"
+            )
+        sizes = "{} coils of {} x {}".format(*sample.shape)
+        echo(f"{scan.layout}: {scan.slices} slices, {sizes}, {'' if centered else 'not '}centred")
+
+        def middled(x: torch.Tensor) -> torch.Tensor:
+            return (x if centered else torch.fft.fftshift(x, (-2, -1))).to(where)
+
+        def solve(index: int) -> torch.Tensor:
+            maps = None if given is None else middled(given.read(index % given.slices))
+            own = None if pattern is None else middled(pattern)
+            image, found = reconstruct_slice(middled(scan.read(index)), own, maps, sets, **options)
+            method = ("no maps, so coil by coil", "one set of maps", "two sets of maps")[found.sets]
+            level = "" if found.noise is None else f", noise {found.noise:.3g}"
+            echo(f"slice {index}: {found.sampled:.1%} sampled, {method}{level}, mu {found.mu:.3g}")
+            image = image if centered else torch.fft.ifftshift(image)
+            rows = min(scan.rows or len(image), len(image))
+            image = image[len(image) // 2 - rows // 2 :][:rows]
+            if suffix in (".npy", ".cfl"):
+                return image.to(torch.complex64)
+            return (
+                image.abs() / image.abs().max().clamp_min(1e-30)
+                if suffix == ".png"
+                else image.abs()
+            )
+
+        write_slices(output, range(scan.slices), solve, *rank_and_count())
+    wait_for_ranks()
+    echo(f"wrote {output}")

@@ -1,0 +1,29 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+Output = Annotated[Path, Option("--output", "-o", help="A .png, .tif or .npy file.")]
+Mu = Annotated[str | None, Option(help="The weight of the data: a number, auto or inf.")]
+Noise = Annotated[
+    float | None, Option(help="The noise's standard deviation; estimated by default.")
+]
+Bounds = Annotated[tuple[float, float] | None, Option(help="Limits on the image, such as 0 inf.")]
+Tol = Annotated[float | None, Option(help="The tolerance; smaller is more exact.")]
+MaxIter = Annotated[int | None, Option(min=1, help="The most iterations.")]
+
+
+def parse_mu(mu: str | None, noise: float | None) -> float | str | None:
+    if mu is not None and noise is not None:
+        raise ValueError("give --mu or --noise, not both")
+    try:
+        return mu if mu is None or mu == "auto" else float(mu)
+    except ValueError:
+        raise ValueError(f"--mu must be a number, auto or inf, got {mu!r}") from None
+
+
+def check_not_an_input(output: Path, *inputs: Path | None) -> None:
+    if output.resolve() in {path.resolve() for path in inputs if path}:
+        raise ValueError(f"--output {output} is also an input; choose another")

@@ -1,0 +1,63 @@
+"""Write a result slice by slice, so that memory holds only one."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from torch import Tensor
+from tqdm import tqdm
+
+from torchtv.files.access import writing
+from torchtv.files.cfl import write_cfl
+from torchtv.files.images import Picture, check_output, write_image
+
+
+def write_slices(
+    output: Path, indices: Sequence[int], solve: Callable[[int], Tensor], rank: int, ranks: int
+) -> None:
+    """A path with a suffix gets one file, or numbered ones for PNG; any other is a folder of TIFFs.
+
+    Ranks share numbered files, and a rerun into a folder skips the finished ones.
+    """
+    suffix = output.suffix.lower()
+    if suffix == ".cfl":
+        if rank == 0:
+            write_cfl(output, (solve(index).numpy(force=True) for index in indices))
+        return
+    if suffix:
+        check_output(output)
+    if suffix and (len(indices) == 1 or suffix != ".png"):
+        if rank == 0:
+            _write_stack(output, indices, solve)
+        return
+    for index in tqdm(indices[rank::ranks], unit="slice", position=rank, disable=None):
+        path = (
+            output.with_stem(f"{output.stem}_{index:04}") if suffix else output / f"{index:04}.tif"
+        )
+        if suffix or not path.exists():
+            write_image(path, Picture(solve(index), False))
+
+
+def _write_stack(output: Path, indices: Sequence[int], solve: Callable[[int], Tensor]) -> None:
+    first = solve(indices[0])
+    if len(indices) == 1:
+        write_image(output, Picture(first, False))
+        return
+    start = first.numpy(force=True)
+    shape = (len(indices), *start.shape)
+    rest = tqdm(indices[1:], total=len(indices), initial=1, unit="slice", disable=None)
+    images = (solve(index).numpy(force=True) for index in rest)
+    with writing(output) as temporary, temporary.open("wb") as file:
+        if output.suffix.lower() == ".npy":
+            header = {"descr": start.dtype.str, "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+            for image in itertools.chain([start], images):
+                file.write(image.tobytes())
+        else:
+            large = start.nbytes * len(indices) > 2**32 - 2**25  # what a classic TIFF can address
+            pages = itertools.chain([start], images)
+            tifffile.imwrite(
+                file, pages, shape=shape, dtype=start.dtype, bigtiff=large, photometric="minisblack"
+            )

@@ -1,0 +1,58 @@
+"""From one slice of Cartesian k-space to its image, finding out what the file does not say."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtv.automatic.reconstruction import solve
+from torchtv.operators.espirit import calibration_region, coil_maps
+from torchtv.operators.fourier import Fourier
+
+#: A second set is used if, with the first, it explains at least this much more of the centre of
+#: k-space. Without fold-over it gains well under 0.1%.
+_FOLDED_ENERGY = 0.002
+
+
+class Findings(NamedTuple):
+    sampled: float
+    #: 0 if there are no maps, and each coil is reconstructed apart.
+    sets: int
+    noise: float | None
+    mu: float
+
+
+def is_centered(kspace: Tensor) -> bool:
+    """Whether the energy lies nearer to the middle than to the corners."""
+    energy = (kspace / kspace.abs().max()).abs().square().reshape(-1, *kspace.shape[-2:]).sum(0)
+    down, across = (torch.fft.fftfreq(size).abs() for size in energy.shape)
+    return bool((energy * (down[:, None] + across - 0.5)).sum() > 0)
+
+
+def reconstruct_slice(
+    kspace: Tensor, mask: Tensor | None, maps: Tensor | None, sets: int | None, **options: Any
+) -> tuple[Tensor, Findings]:
+    """The image of centred k-space (coils, H, W): complex, or a root sum of squares."""
+    mask = (kspace != 0).any(0) if mask is None else mask
+    kspace = kspace * mask
+    if maps is None and sets != 0 and len(kspace) > 1 and calibration_region(mask) is not None:
+        maps = coil_maps(kspace, sets=sets or 2)
+        maps = maps if sets or _folds_over(kspace, mask, maps) else maps[0]
+    count = 0 if maps is None else 1 if maps.ndim == 3 else len(maps)
+    solution = solve(kspace, Fourier(mask, True, coils=maps, sets=max(count, 1)), **options)
+    image = solution.image
+    if image.ndim == 3:
+        image = image[0] if len(image) == 1 else torch.linalg.vector_norm(image, dim=0)
+    noise = None if solution.noise is None else float(solution.noise.mean())
+    return image, Findings(float(mask.float().mean()), count, noise, float(solution.mu.mean()))
+
+
+def _folds_over(kspace: Tensor, mask: Tensor, maps: Tensor) -> bool:
+    region = calibration_region(mask)
+    assert region is not None
+    down, across = (torch.hann_window(s.stop - s.start + 2, False)[1:-1] for s in region)
+    window = torch.zeros(mask.shape, device=mask.device)
+    window[region] = (down[:, None] * across).to(window)
+    coarse = Fourier(window, True).adjoint(kspace / kspace.abs().max())
+    first, second = (maps.conj() * coarse).sum(1).abs().square().sum((1, 2))
+    return bool(second > _FOLDED_ENERGY * first)
