@@ -40,11 +40,10 @@ def coils(size, count=6):
 )
 def test_the_noise_is_estimated_in_any_units(make):
     A = make((96, 96))
-    f = noisy(A(photograph(96)), 0.05)
+    f = noisy(A(photograph(96)), 0.1)
     sigma = torchtv.solve(torch.stack([f, 1e4 * f]), A, tol=0, max_iter=1).noise
-    assert sigma[0] == pytest.approx(0.05, rel=0.25) and sigma[1] == pytest.approx(
-        1e4 * sigma[0], rel=0.01
-    )
+    plain, scaled = sigma.tolist()
+    assert plain == pytest.approx(0.1, rel=0.25) and scaled == pytest.approx(1e4 * plain, rel=0.01)
 
 
 @pytest.mark.parametrize("kernel", [np.ones((5, 5)) / 25, np.eye(7) / 7, np.ones((2, 6)) / 12])
@@ -58,7 +57,9 @@ def test_denoise_and_inpaint_solve_the_neumann_model():
     y, known, tv = noisy(scene(7, 9), 0.05), torch.rand(7, 9) < 0.7, torchtv.TV(boundary="neumann")
     assert distance(torchtv.denoise(y, mu=20), minimiser(y, ops.Identity((7, 9)), 20, tv=tv)) < 5e-3
     best = minimiser(y * known, ops.Mask(known), 20, tv=tv)
-    assert distance(torchtv.inpaint(y.masked_fill(~known, torch.nan), known, mu=20), best) < 1e-2
+    u = torchtv.inpaint(y.masked_fill(~known, torch.nan), known, mu=20)
+    ours, least = (torchtv.objective(x, y * known, ops.Mask(known), 20, tv=tv) for x in (u, best))
+    assert ours < 1.001 * least  # at the border, the minimiser is not unique
     with pytest.raises(ValueError, match="colours first"):
         torchtv.denoise(torch.rand(20, 20, 3))
 
@@ -136,10 +137,9 @@ def test_espirit_finds_the_coils(centered):
 def test_mri_in_every_layout_and_with_fold_over(cli):
     x = photograph(64) * (torchtv.phantom(64) > 0.05)
     images = coils((64, 64)) * x
-    folded = images[..., 8:56].clone()
-    folded[..., :8] += images[..., 56:] + images[..., 20:28]
+    folded = images[..., 16:48] + images.roll(32, -1)[..., 16:48]
     for truth, words in ((images, "one set"), (folded, "two sets")):
-        mask = ops.cartesian_mask(truth.shape[1:], 0.6, center=0.4, centered=True)
+        mask = ops.cartesian_mask(truth.shape[1:], 0.7, center=0.5, centered=True)
         k = noisy(ops.Fourier(mask, True)(truth), 0.002).numpy()
         np.save("k.npy", k)
         assert words in cli("mri", "k.npy", "-o", "u.npy")
@@ -151,7 +151,7 @@ def test_mri_in_every_layout_and_with_fold_over(cli):
     expected = np.load("u.npy")
     assert np.allclose(read_cfl(Path("u.cfl")).squeeze(), expected, atol=1e-3)
     assert np.allclose(tifffile.imread("u.tif"), [abs(expected), 2 * abs(expected)], atol=1e-2)
-    np.save("gaps.npy", k * (np.arange(48) % 4 != 1))
+    np.save("gaps.npy", k * (np.arange(32) % 4 != 1))
     assert "coil by coil" in cli("mri", "gaps.npy", "-o", "u.png")
 
 

@@ -34,7 +34,7 @@ def estimate_noise(problem: Problem) -> Tensor:
     scale = units(problem).contrast * problem.gain
     data = _power(problem, (problem.f - problem.A(flat.contiguous())) / scale)
 
-    # Coefficients are pooled by the power that some draws give them; other draws then fill the bins.
+    # Coefficients are pooled by the power that some draws give them; others fill the bins.
     draws = [_power(problem, _draw(problem, 2.5, salt)) for salt in range(_SORTING_DRAWS)]
     expected = torch.stack(draws).mean(0)
     used = (expected > 0).to(data.dtype)

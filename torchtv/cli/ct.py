@@ -36,7 +36,8 @@ def ct(
 ) -> None:
     """Reconstruct a parallel-beam scan, in attenuation per detector cell.
 
-    Counts are corrected by the flat and dark fields. A folder gets a TIFF per slice: a rerun skips
+    Counts are corrected by the flat and dark fields. Unless --bounds says otherwise, the result is
+    not negative. A folder gets a TIFF per slice: a rerun skips
     what is finished, and torchrun shares the slices among its ranks.
     """
     import torch
@@ -44,13 +45,13 @@ def ct(
     import torchtv
     from torchtv.files.scans import open_scan
     from torchtv.files.slices import write_slices
-    from torchtv.instruments.tomography import rotation_centre
+    from torchtv.instruments.tomography import inconsistency, rotation_centre
 
     check_not_an_input(output, scan, flat, dark)
     options: dict[str, Any] = {
         "mu": parse_mu(mu, noise),
         "noise": noise,
-        "bounds": bounds,
+        "bounds": bounds or (0, None),
         "tol": tol,
     }
     options |= {"max_iter": max_iter} if max_iter else {}
@@ -65,9 +66,9 @@ def ct(
         used = min(views or total, total)
         kept = torch.arange(used) * total // used
         A = torchtv.operators.Radon((cells, cells), angles[kept].float(), cells, center).to(where)
-        A.exposes_noise = (
-            True  # in a real scan, noise and model error lie above the signal's leakage
-        )
+        if mu is None and noise is None:
+            options["noise"] = inconsistency(middle)
+            echo(f"noise and model error {options['noise']:.3g}")
         echo(f"{len(chosen)} slices from {used} views of {cells} cells, centre {center:.2f}")
 
         def solve(index: int) -> torch.Tensor:

@@ -80,6 +80,8 @@ def _tiff_pages(path: Path) -> list[np.ndarray]:
     with tifffile.TiffFile(path) as tiff:
         pages = [page for page in (frame.aspage() for frame in tiff.pages) if not page.is_reduced]
         first, series = pages[0], tiff.series[0]
+        if first.compression.name.startswith("CCITT"):  # only recent imagecodecs decode these
+            return _pillow_pages(path)
         # ImageJ lists only the first page of a large stack, and a volume may be one page.
         whole = len(pages) == 1 and series.size > first.size
         count = series.size // first.size if whole else len(pages)
@@ -143,7 +145,7 @@ def read_mask_picture(path: Path) -> Tensor:
     if path.suffix.lower() in (".tif", ".tiff"):
         with tifffile.TiffFile(path) as tiff:
             page = tiff.pages.first
-            if page.photometric.name == "MINISWHITE" and page.bitspersample == 1:
+            if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and page.bitspersample == 1:
                 return grey == 0  # array libraries store True as 1 under this tag
     low, high = grey.min(), grey.max()
     lossless = path.suffix.lower() not in (".jpg", ".jpeg") and not picture.colour

@@ -39,7 +39,7 @@ def open_scan(path: Path, flat: Path | None, dark: Path | None) -> Iterator[Scan
                     raise FileError(
                         extra, f"must have 1 or {count} pages, like the scan; has {pages}"
                     )
-                rows[name] = lambda k, read=own["data"], pages=pages: read(k % pages)
+                rows[name] = own["data"]
         if "dark" in rows and "flat" not in rows:
             raise FileError(path, "has a dark field but no flat field; pass --flat")
 
@@ -73,7 +73,7 @@ def _tiff(path: Path, files: contextlib.ExitStack) -> tuple[int, Tensor | None, 
     check_pixels(pages.first.shape, "its header")
     if pages.first.ndim != 2:
         raise FileError(path, "must hold grey pages of angles x detectors")
-    return len(pages), None, {"data": lambda k: pages[k].asarray()}
+    return len(pages), None, {"data": lambda k: pages[k % len(pages)].asarray()}
 
 
 def _data_exchange(path: Path, files: contextlib.ExitStack) -> tuple[int, Tensor | None, Rows]:

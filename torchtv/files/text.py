@@ -82,24 +82,21 @@ def read_table(
         if table.shape[1] > 1 and fits(table.shape[:1]) and not _is_one_number(body, delimiter)
     ]
     if wide and (column or not (readings and decimal and len(body) < 3)):
-        if len(wide) > 1 and not np.array_equal(wide[0][0], wide[-1][0]):
-            wide = [x for x in wide if x[1]] or wide
-        table, names, delimiter = wide[0]
-        if all(np.array_equal(table, other[0]) for other in wide):
-            count = table.shape[1]
-            index = picked_column(column, count, names) if column else data_column(table, names)
-            if index is not None:
-                return table[:, index]
-            if column or not readings or not _is_plain(readings, table, title, bool(header), path):
-                raise FileError(path, _which_column(body, count, names, delimiter, bool(readings)))
-        elif not readings:
-            readings = [table for table, *_ in wide]
+        table, names, delimiter = next((x for x in wide if x[1]), wide[0])
+        rivals = (other for other, their_names, _ in wide if their_names or not names)
+        if not all(np.array_equal(table, other, equal_nan=True) for other in rivals):
+            raise FileError(path, _ambiguity(body))
+        count = table.shape[1]
+        index = picked_column(column, count, names) if column else data_column(table, names)
+        if index is not None:
+            return table[:, index]
+        if column or not readings or not _is_plain(readings, table, title, bool(header), path):
+            raise FileError(path, _which_column(body, count, names, delimiter, bool(readings)))
     if not readings:
         rows, width = next(iter(tables.values())).shape
         below = f" below the header {header[-1].text[:30]!r}" if header else ""
         raise FileError(path, f"holds {rows} rows of {width} numbers{below}; expected {expected}")
-    rival = any(not np.array_equal(readings[0], other, equal_nan=True) for other in readings[1:])
-    if rival or (len(wide) > 1 and not np.array_equal(wide[0][0], wide[-1][0])):
+    if any(not np.array_equal(readings[0], other, equal_nan=True) for other in readings[1:]):
         raise FileError(path, _ambiguity(body))
     return readings[0]
 

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchtv.automatic.reconstruction import solve
-from torchtv.operators.espirit import calibration_region, coil_maps
+from torchtv.operators.espirit import calibration_noise, calibration_region, coil_maps
 from torchtv.operators.fourier import Fourier
 
 #: A second set is used if, with the first, it explains at least this much more of the centre of
-#: k-space. Without fold-over it gains well under 0.1%.
-_FOLDED_ENERGY = 0.002
+#: k-space. A real head without fold-over gave 2e-5; a slight fold that cost 7 dB, 1e-3.
+_FOLDED_ENERGY = 1.5e-4
 
 
 class Findings(NamedTuple):
@@ -35,12 +35,19 @@ def reconstruct_slice(
     """The image of centred k-space (coils, H, W): complex, or a root sum of squares."""
     mask = (kspace != 0).any(0) if mask is None else mask
     kspace = kspace * mask
-    if maps is None and sets != 0 and len(kspace) > 1 and calibration_region(mask) is not None:
+    region, free = (
+        calibration_region(mask),
+        options.get("mu") is None and options.get("noise") is None,
+    )
+    if free and region is not None and len(kspace) >= 4:
+        options["noise"] = calibration_noise(kspace[:, region[0], region[1]])
+    if maps is None and sets != 0 and len(kspace) > 1 and region is not None:
         maps = coil_maps(kspace, sets=sets or 2)
         maps = maps if sets or _folds_over(kspace, mask, maps) else maps[0]
     count = 0 if maps is None else 1 if maps.ndim == 3 else len(maps)
     solution = solve(kspace, Fourier(mask, True, coils=maps, sets=max(count, 1)), **options)
-    image = solution.image
+    # Outside the maps nothing is measured, and TV would only smear the object's edge outwards.
+    image = solution.image if maps is None else solution.image * (maps != 0).any(-3)
     if image.ndim == 3:
         image = image[0] if len(image) == 1 else torch.linalg.vector_norm(image, dim=0)
     noise = None if solution.noise is None else float(solution.noise.mean())

@@ -45,3 +45,11 @@ def rotation_centre(sinogram: Tensor, angles: Tensor) -> float:
         raise ValueError("the centre of rotation cannot be found in this sinogram; give it")
     waves = torch.stack([torch.ones_like(angles), angles.cos(), angles.sin()], 1)
     return float(torch.linalg.lstsq(waves, (mass @ cells / mass.sum(1))[:, None]).solution[0, 0])
+
+
+def inconsistency(sinogram: Tensor) -> float:
+    """The σ of white noise that would make the views' totals differ as much as they do.
+
+    Every view sees the same mass, so this counts drift and beam hardening as well as noise.
+    """
+    return float(sinogram.sum(1).std()) / sinogram.shape[1] ** 0.5 if len(sinogram) > 1 else 0.0

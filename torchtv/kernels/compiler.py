@@ -86,4 +86,5 @@ def _translate(loop: Callable[..., None], double: bool) -> tuple[str, str]:
         compiled = numba.njit(signature, **options)(loop)
     finally:
         config.OPT = level
-    return compiled.overloads[signature].fndesc.mangled_name, compiled.inspect_llvm(signature)
+    result: Any = compiled.overloads[signature]
+    return result.fndesc.mangled_name, compiled.inspect_llvm(signature)

@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -40,10 +41,10 @@ def restored(solver: Solver, entries: dict[str, Tensor]) -> Solver:
                 stacklevel=2,
             )
             return solver
-    changes = {}
+    changes: dict[str, Any] = {}
     for name, own in solver.config().items():
         if name in entries and not isinstance(own, Tensor):
-            value = entries[name].tolist()
+            value: Any = entries[name].tolist()
             value = tuple(value) or None if isinstance(value, list) else value
             changes |= {} if value == own else {name: value}
     if changes:

@@ -59,6 +59,24 @@ def calibration_region(sampled: Tensor) -> tuple[slice, slice] | None:
     return slice(*ends[0]), slice(*ends[1])
 
 
+def calibration_noise(centre: Tensor) -> float:
+    """σ from the fully sampled `centre` (coils, h, w), with the error of smooth maps counted in.
+
+    With four coils or more, most singular values of its patches belong to noise. By the law of
+    Marchenko and Pastur, their median square is about σ² (long − short/3) for such a matrix.
+    """
+    patches = _patches(centre)[0]
+    short, long = sorted(patches.shape)
+    return float(torch.linalg.svdvals(patches).median()) / math.sqrt(long - short / 3)
+
+
+def _patches(centre: Tensor) -> tuple[Tensor, int]:
+    """A row for each place of the kernel, and the kernel's side."""
+    side = min(_KERNEL, min(centre.shape[1:]) // 2)
+    patches = centre.unfold(1, side, 1).unfold(2, side, 1).permute(1, 2, 0, 3, 4)
+    return patches.flatten(0, 1).flatten(1), side
+
+
 def _slice_maps(kspace: Tensor, sets: int) -> Tensor:
     coils, height, width = kspace.shape
     if (region := calibration_region((kspace != 0).any(0))) is None:
@@ -68,9 +86,8 @@ def _slice_maps(kspace: Tensor, sets: int) -> Tensor:
         )
     centre = kspace[:, region[0], region[1]]
     centre = centre / centre.abs().max()
-    side = min(_KERNEL, min(centre.shape[1:]) // 2)
-    patches = centre.unfold(1, side, 1).unfold(2, side, 1).permute(1, 2, 0, 3, 4).flatten(0, 1)
-    _, values, vectors = torch.linalg.svd(patches.flatten(1), full_matrices=False)
+    patches, side = _patches(centre)
+    _, values, vectors = torch.linalg.svd(patches, full_matrices=False)
     signal = vectors[values.square() > _SIGNAL * values[0] ** 2]
     projector = (signal.mT @ signal.conj()).view(coils, side, side, coils, side, side) / side**2
 
