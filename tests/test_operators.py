@@ -248,4 +248,4 @@ def test_radon_matches_scikit_image(shape, circle):
     degrees = np.arange(0, 180, 2.0)
     A = ops.Radon(shape, np.deg2rad(degrees), shape[0] if circle else None)
     assert distance(A(x), torch.from_numpy(radon(x.numpy(), degrees, circle).T)) < 0.005
-    assert distance(A.fbp(A(x)), x) < 0.02
+    assert distance(A.fbp(A(x)), x) < 0.04

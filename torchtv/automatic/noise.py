@@ -23,6 +23,8 @@ _BINS, _DECADES = 48, 14  # of expected power: all that float32 resolves
 _RATIOS = (-13.0, 3.0, 129)  # the decades of noise over mean signal that are tried
 #: Per coefficient. The prior is only roughly true, so noise must explain this much more to count.
 _EVIDENCE = 0.002
+_CHI_SQUARED = {0.15: 10.31 / 16, 0.5: 15.34 / 16}  # quantiles of a mean of 16 squares
+_AGREEMENT = 1.5  # of two variances; edges in a third of the blocks still pass
 
 
 @torch.no_grad()
@@ -59,7 +61,24 @@ def estimate_noise(problem: Problem) -> Tensor:
     slack = _EVIDENCE + 2 * divide(torch.ones_like(counts[:, 0]), counts.sum(1)) * math.log(_BINS)
     lowest = cost.amin(0)
     noise = variance.gather(0, cost.argmin(0, keepdim=True))[0].sqrt() * (cost[0] > lowest + slack)
-    return scale * noise.to(scale.dtype).view(scale.shape)
+    noise = scale * noise.view(scale.shape)
+    return torch.where(noise > 0, noise, _noise_between_edges(problem))
+
+
+def _noise_between_edges(problem: Problem) -> Tensor:
+    """Sharp edges fill the spectrum of a picture, but leave most small blocks with noise alone.
+
+    That shows if the quiet and the median block agree about σ; under texture they do not.
+    """
+    y, layout = problem.given, problem.layout
+    if y.is_complex() or len(layout.shape) != 2 or min(y.shape[-2:]) < 32:
+        return torch.zeros_like(problem.mu)
+    height, width = (size // 8 * 8 for size in y.shape[-2:])
+    y = y[..., :height, :width].reshape(layout.samples, -1, height, width)
+    diagonal = (y[..., ::2, ::2] - y[..., 1::2, ::2] - y[..., ::2, 1::2] + y[..., 1::2, 1::2]) / 2
+    blocks = torch.nn.functional.avg_pool2d(diagonal.square(), 4).flatten(1).sort().values
+    quiet, median = (blocks[:, int(q * blocks.shape[1])] / x for q, x in _CHI_SQUARED.items())
+    return (quiet * (median < _AGREEMENT * quiet)).sqrt().view(problem.mu.shape)
 
 
 def _draw(problem: Problem, exponent: float, salt: int) -> Tensor:
