@@ -76,7 +76,7 @@ def bart(mu: float) -> list[str]:
             return torch.from_numpy(np.fromfile(Path(folder, "x.cfl"), np.complex64)).view(256, 256)
 
         def suffices(rho: float, count: int) -> bool:
-            return bool(torchtv.psnr(theirs(rho, count), case.x) >= goal)
+            return bool(torchtv.psnr(theirs(rho, count), case.x[0]) >= goal)
 
         count, rho = 512, None
         for value in (25 / mu, 12 / mu, 50 / mu):

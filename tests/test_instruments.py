@@ -53,6 +53,13 @@ def test_deblur_gains_with_reflected_borders(kernel):
     assert torchtv.psnr(torchtv.deblur(y, kernel), x) > torchtv.psnr(y, x) + 3
 
 
+@pytest.mark.parametrize("sigma", [0.003, 0.025, 0.1])
+def test_the_noise_between_sharp_edges(sigma):
+    y = torchtv.phantom(96) + sigma * torch.randn(96, 96)
+    found = torchtv.solve(y, ops.Identity(y.shape), tol=0, max_iter=1).noise
+    assert float(found) == pytest.approx(sigma, rel=0.35)
+
+
 def test_denoise_and_inpaint_solve_the_neumann_model():
     y, known, tv = noisy(scene(7, 9), 0.05), torch.rand(7, 9) < 0.7, torchtv.TV(boundary="neumann")
     assert distance(torchtv.denoise(y, mu=20), minimiser(y, ops.Identity((7, 9)), 20, tv=tv)) < 5e-3

@@ -62,7 +62,8 @@ def estimate_noise(problem: Problem) -> Tensor:
     lowest = cost.amin(0)
     noise = variance.gather(0, cost.argmin(0, keepdim=True))[0].sqrt() * (cost[0] > lowest + slack)
     noise = scale * noise.view(scale.shape)
-    return torch.where(noise > 0, noise, _noise_between_edges(problem))
+    between_edges = _noise_between_edges(problem)
+    return torch.where(10 * noise > between_edges, noise, between_edges)  # has the fit seen any?
 
 
 def _noise_between_edges(problem: Problem) -> Tensor:

@@ -20,6 +20,7 @@ from torchtv.regularizers.tv import TV
 from torchtv.solvers.admm import ADMM
 from torchtv.solvers.primal_dual import PrimalDual
 
+_ILL_CONDITIONED = 40  # the largest eigenvalue of AᵀA over their mean
 _SMALL_IMAGE = 64 * 64
 
 
@@ -116,6 +117,11 @@ def _plan(
 
     def solve_part(part: Tensor, rest: Any, mu: Tensor, state: WarmStart | None) -> Solution:
         model: ModelOptions = {"tv": tv, "bounds": bounds, "fidelity": fidelity}
+        if (problem.squared_norm > _ILL_CONDITIONED * problem.gain**2).any():
+            # Holding out spoils the structure that B needs, while conjugate gradients need none.
+            return ADMM(tol=DEFAULT_TOL, max_iter=200, **model).solve(
+                part, rest, mu=mu, weight=weight, state=state
+            )
         return solve(part, rest, mu=mu, weight=weight, max_iter=200, state=state, **model)
 
     model = Model(TV() if tv is None else tv, bounds, fidelity)

@@ -62,6 +62,10 @@ class Slots:
         return take(slots, self.slots) * self.scale
 
     def write(self, f: Tensor) -> Tensor:
+        if f.shape[-1] != len(self.slots):  # the kernel would read beyond it
+            raise ValueError(
+                f"A.rows lists {len(self.slots)} rows, but f has {f.shape[-1]} entries"
+            )
         return times(take(f, self.sources), self.factors)
 
 

@@ -49,9 +49,7 @@ class PartialTransform(Operator):
         elif permutation is None:
             permutation = torch.arange(pixels)
         else:
-            permutation = checked_indices(permutation, "permutation", pixels)
-            if len(permutation) != pixels:
-                raise ValueError(f"permutation must list {pixels} pixels, got {len(permutation)}")
+            permutation = _permutation(permutation, pixels)
         if is_concrete(permutation):  # scrambled, if most pixels have lost their neighbour
             self.incoherent = bool(2 * (permutation.diff().abs() == 1).sum() < pixels - 1)
         register(self, "rows", rows)
@@ -60,7 +58,14 @@ class PartialTransform(Operator):
 
     def _checked_permutation(self) -> Tensor:
         """As int32, for kernels that trust it; `load_state_dict` may have put anything there."""
-        return checked_indices(self.permutation, "permutation", len(self.permutation)).int()
+        return _permutation(self.permutation, math.prod(self.shape)).int()
+
+
+def _permutation(value: Any, pixels: int) -> Tensor:
+    permutation = checked_indices(value, "permutation", pixels)
+    if len(permutation) != pixels:
+        raise ValueError(f"permutation must list {pixels} pixels, got {len(permutation)}")
+    return permutation
 
 
 def checked_indices(value: Any, name: str, pixels: int) -> Tensor:
