@@ -18,6 +18,7 @@ from torchtv.files.access import FileError, PathLike, reading, writing
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
 OUTPUT_SUFFIXES = (".png", ".tif", ".tiff", ".npy")
 _WORKING_BYTES = 14  # per sample: as stored, and three arrays of float32 on the way
+_CCITT = (2, 3, 4)  # the fax compressions
 _MASK_LEVELS = 4  # more come from smoothing or from an earlier JPEG
 _LUMA = (0.299, 0.587, 0.114)
 
@@ -80,7 +81,7 @@ def _tiff_pages(path: Path) -> list[np.ndarray]:
     with tifffile.TiffFile(path) as tiff:
         pages = [page for page in (frame.aspage() for frame in tiff.pages) if not page.is_reduced]
         first, series = pages[0], tiff.series[0]
-        if first.compression.name.startswith("CCITT"):  # only recent imagecodecs decode these
+        if first.compression in _CCITT:  # only recent imagecodecs decode these
             return _pillow_pages(path)
         # ImageJ lists only the first page of a large stack, and a volume may be one page.
         whole = len(pages) == 1 and series.size > first.size
