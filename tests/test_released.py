@@ -28,3 +28,11 @@ def test_pickled_solutions_and_functions_go_on(released):
     for f, A, solution in released["solutions"]:
         again = torchtv.reconstruct(f, A, mu=solution.mu, state=solution.state)
         assert torchtv.relative_error(again, solution.image) < 0.01
+
+
+def test_a_released_iadm_state_with_its_differences_goes_on():
+    A, solver = torchtv.operators.PartialDCT((6, 6), 0.5), torchtv.IADM(tol=0, max_iter=3)
+    f = A(torch.rand(6, 6))
+    state = solver.solve(f, A).state
+    old = state._replace(iterates=state.iterates._replace(Du=state.iterates.lam))
+    assert_close(solver.solve(f, A, state=old).image, torchtv.IADM(tol=0, max_iter=6)(f, A))

@@ -142,12 +142,13 @@ def _plan(
 def _mu_from_noise(problem: Problem, noise: Number | None) -> Tensor:
     if problem.model.fidelity == "l1":
         return mu_for_outliers(problem)
-    if noise is None and problem.operator.exposes_noise:
+    estimated = noise is None and problem.operator.exposes_noise
+    if estimated:
         sigma = estimate_noise(problem)
     else:
         sigma = problem.layout.per_sample(0.0 if noise is None else noise, "noise")
     check_positive(sigma, "noise", or_zero=True)
     problem.per_sample["noise"] = sigma
-    if noise is None and problem.operator.exposes_noise:
-        return mu_for_noise(problem, sigma).minimum(mu_for_noise(problem, torch.zeros_like(sigma)))
-    return mu_for_noise(problem, sigma)
+    mu = mu_for_noise(problem, sigma)
+    # A faint estimate must not raise μ above that for noise-free data.
+    return mu.minimum(mu_for_noise(problem, torch.zeros_like(sigma))) if estimated else mu

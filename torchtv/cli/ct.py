@@ -1,11 +1,11 @@
 """`torchtv ct`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.options import Bounds, MaxIter, Mu, Noise, Tol, check_not_an_input, parse_mu
+from torchtv.cli.options import Bounds, MaxIter, Mu, Noise, Tol, check_not_an_input, solve_options
 from torchtv.cli.ranks import DeviceOption, choose_device, rank_and_count, wait_for_ranks
 
 
@@ -48,13 +48,8 @@ def ct(
     from torchtv.instruments.tomography import inconsistency, rotation_centre
 
     check_not_an_input(output, scan, flat, dark)
-    options: dict[str, Any] = {
-        "mu": parse_mu(mu, noise),
-        "noise": noise,
-        "bounds": bounds or (0, None),
-        "tol": tol,
-    }
-    options |= {"max_iter": max_iter} if max_iter else {}
+    options = solve_options(mu, noise, tol, max_iter)
+    options["bounds"] = bounds or (0, None)
     where = choose_device(device)
     with open_scan(scan, flat, dark) as (count, angles, sinogram):
         chosen = _chosen(slices, count)

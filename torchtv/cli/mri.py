@@ -2,11 +2,11 @@
 
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.options import MaxIter, Mu, Noise, Tol, check_not_an_input, parse_mu
+from torchtv.cli.options import MaxIter, Mu, Noise, Tol, check_not_an_input, solve_options
 from torchtv.cli.ranks import DeviceOption, choose_device, rank_and_count, wait_for_ranks
 
 
@@ -47,8 +47,7 @@ def mri(
     from torchtv.instruments.mri import is_centered, reconstruct_slice
 
     check_not_an_input(output, *(split_source(name)[0] for name in (kspace, mask, coils) if name))
-    options: dict[str, Any] = {"mu": parse_mu(mu, noise), "noise": noise, "tol": tol}
-    options |= {"max_iter": max_iter} if max_iter else {}
+    options = solve_options(mu, noise, tol, max_iter)
     where, suffix = choose_device(device), output.suffix.lower()
     maps_file = open_kspace(coils, coil_axis) if coils else nullcontext()
     with open_kspace(kspace, coil_axis) as scan, maps_file as given:

@@ -1,15 +1,13 @@
 """The options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 Output = Annotated[Path, Option("--output", "-o", help="A .png, .tif or .npy file.")]
 Mu = Annotated[str | None, Option(help="The weight of the data: a number, auto or inf.")]
-Noise = Annotated[
-    float | None, Option(help="The noise's standard deviation; estimated by default.")
-]
+Noise = Annotated[float | None, Option(help="The noise's standard deviation; sets mu.")]
 Bounds = Annotated[tuple[float, float] | None, Option(help="Limits on the image, such as 0 inf.")]
 Tol = Annotated[float | None, Option(help="The tolerance; smaller is more exact.")]
 MaxIter = Annotated[int | None, Option(min=1, help="The most iterations.")]
@@ -22,6 +20,14 @@ def parse_mu(mu: str | None, noise: float | None) -> float | str | None:
         return mu if mu is None or mu == "auto" else float(mu)
     except ValueError:
         raise ValueError(f"--mu must be a number, auto or inf, got {mu!r}") from None
+
+
+def solve_options(
+    mu: str | None, noise: float | None, tol: float | None, max_iter: int | None
+) -> dict[str, Any]:
+    """These options as arguments of `reconstruct`."""
+    options = {"mu": parse_mu(mu, noise), "noise": noise, "tol": tol}
+    return options | ({"max_iter": max_iter} if max_iter else {})
 
 
 def check_not_an_input(output: Path, *inputs: Path | None) -> None:

@@ -14,7 +14,7 @@ from torchtv.cli.options import (
     Output,
     Tol,
     check_not_an_input,
-    parse_mu,
+    solve_options,
 )
 from torchtv.cli.ranks import DeviceOption, choose_device, is_spare
 
@@ -118,8 +118,7 @@ def _restore(
     from torchtv.files.images import Picture, check_output, read_image, write_image
 
     check_not_an_input(output, *inputs)
-    options = {"mu": parse_mu(mu, noise), "noise": noise, "bounds": bounds, "tol": tol}
-    options |= {"max_iter": max_iter} if max_iter else {}
+    options = solve_options(mu, noise, tol, max_iter) | {"bounds": bounds}
     pixels, colour = read_image(inputs[0])
     check_output(output, pages=pixels.ndim > 2 + colour)
     if not is_spare():

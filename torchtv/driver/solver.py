@@ -174,7 +174,9 @@ class Solver(Algorithm):
         finally:
             if monitor:
                 monitor.close()
-        if self.tol > 0 and is_concrete(problem.f) and not outcome.converged.all():
+        if self.tol == 0 or not is_concrete(problem.f):
+            return outcome, monitor
+        if not outcome.converged.all():
             warnings.warn(
                 f"{type(self).__name__} stopped at max_iter={self.max_iter} before "
                 f"{int((~outcome.converged).sum())} of {problem.layout.samples} samples met "
@@ -182,9 +184,7 @@ class Solver(Algorithm):
                 ConvergenceWarning,
                 stacklevel=4,
             )
-        if self.tol > 0 and is_concrete(problem.f):
-            outcome = outcome._replace(converged=self.confirmed(problem, outcome))
-        return outcome, monitor
+        return outcome._replace(converged=self.confirmed(problem, outcome)), monitor
 
     def confirmed(self, problem: Problem, outcome: Outcome) -> Tensor:
         """Which samples have converged, where the stopping rule alone cannot promise it."""
@@ -225,8 +225,6 @@ class Solver(Algorithm):
         if not isinstance(warm, WarmStart):
             raise TypeError(f"state must be a Solution's .state, got {type(warm).__name__}")
         fresh, given = self.init(problem), warm.iterates
-        if hasattr(given, "Du"):
-            given = given._replace(Du=None)
         if signature(fresh) == signature(given):
             beta = None if warm.beta is None else warm.beta.to(problem.mu)
             return WarmStart(self.refreshed(problem, map_states(Tensor.to, given, fresh)), beta)

@@ -4,6 +4,7 @@ from typing import NamedTuple, Unpack
 
 from torch import Tensor
 
+from torchtv.driver.solution import WarmStart
 from torchtv.driver.solver import ModelOptions, Number
 from torchtv.problem.problem import Problem
 from torchtv.solvers.linearized import Linearized, back_projection, u_step
@@ -60,3 +61,8 @@ class IADM(Linearized):
         u = u_step(problem, u, [(None, w), (-inverse, lam)], mu, beta, tau)
         lam = tv.D((beta, u), (None, lam), (-beta, w))
         return IADMState(u, None, lam)
+
+    def _checked_state(self, problem: Problem, warm: WarmStart) -> WarmStart:
+        if isinstance(warm, WarmStart) and isinstance(warm.iterates, IADMState):
+            warm = warm._replace(iterates=warm.iterates._replace(Du=None))
+        return super()._checked_state(problem, warm)
