@@ -113,6 +113,12 @@ def half_turn(views: int) -> Tensor:
     return torch.arange(views) * math.pi / views
 
 
+def spokes(count: int, size: int) -> Tensor:
+    """Radial points for `NUFFT`, with the readout oversampled twice."""
+    angles, radii = half_turn(count)[:, None], torch.arange(-size, size) / (2 * size)
+    return torch.stack([angles.cos() * radii, angles.sin() * radii], -1).view(-1, 2)
+
+
 def radon_matrix(size: int, views: int) -> scipy.sparse.csr_array:
     """The matrix of `Radon((size, size), half_turn(views))`."""
     cells, angles = math.ceil(2**0.5 * size), half_turn(views).numpy()[:, None]

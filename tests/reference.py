@@ -94,3 +94,16 @@ def photograph(size=64):
     from skimage import data, transform
 
     return torch.from_numpy(transform.resize(data.camera(), (size, size))).float()
+
+
+def coils(size, count=6):
+    down, across = torch.meshgrid(*[torch.linspace(-1, 1, n) for n in size], indexing="ij")
+    angle = torch.arange(count)[:, None, None] * 2 * math.pi / count
+    maps = 1 / torch.complex(across - 1.6 * angle.cos(), down - 1.6 * angle.sin())
+    return maps / torch.linalg.vector_norm(maps, dim=0)
+
+
+def spokes(count, size):
+    """(count, 2 · size, 2), in cycles per pixel."""
+    angles, radii = torch.arange(count) * math.pi / count, torch.arange(-size, size) / (2 * size)
+    return torch.stack([angles.cos()[:, None] * radii, angles.sin()[:, None] * radii], -1)

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from reference import distance, noisy, photograph
+from reference import coils, distance, matrix_of, noisy, photograph, spokes
 from torch.testing import assert_close
 
 import torchtv
@@ -53,3 +53,78 @@ def test_l1_shrugs_off_outliers():
     f = A(x)
     f[5::20] += 3
     assert torchtv.relative_error(torchtv.reconstruct(f, A, fidelity="l1"), x) < 0.05
+
+    assert torchtv.relative_error(torchtv.reconstruct(f, A, fidelity="l1", mu="auto"), x) < 0.05
+
+
+def blurring_matrix(shape):
+    matrix = matrix_of(ops.Blur(torch.ones(3, 3) / 9, shape))
+    return ops.Dense(torch.from_numpy(matrix).float()[torch.rand(len(matrix)) < 0.9], shape)
+
+
+EXPOSING = {
+    "identity": ops.Identity,
+    "blur": lambda s: ops.Blur(torch.ones(5, 5) / 25, s),
+    "valid blur": lambda s: ops.Blur(torch.eye(5) / 5, s, "valid"),
+    "fourier": lambda s: ops.Fourier(ops.variable_density_mask(s, 0.5)),
+    "coils": lambda s: ops.Fourier(ops.cartesian_mask(s, 0.4), coils=coils(s, 4)),
+    "radon": lambda s: ops.Radon(s, torch.arange(20) * torch.pi / 20),
+    "radial": lambda s: ops.NUFFT(spokes(16, s[0]).flatten(0, 1), s),
+    "matrix": lambda s: blurring_matrix((32, 32)),
+    "function": lambda s: ops.Function(ops.Blur(torch.ones(3, 3) / 9, s), shape=s),
+}
+
+
+def measured(name, snr):
+    A = EXPOSING[name]((48, 48))
+    x = photograph(A.shape[0])
+    sigma = float(A(x)[A(x) != 0].abs().square().mean().sqrt()) * 10 ** (-snr / 20)
+    return x, A, noisy(A(x), sigma), sigma
+
+
+@pytest.mark.parametrize("name", EXPOSING)
+@pytest.mark.parametrize("snr", [20, 35])
+def test_the_default_is_near_the_best_mu(name, snr):
+    x, A, f, sigma = measured(name, snr)
+    grid = torchtv.reconstruct(f.expand(6, *f.shape), A, noise=sigma * 2.0 ** torch.arange(-3, 3))
+    assert torchtv.psnr(torchtv.reconstruct(f, A), x) > torchtv.psnr(grid, x).max() - 1
+
+
+@pytest.mark.parametrize("name", ["identity", "valid blur", "coils", "radon"])
+def test_the_noise_is_estimated_in_any_units_and_any_batch(name):
+    x, A, f, sigma = measured(name, 15)
+    found = torchtv.solve(torch.stack([f, 1e4 * f, A(x), 0 * f]), A, tol=0, max_iter=1).noise
+    alone = float(torchtv.solve(f, A, tol=0, max_iter=1).noise)
+    assert alone == pytest.approx(sigma, rel=0.25)
+    assert found[:2].tolist() == pytest.approx([alone, 1e4 * alone], rel=0.01)
+    assert found[2] < sigma / 10 and found[3] == 0
+
+
+@pytest.mark.parametrize("sigma", [0.003, 0.025, 0.1])
+def test_the_noise_between_sharp_edges(sigma):
+    y = torchtv.phantom(96) + sigma * torch.randn(96, 96)
+    found = torchtv.solve(y, ops.Identity(y.shape), tol=0, max_iter=1).noise
+    assert float(found) == pytest.approx(sigma, rel=0.35)
+
+
+def test_model_error_counts_as_noise():
+    x, kernel = photograph(64), torch.ones(5, 5) / 25
+    f = torch.zeros(64, 64)
+    f[2:-2, 2:-2] = ops.Blur(kernel, (64, 64), "valid")(x)
+    A = ops.Blur(kernel, (60, 60))  # wrongly periodic
+    f, x = f[2:-2, 2:-2], x[2:-2, 2:-2]
+    trusting = torchtv.psnr(torchtv.reconstruct(f, A, noise=0), x)
+    assert torchtv.psnr(torchtv.reconstruct(f, A), x) > trusting + 3
+
+
+@pytest.mark.parametrize("name", ["blur", "fourier", "radon"])
+def test_clean_data_stays_well_fitted(name):
+    x, A, *_ = measured(name, 20)
+    default, clean = (torchtv.reconstruct(A(x), A, noise=noise) for noise in (None, 0))
+    assert torchtv.psnr(default, x) > torchtv.psnr(clean, x) - 0.1
+
+
+@pytest.mark.parametrize("name", ["dct", "hadamard", "patterns"])
+def test_random_projections_skip_the_estimate(name):
+    A = OPERATORS[name]()
+    assert torchtv.solve(noisy(A(photograph(32)), 0.1 * UNITS[name]), A).noise == 0

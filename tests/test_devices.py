@@ -21,6 +21,9 @@ MODELS = {
     "unrolled": lambda: torchtv.Unrolled(torchtv.ADMM(), 2),
     "implicit": lambda: torchtv.Implicit(torchtv.ADMM(**FIXED)),
     "tvnet": lambda: torchtv.TVNet(layers=2, channels=4),
+    "adaptive": lambda: torchtv.TVNet(layers=2, channels=4, adaptive=True),
+    "plug and play": lambda: torchtv.PlugAndPlay(torch.nn.Conv2d(3, 3, 1), 2),
+    "auto": lambda: partial(torchtv.reconstruct, mu="auto", **FIXED),
 }
 # SciPy works on the host, and autograd needs a real driver for CUDA tensors.
 ON_DEVICE = [name for name in BUILDERS if name not in ("scipy", "autograd function")]
@@ -153,7 +156,8 @@ def test_float32_needs_no_float64_on_the_device(name):
     with FakeTensorMode(allow_non_fake_inputs=True), NoDoubles():
         A = 2.5 * fake_cuda(A, device)
         f = A(torch.empty(2, *A.shape, device=device))
-        assert torchtv.reconstruct(f, A, **FIXED).real.dtype == torch.float32
+        noise = None if name in ("coils", "identity") else 0.1  # the estimate is slow to fake
+        assert torchtv.reconstruct(f, A, noise=noise, **FIXED).real.dtype == torch.float32
         assert torchtv.IADM(**FIXED)(f, A).real.dtype == torch.float32
 
 

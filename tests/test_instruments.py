@@ -1,6 +1,5 @@
 """Photographs, MRI and CT, from raw data with no parameters."""
 
-import math
 import shutil
 import subprocess
 from pathlib import Path
@@ -13,7 +12,7 @@ import scipy.io
 import scipy.ndimage
 import tifffile
 import torch
-from reference import distance, minimiser, noisy, photograph, scene
+from reference import coils, distance, minimiser, noisy, photograph, scene
 from torch.testing import assert_close
 from zoo import build
 
@@ -23,41 +22,11 @@ from torchtv.files.cfl import read_cfl
 from torchtv.files.images import Picture, read_image, write_image
 
 
-def coils(size, count=6):
-    down, across = torch.meshgrid(*[torch.linspace(-1, 1, n) for n in size], indexing="ij")
-    angle = torch.arange(count)[:, None, None] * 2 * math.pi / count
-    maps = 1 / torch.complex(across - 1.6 * angle.cos(), down - 1.6 * angle.sin())
-    return maps / torch.linalg.vector_norm(maps, dim=0)
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        ops.Identity,
-        lambda s: ops.Blur(torch.ones(5, 5) / 25, s, "valid"),
-        lambda s: ops.Fourier(ops.cartesian_mask(s, 0.4), coils=coils(s)),
-    ],
-)
-def test_the_noise_is_estimated_in_any_units(make):
-    A = make((96, 96))
-    f = noisy(A(photograph(96)), 0.1)
-    sigma = torchtv.solve(torch.stack([f, 1e4 * f]), A, tol=0, max_iter=1).noise
-    plain, scaled = sigma.tolist()
-    assert plain == pytest.approx(0.1, rel=0.25) and scaled == pytest.approx(1e4 * plain, rel=0.01)
-
-
 @pytest.mark.parametrize("kernel", [np.ones((5, 5)) / 25, np.eye(7) / 7, np.ones((2, 6)) / 12])
 def test_deblur_gains_with_reflected_borders(kernel):
     x = photograph(96)
     y = noisy(torch.from_numpy(scipy.ndimage.convolve(x, kernel, mode="reflect")))
     assert torchtv.psnr(torchtv.deblur(y, kernel), x) > torchtv.psnr(y, x) + 3
-
-
-@pytest.mark.parametrize("sigma", [0.003, 0.025, 0.1])
-def test_the_noise_between_sharp_edges(sigma):
-    y = torchtv.phantom(96) + sigma * torch.randn(96, 96)
-    found = torchtv.solve(y, ops.Identity(y.shape), tol=0, max_iter=1).noise
-    assert float(found) == pytest.approx(sigma, rel=0.35)
 
 
 def test_denoise_and_inpaint_solve_the_neumann_model():

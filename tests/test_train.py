@@ -20,9 +20,9 @@ def images(cli):
         write_image(f"images/{index}.png", Picture(photograph(32).rot90(index), False))
 
 
-@pytest.mark.parametrize("model", ["tvnet", "iadm"])
+@pytest.mark.parametrize("model", ["tvnet", "adaptive", "iadm"])
 def test_an_interrupted_run_resumes_exactly(cli, monkeypatch, model):
-    command = [*COMMAND, "--model", model, "--steps", 6]
+    command = [*COMMAND, "--model", model, "--steps", 6, "--operators", "all"]
     cli(*command, "-o", "whole.safetensors")
     step = Trainer.step
 
@@ -69,3 +69,12 @@ def test_two_ranks_train_together():
     net, record, _ = load_checkpoint("net.safetensors")
     assert record["run"]["ranks"] == 2 and record["steps_done"] == 4
     assert not torch.equal(net.stages[1].momentum, torch.tensor(0.3))
+
+
+def test_training_goes_on_from_shipped_weights(cli):
+    command = ["train", "images", "--crop", 16, "--steps", 1, "--weights", "compressive"]
+    assert "--model tvnet --layers 13" in cli(*command, "--model", "iadm", code=1)
+    cli(*command, "--model", "adaptive")
+    net, start = torchtv.load("net.safetensors"), torchtv.TVNet.pretrained("compressive")
+    assert net.adaptive
+    assert_close(net.stages[3].analysis.weight, start.stages[3].analysis.weight, atol=1e-3, rtol=0)

@@ -2,7 +2,7 @@ from importlib import resources
 
 import pytest
 import torch
-from reference import distance, noisy, photograph
+from reference import coils, distance, noisy, photograph
 from torch.testing import assert_close
 
 import torchtv
@@ -18,14 +18,17 @@ def no_grad():
         yield
 
 
-@pytest.fixture(scope="module")
-def net():
-    return torchtv.TVNet.pretrained()
+@pytest.fixture(scope="module", params=["general", "compressive"])
+def net(request):
+    return torchtv.TVNet.pretrained(request.param)
 
 
-def test_it_is_small(net):
-    assert sum(p.numel() for p in net.parameters()) < 100_000
-    assert len(resources.files("torchtv.learn").joinpath("tvnet.safetensors").read_bytes()) < 1e6
+def test_it_is_small():
+    assert sum(p.numel() for p in torchtv.TVNet.pretrained("compressive").parameters()) < 100_000
+    for name in ("tvnet", "tvnet_general"):
+        assert (
+            len(resources.files("torchtv.learn").joinpath(f"{name}.safetensors").read_bytes()) < 1e6
+        )
 
 
 @pytest.mark.parametrize(
@@ -64,3 +67,39 @@ def test_units_batches_and_precision_do_not_matter(net):
 def test_volumes_are_refused_by_name(net):
     with pytest.raises(ValueError, match="TVNet cannot handle volumes"):
         net(torch.ones(4, 4, 4), ops.Identity((4, 4, 4)))
+
+
+@pytest.mark.parametrize(
+    ("make", "sigma"),
+    [
+        (lambda: ops.Block(ops.Gaussian((32, 32), 0.02).matrix, SHAPE, 32), 0),
+        (lambda: ops.Identity(SHAPE), 0.15),
+        (lambda: ops.Blur(torch.ones(5, 5) / 25, SHAPE), 0.01),
+        (lambda: ops.Downsample(SHAPE, 2), 0),
+        (lambda: ops.Fourier(ops.cartesian_mask(SHAPE, 0.3), coils=coils(SHAPE)), 0.01),
+        (lambda: ops.Radon(SHAPE, torch.arange(16) * torch.pi / 16), 0.1),
+    ],
+)
+def test_the_general_network_is_no_worse_than_tv(make, sigma):
+    x, A, net = photograph(64), make(), torchtv.TVNet.pretrained()
+    f = noisy(A(x), sigma)
+    for noise in (sigma, None):
+        tv = torchtv.reconstruct(f, A, noise=noise, tv=torchtv.TV(boundary="neumann"))
+        assert torchtv.psnr(net(f, A, noise=noise), x) > torchtv.psnr(tv, x)
+
+
+@pytest.mark.parametrize("names", [("general", "compressive"), ("compressive", "general")])
+def test_either_state_dict_loads_into_either_network(names, tmp_path):
+    ours, theirs = map(torchtv.TVNet.pretrained, names)
+    ours.load_state_dict(theirs.state_dict())
+    torchtv.save(ours, tmp_path / "net.safetensors")
+    A = ops.PartialDCT((17, 20))
+    f = A(torch.rand(17, 20))
+    assert torch.equal(torchtv.load(tmp_path / "net.safetensors")(f, A), theirs(f, A))
+
+
+def test_the_adaptive_network_has_true_gradients():
+    net, A = torchtv.TVNet.pretrained().double(), ops.PartialDCT((6, 7), 0.5)
+    f = A(torch.rand(6, 7, dtype=torch.float64)).requires_grad_()
+    with torch.enable_grad():
+        assert torch.autograd.gradcheck(lambda f: net(f, A), f, eps=1e-8, fast_mode=True)

@@ -44,6 +44,11 @@ def _coils(shape):
     return (1 + 0.5 * torch.randn(3, *shape, dtype=torch.complex128)) / 2
 
 
+def _points(shape):
+    points = torch.rand(math.prod(shape) // 2 + 1, len(shape), dtype=torch.float64) - 0.5
+    return points * torch.linspace(0, 1, len(points))[:, None].sqrt()
+
+
 BUILDERS = {
     "dense": lambda s: ops.Dense(_matrix(s).numpy(), s),
     "complex dense": lambda s: ops.Dense(_matrix(s, torch.complex128), s),
@@ -60,6 +65,8 @@ BUILDERS = {
     "centred fourier": lambda s: ops.Fourier(_mask(s, True), centered=True),
     "real fourier": lambda s: ops.Fourier(_mask(s, True), centered=True, real=True),
     "coils": lambda s: ops.Fourier(_mask(s, True), centered=True, coils=_coils(s)),
+    "nufft": lambda s: ops.NUFFT(_points(s), s),
+    "nufft coils": lambda s: ops.NUFFT(_points(s), s, _coils(s)),
     "blur": _blur,
     "valid blur": lambda s: ops.Blur(_blur(s).kernel, s, "valid"),
     "radon": lambda s: ops.Radon((max(s[0], 2), s[1]), torch.arange(5).double() * 0.6) / 3,

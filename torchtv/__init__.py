@@ -20,6 +20,8 @@ _HOMES = {
     "IADM": "solvers.iadm",
     "Implicit": "learn.implicit",
     "Measure": "learn.transform",
+    "PlugAndPlay": "learn.plug_and_play",
+    "data_consistency": "learn.consistency",
     "Solution": "driver.solution",
     "TV": "regularizers.tv",
     "TVNet": "learn.tvnet",
@@ -46,10 +48,12 @@ __all__ = [
     "DivergenceError",
     "Implicit",
     "Measure",
+    "PlugAndPlay",
     "Solution",
     "TVNet",
     "TwIST",
     "Unrolled",
+    "data_consistency",
     "deblur",
     "denoise",
     "inpaint",
@@ -70,7 +74,9 @@ if TYPE_CHECKING:
     from torchtv.driver.solution import ConvergenceWarning, DivergenceError, Solution
     from torchtv.files.networks import load, save
     from torchtv.instruments.photographs import deblur, denoise, inpaint
+    from torchtv.learn.consistency import data_consistency
     from torchtv.learn.implicit import Implicit
+    from torchtv.learn.plug_and_play import PlugAndPlay
     from torchtv.learn.transform import Measure
     from torchtv.learn.tvnet import TVNet
     from torchtv.learn.unrolled import Unrolled

@@ -1,4 +1,4 @@
-"""Choose μ: from the noise level, from nothing at all, or by holding out measurements."""
+"""Choose μ: from the noise level, from nothing at all, or for outliers by holding out data."""
 
 import warnings
 from collections.abc import Callable
@@ -15,9 +15,12 @@ from torchtv.problem.units import tv_pull, units
 
 _NOISE_FREE = 300.0  # the signal-to-noise ratio assumed of data with no stated noise
 _HELD_OUT = 0.2
-_FOLDS = 3  # one fifth alone can mislead by more than 1 dB
-_GRID_RATIO = 2.5
-_GRID_POINTS = 10
+_GRID = (0.25, 0.45, 0.8, 1.4, 2.5)  # times `mu_for_outliers`
+
+
+def least_noise(problem: Problem) -> Tensor:
+    """What is assumed of data that shows no noise."""
+    return units(problem).contrast * problem.gain / _NOISE_FREE
 
 
 def mu_for_noise(problem: Problem, noise: Tensor) -> Tensor:
@@ -30,7 +33,7 @@ def mu_for_noise(problem: Problem, noise: Tensor) -> Tensor:
     """
     gain = problem.gain
     signal = units(problem).contrast * gain
-    noise = torch.where(noise > 0, noise, signal / _NOISE_FREE)
+    noise = torch.where(noise > 0, noise, least_noise(problem))
     factor = (signal / noise).pow(0.17) * (1.25 - 0.45 * units(problem).sampling_ratio)
     return 1.65 * factor * tv_pull(problem) / (noise * gain)
 
@@ -45,39 +48,27 @@ Solve = Callable[[Tensor, Operator, Tensor, WarmStart | None], Solution]
 
 @torch.no_grad()
 def mu_by_holding_out(problem: Problem, solve: Solve) -> Tensor:
-    """The μ on a geometric grid that best predicts held-out fifths of the data from the rest."""
-    if problem.model.fidelity == "l1":
-        first, ratio = mu_for_outliers(problem) / 4, _GRID_RATIO**0.4
-    else:
-        first, ratio = (
-            mu_for_noise(problem, 2 * units(problem).contrast * problem.gain),
-            _GRID_RATIO,
-        )
-    grid = [first * ratio**index for index in range(_GRID_POINTS)]
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        errors = [_misfits(problem, solve, held, grid) for held in _folds(problem)]
-    return first * ratio ** _lowest_point(torch.stack(errors).sum(0))
+    """The μ of the ℓ1 data term that best predicts a fifth of the data from the rest.
 
-
-def _misfits(problem: Problem, solve: Solve, held: Tensor, grid: list[Tensor]) -> Tensor:
-    """How badly each μ predicts the `held` measurements."""
-    layout = problem.layout
+    Generalised cross-validation sums squares, which outliers would decide alone.
+    """
+    layout, held = problem.layout, _held_out(problem)
     keep = layout.unpack_measurements(~held)
     rest, f = Subset(problem.operator, keep), problem.given * keep
+    grid = torch.stack([factor * mu_for_outliers(problem) for factor in _GRID])
     state, errors = None, []
     for mu in grid:
-        solution = solve(f, rest, mu.reshape(layout.batch), state)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            solution = solve(f, rest, mu.reshape(layout.batch), state)
         misfit = (problem.A(layout.pack(solution.image)) - problem.f).abs() * held
-        # Squares would let a few low frequencies, or outliers, decide alone.
         errors.append(misfit.sqrt().sum(-1, keepdim=True))
         state = solution.state
-    return torch.stack(errors)
+    return lowest_point(grid.log(), torch.stack(errors)).exp()
 
 
-def _folds(problem: Problem) -> list[Tensor]:
-    """Fixed random fifths, sparing the few measurements on which the coarse image depends."""
+def _held_out(problem: Problem) -> Tensor:
+    """A fixed random fifth, sparing the few measurements on which the coarse image depends."""
     draw = torch.rand(problem.f.shape[-1], generator=generator(0), device="cpu")
-    fold = (draw / _HELD_OUT).floor().to(problem.f.device)
     smooth = problem.tv.solve(
         torch.randn(problem.back_projection.shape[1:], generator=generator(1), device="cpu")
         .to(problem.back_projection)
@@ -88,11 +79,14 @@ def _folds(problem: Problem) -> list[Tensor]:
     for response in (problem.flat_response.abs(), problem.A(smooth).abs()):
         typical = divide(response.sum(-1, keepdim=True), (response > 0).sum(-1, keepdim=True))
         spared |= response > 3 * typical
-    return [(fold == index) & ~spared for index in range(_FOLDS)]
+    return (draw < _HELD_OUT).to(spared.device) & ~spared
 
 
-def _lowest_point(errors: Tensor) -> Tensor:
-    """The fractional index of the minimum along dimension 0, by a parabola through three points."""
-    middle = errors.argmin(0, keepdim=True).clamp(1, len(errors) - 2)
-    left, centre, right = (errors.gather(0, middle + shift) for shift in (-1, 0, 1))
-    return (middle + divide(left - right, 2 * (left - 2 * centre + right)).clamp(-1, 1))[0]
+def lowest_point(x: Tensor, y: Tensor) -> Tensor:
+    """The x of the least y along dimension 0, refined by a parabola through its neighbours."""
+    best = y.argmin(0, keepdim=True)
+    sides = [(best + shift).clamp(0, len(y) - 1) for shift in (-1, 1)]
+    left, right = (x.gather(0, side) - x.gather(0, best) for side in sides)
+    rise_left, rise_right = (y.gather(0, side) - y.gather(0, best) for side in sides)
+    offset = (rise_left * right**2 - rise_right * left**2) / (rise_left * right - rise_right * left)
+    return (x.gather(0, best) + offset.nan_to_num(0, 0, 0) / 2)[0]

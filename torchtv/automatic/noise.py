@@ -1,107 +1,120 @@
-"""Estimate the noise from the data, by its marginal likelihood under a smooth prior.
+"""The noise and μ from the data alone, by generalised cross-validation of TV itself.
 
-An image is taken to be Gaussian, with a spectrum that falls as a power of the frequency. Measuring
-draws from that prior shows how much signal each coefficient of the data should hold. Noise adds
-the same to all, so it shows where the signal is weak. Whatever A cannot explain there counts as
-noise, model error too. The coefficients are taken as independent, which is Whittle's likelihood.
+Let r = f − Au, and t the trace of ∂r/∂f: how many measurements the image leaves unfitted. Then
+‖r‖²/t² estimates how badly u would predict a measurement that it had not seen (Golub, Heath and
+Wahba, 1979), and ‖r‖²/t estimates σ². Whatever A cannot explain counts as noise, model error too.
+
+A twin problem with slightly shaken data gives t (Girard, 1989). The two take a few iterations at
+each of a rising series of μ, until the prediction gets worse.
 """
 
-import math
+from collections.abc import Iterator
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from torchtv._fft import cosine_transform
+from torchtv._checks import check_positive
 from torchtv._tensors import divide
+from torchtv.automatic.choosing_mu import least_noise, lowest_point, mu_for_noise
+from torchtv.driver.solver import Number
+from torchtv.kernels.launch import is_plain
 from torchtv.operators.probing import white_noise
 from torchtv.problem.problem import Problem
 from torchtv.problem.units import units
+from torchtv.solvers.primal_dual import PrimalDual
+from torchtv.solvers.step_sizes import BalancedStep
 
-_EXPONENTS = (2.0, 2.5, 3.0)  # the power of photographs falls as 1/ω² to 1/ω³
-_SORTING_DRAWS = 3
-_BINS, _DECADES = 48, 14  # of expected power: all that float32 resolves
-_RATIOS = (-13.0, 3.0, 129)  # the decades of noise over mean signal that are tried
-#: Per coefficient. The prior is only roughly true, so noise must explain this much more to count.
-_EVIDENCE = 0.002
-_CHI_SQUARED = {0.15: 10.31 / 16, 0.5: 15.34 / 16}  # quantiles of a mean of 16 squares
-_AGREEMENT = 1.5  # of two variances; edges in a third of the blocks still pass
+
+class Effort(NamedTuple):
+    stages: int
+    #: By which the assumed noise falls from stage to stage, at least.
+    ratio: float
+    iterations: int
+    #: A prediction error of this many times the least so far ends the series.
+    patience: float
+
+
+# These were chosen on thirteen operators and four images; `benchmarks/noise.py` tests on others.
+QUICK, THOROUGH = Effort(9, 2.5, 4, 1.0), Effort(11, 2.2, 5, 1.1)
+_FIRST = 1.5  # times an upper bound on σ: the data's variation, or the last stage's estimate
+#: The error is weighed by μ to this power. Where it levels off, a larger μ only fits more noise.
+_TILT = 0.005
+#: Where more than this share of the data is left unfitted, A is ill-conditioned, and even faint
+#: noise matters. With an exact data step the series then goes on to a tenth of `least_noise`.
+_UNFITTED, _DEEPER = 0.25, 0.1
+
+
+class Estimate(NamedTuple):
+    #: σ per sample; 0 where the prediction never gets worse.
+    noise: Tensor
+    mu: Tensor
+
+
+def noise_level(problem: Problem, given: Number | None) -> Tensor:
+    """σ per sample: as given, or estimated where A exposes it, or else zero."""
+    if given is None and problem.operator.exposes_noise(problem.example):
+        return cross_validate(problem, QUICK).noise
+    check_positive(0.0 if given is None else given, "noise", or_zero=True)
+    return problem.layout.per_sample(0.0 if given is None else given, "noise")
+
+
+class _Stage(NamedTuple):
+    #: The noise for which `mu_for_noise` gives this stage's μ.
+    level: Tensor
+    error: Tensor
+    sigma: Tensor
+    #: t over the number of measurements.
+    unfitted: Tensor
 
 
 @torch.no_grad()
-def estimate_noise(problem: Problem) -> Tensor:
-    """σ per sample; zero where the data shows no noise, as under random projections."""
-    flat = units(problem).flat.expand(
-        problem.layout.samples, problem.layout.planes, *problem.layout.shape
-    )
-    scale = units(problem).contrast * problem.gain
-    data = _power(problem, (problem.f - problem.A(flat.contiguous())) / scale)
-
-    # Coefficients are pooled by the power that some draws give them; others fill the bins.
-    draws = [_power(problem, _draw(problem, 2.5, salt)) for salt in range(_SORTING_DRAWS)]
-    expected = torch.stack(draws).mean(0)
-    used = (expected > 0).to(data.dtype)
-    decades = divide(expected, expected.amax(1, keepdim=True)).clamp_min(10.0**-_DECADES).log10()
-    bins = (decades * (-(_BINS - 1) / _DECADES)).long()
-
-    def pooled(x: Tensor) -> Tensor:
-        return x.new_zeros(len(x), _BINS).scatter_add(1, bins, x * used)
-
-    counts = pooled(used)
-    shares, observed = divide(counts, counts.sum(1, keepdim=True)), divide(pooled(data), counts)
-    signal = torch.stack(
-        [divide(pooled(_power(problem, _draw(problem, p, 9))), counts) for p in _EXPONENTS]
-    )
-    signal = divide(signal, (signal * shares).sum(-1, keepdim=True))
-    ratios = torch.logspace(*_RATIOS, dtype=signal.dtype, device=signal.device)
-    shape = signal + ratios[:, None, None, None]  # ratio, exponent, sample, bin
-    level = (shares * observed / shape).sum(-1)
-    cost = level.clamp_min(1e-30).log() + (shares * shape.log()).sum(-1)
-    cost, best = cost.min(1)
-    variance = level.gather(1, best[:, None])[:, 0] * ratios[:, None]
-    slack = _EVIDENCE + 2 * divide(torch.ones_like(counts[:, 0]), counts.sum(1)) * math.log(_BINS)
-    lowest = cost.amin(0)
-    noise = variance.gather(0, cost.argmin(0, keepdim=True))[0].sqrt() * (cost[0] > lowest + slack)
-    noise = scale * noise.view(scale.shape)
-    between_edges = _noise_between_edges(problem)
-    return torch.where(10 * noise > between_edges, noise, between_edges)  # has the fit seen any?
+def cross_validate(problem: Problem, effort: Effort) -> Estimate:
+    levels, errors, sigmas, unfitted = map(torch.stack, zip(*_stages(problem, effort)))
+    best = errors.argmin(0, keepdim=True)
+    noisy = best[0] < errors.isfinite().sum(0) - 1
+    # After so few iterations, the part of the image that fits the data lags half a stage behind.
+    lag = effort.ratio ** (2 / effort.iterations * (1 - unfitted.gather(0, best)[0].clamp_max(1)))
+    level = lowest_point(levels.log(), errors).exp() * lag
+    return Estimate(sigmas.gather(0, best)[0] * noisy, mu_for_noise(problem, level * noisy))
 
 
-def _noise_between_edges(problem: Problem) -> Tensor:
-    """Sharp edges fill the spectrum of a picture, but leave most small blocks with noise alone.
+def _stages(problem: Problem, effort: Effort) -> Iterator[_Stage]:
+    """Stages after a sample's own end have an infinite error, so that its batch has no effect."""
+    layout, shake = problem.layout, least_noise(problem)
+    seen = problem.operator.measured(problem.example).expand(problem.given.shape)
+    seen = layout.pack_measurements(seen)
+    probe = white_noise(problem.f.shape[-1:], problem.f).sgn() * seen
+    count = problem.dot(probe, probe)
+    pair = problem.with_data(problem.f), problem.with_data(problem.f + shake * probe)
 
-    That shows if the quiet and the median block agree about σ; under texture they do not.
-    """
-    y, layout = problem.given, problem.layout
-    if y.is_complex() or len(layout.shape) != 2 or min(y.shape[-2:]) < 32:
-        return torch.zeros_like(problem.mu)
-    height, width = (size // 8 * 8 for size in y.shape[-2:])
-    y = y[..., :height, :width].reshape(layout.samples, -1, height, width)
-    diagonal = (y[..., ::2, ::2] - y[..., 1::2, ::2] - y[..., ::2, 1::2] + y[..., 1::2, 1::2]) / 2
-    blocks = torch.nn.functional.avg_pool2d(diagonal.square(), 4).flatten(1).sort().values
-    quiet, median = (blocks[:, int(q * blocks.shape[1])] / x for q, x in _CHI_SQUARED.items())
-    return (quiet * (median < _AGREEMENT * quiet)).sqrt().view(problem.mu.shape)
+    def misfit(one: Problem, u: Tensor) -> Tensor:
+        return (one.f - one.A(u)) * seen / shake
 
+    variation = problem.length(misfit(problem, layout.pack(problem.example) + units(problem).flat))
+    level = shake * (_FIRST * divide(variation, count.sqrt())).clamp_min(1)
+    states = [PrimalDual(1.0, 0.0, 1).init(pair[0])] * 2
+    lowest, ended = torch.full_like(level, torch.inf), torch.zeros_like(level, dtype=torch.bool)
+    exact = pair[0].data_step is not None
+    for stage in range(effort.stages):
+        pair[0].mu = mu = mu_for_noise(problem, level)
+        tau = BalancedStep.guess(pair[0], states[0].image)
+        settings = {"tau": tau, "damping": (tau * mu).reciprocal()}
+        # An inexact data step needs more iterations, and the first stages are seldom the best.
+        for _ in range(effort.iterations + 1 if not exact else effort.iterations >> (stage < 2)):
+            states = [PrimalDual.step(one, x, **settings) for one, x in zip(pair, states)]
+        r, shaken = (misfit(one, cast(Tensor, x.step) + x.image) for one, x in zip(pair, states))
+        size, trace = problem.dot(r, r), problem.dot(shaken - r, probe)
+        error = size / trace.square() * (shake / level) ** _TILT
+        error = error.masked_fill(ended | ~(trace > 0), torch.inf)
+        sigma, unfitted = shake * divide(size, trace).sqrt(), divide(trace, count)
+        yield _Stage(level, error, sigma, unfitted)
 
-def _draw(problem: Problem, exponent: float, salt: int) -> Tensor:
-    """The measurements of a zero-mean image from the prior."""
-    layout, tv = problem.layout, problem.tv
-    noise = white_noise((layout.planes, *layout.shape), problem.mu, salt)
-    eigenvalues, dims = tv.laplacian(), tuple(range(-len(layout.shape), 0))
-    response = divide(torch.ones_like(eigenvalues), eigenvalues) ** (exponent / 4)
-    image = torch.fft.irfftn(torch.fft.rfftn(noise, dim=dims) * response, layout.shape, dims)
-    image = divide(image, image.square().mean().sqrt())
-    return problem.A(image.expand(layout.samples, *image.shape).contiguous()) / problem.gain
-
-
-def _power(problem: Problem, f: Tensor) -> Tensor:
-    """|coefficients|², (samples, m). Complex data is a spectrum already; real data gets a DCT."""
-    layout = problem.layout
-    if not f.is_complex():
-        y = layout.unpack_measurements(f)
-        ndim = min(y.ndim - len(layout.batch), len(layout.shape))
-        f = cosine_transform(y, ndim)
-        for axis in range(-ndim, 0):  # to an orthonormal basis
-            size = y.shape[axis]
-            first = torch.arange(size, device=f.device) == 0
-            f = f * ((2 - first.to(f.dtype)) / size).sqrt().view(-1, *[1] * (-axis - 1))
-    return f.abs().square().reshape(layout.samples, -1)
+        floor = torch.where(unfitted > _UNFITTED, _DEEPER * shake, shake) if exact else shake
+        ended, lowest = (
+            ended | (error > effort.patience * lowest) | (level <= floor),
+            lowest.minimum(error),
+        )
+        if is_plain(level) and ended.all():
+            return
+        level = (_FIRST * sigma).clamp(level / effort.ratio**2, level / effort.ratio).maximum(floor)

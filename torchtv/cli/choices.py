@@ -75,7 +75,7 @@ def choose_method(
         f, A = data.f.to(device), data.A.to(device)
         sigma = noise if noise is not None or mu or l1 else data.noise
         if net is not None:
-            return net(f, A, noise=sigma or 0.0) if isinstance(net, torchtv.TVNet) else net(f, A)
+            return net(f, A, noise=sigma) if isinstance(net, torchtv.TVNet) else net(f, A)
         tv = torchtv.TV(channels="coupled" if data.colour else None, **style)
         return torchtv.reconstruct(
             f,

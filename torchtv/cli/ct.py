@@ -12,7 +12,7 @@ from torchtv.cli.ranks import DeviceOption, choose_device, rank_and_count, wait_
 def ct(
     scan: Annotated[Path, Argument(help="Data Exchange HDF5, or a TIFF with a sinogram a page.")],
     output: Annotated[
-        Path, Option("--output", "-o", help="A .tif, .npy or .png file, or a folder.")
+        Path, Option("--output", "-o", help="A .tif, .npy, .png or .nii(.gz), or a folder.")
     ],
     center: Annotated[
         float | None, Option(help="The cell of the rotation axis; found by default.")

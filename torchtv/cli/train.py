@@ -15,7 +15,13 @@ def train(
     output: Annotated[Path, Option("--output", "-o", help="The trained network.")] = Path(
         "net.safetensors"
     ),
-    model: Annotated[str, Option(help="tvnet, or an unrolled ftvcs, iadm or admm.")] = "tvnet",
+    model: Annotated[
+        str, Option(help="tvnet, adaptive (an adaptive TVNet), or an unrolled ftvcs, iadm or admm.")
+    ] = "tvnet",
+    weights: Annotated[
+        str | None,
+        Option(help="Weights to start from: a file, or the shipped general or compressive."),
+    ] = None,
     layers: Annotated[int | None, Option(help="Default: 13 for tvnet, else 10.")] = None,
     steps: Annotated[int, Option(help="Optimiser steps in all.")] = 2000,
     batch_size: Annotated[int, Option(help="Crops per step and rank.")] = 4,
@@ -24,15 +30,14 @@ def train(
         float | None, Option(help="Default: 0.003 for tvnet, else 0.1.")
     ] = None,
     operators: Annotated[
-        str, Option(help="The kinds to draw from.")
+        str,
+        Option(help="Kinds to draw; also identity, blur, downsample, mask, coils, radon, all."),
     ] = "block,dct,hadamard,fourier",
     ratios: Annotated[tuple[float, float], Option(help="The range of sampling ratios.")] = (
         0.08,
         0.5,
     ),
-    noise: Annotated[
-        float, Option(help="The largest noise; a fifth of the steps get some.")
-    ] = 0.04,
+    noise: Annotated[float, Option(help="The largest standard deviation of the noise.")] = 0.04,
     validation: Annotated[
         float, Option(min=0, max=0.5, help="The share of images held out.")
     ] = 0.04,
@@ -47,6 +52,7 @@ def train(
     resume from it exactly. Under torchrun the ranks train together.
     """
     from torchtv.files.training_run import run_training
+    from torchtv.learn.tasks import OPERATORS
     from torchtv.learn.training import Recipe
 
     recipe = Recipe(
@@ -56,11 +62,12 @@ def train(
         batch_size=batch_size,
         crop=crop,
         learning_rate=learning_rate,
-        operators=tuple(operators.split(",")),
+        operators=tuple(OPERATORS if operators == "all" else operators.split(",")),
         ratios=ratios,
         noise=noise,
         bfloat16=bfloat16,
         seed=seed,
+        weights=weights,
     )
     rank, ranks = rank_and_count()
     score = run_training(

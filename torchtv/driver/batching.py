@@ -56,5 +56,6 @@ def _may_need_autograd(problem: Problem, settings: Settings) -> bool:
     operator = problem.operator
     if not operator.is_built_in or not is_concrete(problem.f):
         return True
-    inputs = (problem.f, problem.tv.weight, *settings.values(), *operator._tensors())
+    start = problem.per_sample.get("x0")
+    inputs = (problem.f, problem.tv.weight, start, *settings.values(), *operator._tensors())
     return any(is_tracked(x) or unpack_dual(x).tangent is not None for x in inputs if x is not None)

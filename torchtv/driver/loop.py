@@ -12,10 +12,8 @@ from torchtv.driver.monitor import Monitor
 from torchtv.driver.policies import Settings, State
 from torchtv.driver.solution import DivergenceError
 from torchtv.kernels.launch import is_plain
+from torchtv.problem.positive_systems import WAIT_EVERY
 from torchtv.problem.problem import Problem
-
-#: The host asks a device whether all is done only this often, so that its queue stays full.
-WAIT_EVERY = 8
 
 
 class Outcome(NamedTuple):

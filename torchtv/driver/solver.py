@@ -1,14 +1,14 @@
 """The public face that all solvers share."""
 
-import inspect
 import math
 import warnings
-from typing import Any, NamedTuple, Never, TypedDict, Unpack
+from typing import Any, NamedTuple, TypedDict, Unpack
 
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_count, check_options, check_positive
+from torchtv._checks import check_count, check_positive
+from torchtv._signatures import listing_options
 from torchtv._tensors import is_concrete, register
 from torchtv.driver.algorithm import Algorithm, map_states
 from torchtv.driver.batching import solve_in_chunks
@@ -32,6 +32,7 @@ class ModelOptions(TypedDict, total=False):
 
 
 class RunOptions(TypedDict, total=False):
+    x0: Tensor | None
     state: WarmStart | None
     history: bool
     callback: Callback | None
@@ -59,13 +60,8 @@ class Solver(Algorithm):
         tv: TV | None = None,
         bounds: Bounds | None = None,
         fidelity: Fidelity = "l2",
-        **unknown: Never,
     ) -> None:
         super().__init__()
-        if unknown:
-            own = inspect.signature(type(self)).parameters.values()
-            names = [x.name for x in own if x.kind != x.VAR_KEYWORD]
-            check_options(unknown, list(dict.fromkeys([*names, *ModelOptions.__annotations__])))
         check_mu(mu)
         check_positive(tol, "tol", or_zero=True)
         check_count(max_iter, "max_iter")
@@ -75,11 +71,18 @@ class Solver(Algorithm):
         self._check_model(mu)
 
     def forward(
-        self, f: Tensor, A: Any, *, mu: Number | None = None, weight: Tensor | None = None
+        self,
+        f: Tensor,
+        A: Any,
+        *,
+        mu: Number | None = None,
+        weight: Tensor | None = None,
+        x0: Tensor | None = None,
     ) -> Tensor:
         """Reconstruct images `(..., H, W)` from their measurements; see `solve`."""
-        return self.solve(f, A, mu=mu, weight=weight).image
+        return self.solve(f, A, mu=mu, weight=weight, x0=x0).image
 
+    @listing_options
     def solve(
         self,
         f: Tensor,
@@ -87,7 +90,12 @@ class Solver(Algorithm):
         *,
         mu: Number | None = None,
         weight: Tensor | None = None,
-        **options: Unpack[RunOptions],
+        x0: Tensor | None = None,
+        state: WarmStart | None = None,
+        history: bool = False,
+        callback: Callback | None = None,
+        progress: bool = False,
+        compile: bool = False,
     ) -> Solution:
         """Reconstruct, and report how it went.
 
@@ -96,15 +104,23 @@ class Solver(Algorithm):
             A: a torchtv operator or a DeepInverse `LinearPhysics`.
             mu: replaces the solver's μ for this call; one number, or one per sample.
             weight: a non-negative TV weight per pixel, broadcast against the images.
+            x0: the images to start from; gradients reach them.
             state: the `.state` of an earlier solution, to start from.
             history: record the objective, change and time of every iteration.
             callback: called as `callback(iteration, image)` after every iteration.
             progress: show a progress bar.
             compile: run the step under `torch.compile`, for long jobs; the gain depends on A.
         """
-        check_options(options, ["mu", "weight", *RunOptions.__annotations__])
         with solving(f):
-            return self.solve_problem(self.problem(f, A, mu, weight), **options)
+            return self.solve_problem(
+                self.problem(f, A, mu, weight),
+                x0=x0,
+                state=state,
+                history=history,
+                callback=callback,
+                progress=progress,
+                compile=compile,
+            )
 
     def problem(self, f: Tensor, A: Any, mu: Number | None, weight: Tensor | None) -> Problem:
         mu = self.mu if mu is None else mu
@@ -142,6 +158,7 @@ class Solver(Algorithm):
         problem: Problem,
         *,
         image_only: bool = False,
+        x0: Tensor | None = None,
         state: WarmStart | None = None,
         history: bool = False,
         callback: Callback | None = None,
@@ -149,6 +166,9 @@ class Solver(Algorithm):
         compile: bool = False,
     ) -> tuple[Outcome, Monitor | None]:
         """Run the loop on a problem that is not empty."""
+        if x0 is not None and state is not None:
+            raise ValueError("give x0 or state, not both: a state holds its own image")
+        problem.start_from(x0)
         problem.warn_if_blind_to_mean()
         settings = self.step_sizes.first(problem, to_tolerance=self.tol > 0)
         if state is not None:

@@ -11,6 +11,13 @@ from torchtv.files.access import FileError, writing
 _SLICES = 13  # the axis on which BART keeps them
 
 
+def cfl_path(path: Path) -> Path | None:
+    """The data file, if `path` names a pair: by either file, or as BART does, without a suffix."""
+    if path.suffix.lower() in (".cfl", ".hdr"):
+        return path
+    return path.with_name(path.name + ".cfl") if not path.exists() and not path.suffix else None
+
+
 def read_cfl(path: Path) -> np.ndarray:
     """Mapped, not loaded, with BART's 16 axes."""
     lines = path.with_suffix(".hdr").read_text("latin-1").splitlines()

@@ -14,6 +14,7 @@ from torchtv.driver.solver import Solver
 from torchtv.files.access import FileError, PathLike, check_version, reading, writing
 from torchtv.learn import base_values
 from torchtv.learn.implicit import Implicit
+from torchtv.learn.plug_and_play import PlugAndPlay
 from torchtv.learn.tvnet import TVNet
 from torchtv.learn.unrolled import Unrolled
 from torchtv.regularizers.tv import TV
@@ -22,10 +23,14 @@ from torchtv.solvers.ftvcs import FTVCS
 from torchtv.solvers.iadm import IADM
 from torchtv.solvers.twist import TwIST
 
-VERSION = 1
+#: Version 2 adds options to networks; a file of version 1 means their defaults.
+VERSION = 2
 _KEY = "torchtv"
 _OPTIMIZER = "optimizer/"
-_KINDS = {kind.__name__: kind for kind in (ADMM, FTVCS, IADM, TwIST, Implicit, TVNet, Unrolled)}
+_KINDS = {
+    kind.__name__: kind
+    for kind in (ADMM, FTVCS, IADM, TwIST, Implicit, PlugAndPlay, TVNet, Unrolled)
+}
 _MAX_LAYERS = 100_000
 
 Shrinkage = nn.Module | Sequence[nn.Module] | None
@@ -39,7 +44,7 @@ class Checkpoint(NamedTuple):
 
 
 def save(net: nn.Module, path: PathLike) -> None:
-    """Write a `TVNet`, `Unrolled`, `Implicit` or solver, with its settings, to one file.
+    """Write a `TVNet`, `Unrolled`, `Implicit`, `PlugAndPlay` or solver, with its settings.
 
     The write is atomic, and later releases will open the file.
 
@@ -48,16 +53,17 @@ def save(net: nn.Module, path: PathLike) -> None:
     save_checkpoint(Checkpoint(net), path)
 
 
-def load(path: PathLike, *, shrinkage: Shrinkage = None) -> nn.Module:
+def load(path: PathLike, *, shrinkage: Shrinkage = None, denoiser: Any = None) -> nn.Module:
     """Rebuild, on the CPU, the network that `save` or `torchtv train` wrote.
 
-    The file holds no code. If the network had your own `shrinkage`, pass a like one to be filled.
+    The file holds no code. If the network had your own `shrinkage` or `denoiser`, pass a like one
+    to be filled.
 
     >>> torchtv.save(torchtv.Unrolled(torchtv.IADM(), layers=3), "net.safetensors")
     >>> torchtv.load("net.safetensors").layers
     3
     """
-    return load_checkpoint(path, shrinkage).net
+    return load_checkpoint(path, shrinkage, denoiser).net
 
 
 def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
@@ -74,7 +80,9 @@ def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
         temporary.write_bytes(safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
 
 
-def load_checkpoint(path: PathLike, shrinkage: Shrinkage = None) -> Checkpoint:
+def load_checkpoint(
+    path: PathLike, shrinkage: Shrinkage = None, denoiser: Any = None
+) -> Checkpoint:
     with reading(path, "a network written by torchtv.save") as path:
         with safetensors.safe_open(path, framework="pt") as file:
             metadata, names = file.metadata() or {}, file.keys()
@@ -89,7 +97,9 @@ def load_checkpoint(path: PathLike, shrinkage: Shrinkage = None) -> Checkpoint:
         optimizer = {k.removeprefix(_OPTIMIZER): v for k, v in tensors.items() if k not in weights}
         # Built without storage, so that a header cannot ask for more than the file holds.
         with torch.device("meta"):
-            net = _build(header["network"], shrinkage)
+            net = _build(header["network"], shrinkage, denoiser)
+        # The header's values stand in for those that were left out.
+        weights |= {k: x for k, x in net.state_dict().items() if k == base_values.STABLE}
         net.load_state_dict(weights, assign=True)
         return Checkpoint(net, header["training"], optimizer)
 
@@ -99,6 +109,13 @@ def _describe(net: nn.Module) -> dict[str, Any]:
     if _KINDS.get(kind) is not type(net):
         raise TypeError(f"net must be one of {', '.join(_KINDS)}, got {kind}; use its state_dict")
     if isinstance(net, TVNet):
+        return {
+            "kind": kind,
+            "layers": net.layers,
+            "channels": net.channels,
+            "adaptive": net.adaptive,
+        }
+    if isinstance(net, PlugAndPlay):
         return {"kind": kind, "layers": net.layers, "channels": net.channels}
     if isinstance(net, Solver):
         settings = {name: _describe_value(value) for name, value in net.config().items()}
@@ -108,6 +125,7 @@ def _describe(net: nn.Module) -> dict[str, Any]:
     if isinstance(net, Unrolled):
         description |= {"layers": net.layers, "shared": net.shared, "train": net.trained}
         description |= {"checkpoint": net.checkpoint, "shrinkage": net.shrinkage is not None}
+        description |= {"stable": net.stable}
     return description
 
 
@@ -117,19 +135,23 @@ def _describe_value(value: Any) -> Any:
     return "inf" if value == float("inf") else value
 
 
-def _build(description: dict[str, Any], shrinkage: Shrinkage) -> nn.Module:
+def _build(description: dict[str, Any], shrinkage: Shrinkage, denoiser: Any) -> nn.Module:
     arguments = dict(description)
     kind = _KINDS[arguments.pop("kind")]
     if arguments.get("layers", 0) > _MAX_LAYERS:
         raise ValueError(f"it asks for {arguments['layers']} layers, more than {_MAX_LAYERS}")
     if "solver" in arguments:
-        arguments["solver"] = _build(arguments["solver"], None)
+        arguments["solver"] = _build(arguments["solver"], None, None)
     if "tv" in arguments:
         arguments["tv"] = TV(**arguments["tv"])
     if arguments.pop("shrinkage", False):
         if shrinkage is None:
             raise ValueError("it has its own shrinkage module; call load(path, shrinkage=module)")
         arguments["shrinkage"] = shrinkage
+    if kind is PlugAndPlay:
+        if denoiser is None:
+            raise ValueError("it has its own denoiser; call load(path, denoiser=module)")
+        arguments["denoiser"] = denoiser
     for name, value in arguments.items():
         if isinstance(value, dict):
             blank = torch.empty(value["shape"])

@@ -1,7 +1,8 @@
 """Write a result slice by slice, so that memory holds only one."""
 
+import gzip
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import tifffile
 from torch import Tensor
 from tqdm import tqdm
 
-from torchtv.files.access import writing
+from torchtv.files.access import FileError, writing
 from torchtv.files.cfl import write_cfl
 from torchtv.files.images import Picture, check_output, write_image
 
@@ -26,6 +27,10 @@ def write_slices(
         if rank == 0:
             write_cfl(output, (solve(index).numpy(force=True) for index in indices))
         return
+    if output.name.lower().endswith((".nii", ".nii.gz")):
+        if rank == 0:
+            _write_nifti(output, len(indices), (solve(index) for index in indices))
+        return
     if suffix:
         check_output(output)
     if suffix and (len(indices) == 1 or suffix != ".png"):
@@ -38,6 +43,22 @@ def write_slices(
         )
         if suffix or not path.exists():
             write_image(path, Picture(solve(index), False))
+
+
+def _write_nifti(output: Path, count: int, images: Iterator[Tensor]) -> None:
+    """A volume (H, W, slices) of unit voxels; NIfTI stores the first axis fastest."""
+    try:
+        import nibabel
+    except ImportError:
+        raise FileError(output, 'needs NiBabel: pip install "torchtv[mri]"') from None
+    first, header = next(images), nibabel.Nifti1Header()
+    header.set_data_shape((*first.shape, count))
+    header.set_sform(np.eye(4), code="aligned")
+    opener = gzip.open if output.suffix.lower() == ".gz" else open
+    with writing(output) as temporary, opener(temporary, "wb") as file:
+        header.write_to(file)
+        for image in itertools.chain([first], images):
+            file.write(image.numpy(force=True).astype(np.float32).tobytes("F"))
 
 
 def _write_stack(output: Path, indices: Sequence[int], solve: Callable[[int], Tensor]) -> None:

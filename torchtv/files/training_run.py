@@ -15,6 +15,7 @@ from torchtv.files.access import FileError, listing
 from torchtv.files.images import IMAGE_SUFFIXES, GreyImages
 from torchtv.files.networks import Checkpoint, load_checkpoint, save_checkpoint
 from torchtv.learn.training import Recipe, Trainer
+from torchtv.learn.tvnet import PRETRAINED, TVNet
 
 
 def run_training(
@@ -85,9 +86,15 @@ def split_images(folder: Path, validation: float, crop: int) -> tuple[GreyImages
     return GreyImages(paths[held_out:]), GreyImages(paths[:held_out])
 
 
+def _starting_network(name: Any) -> torch.nn.Module | None:
+    if name is None:
+        return None
+    return TVNet.pretrained(name) if name in PRETRAINED else load_checkpoint(name).net
+
+
 def _start(recipe: Recipe, run: dict[str, Any], checkpoint: Path, device: torch.device) -> Trainer:
     if not checkpoint.exists():
-        return Trainer(recipe.new_network(), recipe, device)
+        return Trainer(recipe.new_network(_starting_network(recipe.weights)), recipe, device)
     net, record, optimizer = load_checkpoint(checkpoint)
     if record is None or not optimizer:
         raise FileError(checkpoint, "holds no training state; move it, or choose another --output")

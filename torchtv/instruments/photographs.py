@@ -7,14 +7,18 @@ import torch
 from torch import Tensor
 
 from torchtv._checks import broadcasts_to
+from torchtv._signatures import with_options_of
 from torchtv._tensors import as_float, as_tensor, is_concrete
-from torchtv.automatic.reconstruction import Mu, SolveOptions, reconstruct
+from torchtv.automatic.reconstruction import Mu, SolveOptions, plan, reconstruct
 from torchtv.driver.solver import Number
 from torchtv.operators.blur import Blur
 from torchtv.operators.pixels import Identity, Mask
+from torchtv.problem.inputs import solving
 from torchtv.regularizers.tv import TV
+from torchtv.solvers.denoising_layer import denoised
 
 
+@with_options_of(reconstruct)
 def denoise(
     y: Tensor, *, mu: Mu = None, noise: Number | None = None, **options: Unpack[SolveOptions]
 ) -> Tensor:
@@ -23,13 +27,19 @@ def denoise(
     The options are those of `reconstruct`. The default TV has Neumann boundaries, and couples the
     channels of `(..., 3, H, W)` only if you pass `tv=TV(boundary="neumann", channels="coupled")`.
 
+    It is a layer too: gradients reach `y`, `mu` and `weight`. They are those of the minimiser, and
+    come from one linear solve. With `tol=0` they pass through the iterations.
+
     >>> x = torchtv.phantom(64)
     >>> bool(torchtv.psnr(torchtv.denoise(x + 0.1 * torch.randn(64, 64)), x) > 25)
     True
     """
-    return reconstruct(y, Identity(_shape(y)), mu=mu, noise=noise, **_for_photographs(options))
+    with solving(y):
+        solver, problem, run = plan(y, Identity(_shape(y)), mu, noise, **_for_photographs(options))
+        return denoised(solver, problem, **run)
 
 
+@with_options_of(reconstruct)
 def deblur(
     y: Tensor,
     kernel: Any,
@@ -69,6 +79,7 @@ def deblur(
     return scene[..., top : top + height, left : left + width]
 
 
+@with_options_of(reconstruct)
 def inpaint(
     y: Tensor,
     known: Any,

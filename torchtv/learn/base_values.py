@@ -14,6 +14,8 @@ _VERSION = 1
 _NAMES = ("mu", "beta", "tau")
 _KINDS = ("FTVCS", "IADM", "ADMM")
 PREFIX = "base."
+#: Present if the gains of τ pass through a sigmoid.
+STABLE = PREFIX + "stable"
 
 
 def describe(solver: Solver) -> dict[str, Tensor]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtv._checks import all_finite
+from torchtv._final import final
 from torchtv._tensors import full_precision, is_concrete
 from torchtv.driver.algorithm import Step, map_states
 from torchtv.driver.loop import divergence
@@ -21,6 +22,10 @@ from torchtv.problem.problem import Problem
 
 #: The step's derivative at an inexact fixed point is far less exact than `tol`, so v may be too.
 _SLACK = 10
+_REFUSAL = (
+    "Implicit has no second derivatives; differentiate the iterations instead, "
+    "with Unrolled or by calling the solver itself"
+)
 
 
 class Implicit(nn.Module):
@@ -45,12 +50,18 @@ class Implicit(nn.Module):
         self.solver = solver
 
     def forward(
-        self, f: Tensor, A: Any, *, mu: Number | None = None, weight: Tensor | None = None
+        self,
+        f: Tensor,
+        A: Any,
+        *,
+        mu: Number | None = None,
+        weight: Tensor | None = None,
+        x0: Tensor | None = None,
     ) -> Tensor:
-        """Reconstruct. `mu` replaces the solver's μ, and `weight` is a TV weight per pixel."""
+        """Reconstruct, with the arguments of a solver. The minimiser has no gradient for `x0`."""
         solver = self.solver
         with torch.no_grad():
-            solution = solver.solve(f, A, mu=mu, weight=weight)
+            solution = solver.solve(f, A, mu=mu, weight=weight, x0=x0)
         if solution.state is None or not torch.is_grad_enabled():
             return solution.image
         fixed, beta = solution.state
@@ -146,21 +157,4 @@ class _FixedPoint(torch.autograd.Function):
         # A gradient that arrives infinite is a loss scaler's probe, and is passed on.
         if is_concrete(gradient) and all_finite(gradient) and not all(map(all_finite, parts)):
             raise divergence(ctx.adjoint.solver)
-        if torch.is_grad_enabled():
-            parts = [_Final.apply(x, gradient, *ctx.saved_tensors) for x in parts]
-        return (None, *parts)
-
-
-class _Final(torch.autograd.Function):
-    """Ties a gradient to all that it depends on, so that no second derivative can pass it by."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, *_: Tensor) -> Tensor:
-        return x.clone()
-
-    @staticmethod
-    def backward(ctx: Any, _: Tensor) -> None:
-        raise RuntimeError(
-            "Implicit has no second derivatives; differentiate the iterations instead, "
-            "with Unrolled or by calling the solver itself"
-        )
+        return None, *(final(x, _REFUSAL, gradient, *ctx.saved_tensors) for x in parts)

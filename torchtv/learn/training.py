@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, distributed, nn
 
 from torchtv._checks import check_choice, check_count, check_positive, check_ratio
-from torchtv.learn.tasks import OPERATOR_SHARES, Task, draw_task
-from torchtv.learn.tvnet import TVNet
+from torchtv.learn.tasks import OPERATORS, Task, draw_task
+from torchtv.learn.tvnet import TVNet, made_adaptive
 from torchtv.learn.unrolled import Unrolled
 from torchtv.metrics import psnr
 from torchtv.solvers.admm import ADMM
@@ -37,9 +37,11 @@ class Recipe:
     noise: float
     bfloat16: bool
     seed: int
+    #: The name of a shipped `TVNet`, or a file, whose weights the run starts from.
+    weights: str | None = None
 
     def __post_init__(self) -> None:
-        check_choice(self.model, "model", ("tvnet", *_SOLVERS))
+        check_choice(self.model, "model", ("tvnet", "adaptive", *_SOLVERS))
         check_count(self.steps, "steps")
         check_count(self.batch_size, "batch size")
         check_count(self.crop, "crop", minimum=8)
@@ -47,17 +49,35 @@ class Recipe:
         if self.learning_rate is not None:
             check_positive(self.learning_rate, "learning rate")
         for kind in self.operators:
-            check_choice(kind, "operator", tuple(OPERATOR_SHARES))
+            check_choice(kind, "operator", tuple(OPERATORS))
         for ratio in self.ratios:
             check_ratio(ratio)
 
-    def new_network(self) -> nn.Module:
+    def new_network(self, start: nn.Module | None = None) -> nn.Module:
         depth = {} if self.layers is None else {"layers": self.layers}
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(self.seed)
-            if self.model == "tvnet":
-                return TVNet(**depth)
-            return Unrolled(_SOLVERS[self.model](), *depth.values())
+            if start is not None:
+                return self._continued(start).train()
+            if self.model not in _SOLVERS:
+                return TVNet(**depth, adaptive=self.model == "adaptive")
+            return Unrolled(_SOLVERS[self.model](), *depth.values(), stable=True)
+
+    def _continued(self, net: nn.Module) -> nn.Module:
+        if isinstance(net, TVNet) and not net.adaptive and self.model == "adaptive":
+            net = made_adaptive(net)
+        kind = type(net.solver if isinstance(net, Unrolled) else net).__name__.lower()
+        kind = "adaptive" if getattr(net, "adaptive", False) else kind
+        if not isinstance(net, TVNet | Unrolled):
+            raise ValueError(
+                f"--weights must hold a TVNet or an Unrolled, got {type(net).__name__}"
+            )
+        if kind != self.model or self.layers not in (None, net.layers):
+            raise ValueError(
+                f"{self.weights} is another network; "
+                f"pass --model {kind} --layers {net.layers} to train it further"
+            )
+        return net
 
 
 class Trainer:
@@ -131,7 +151,6 @@ class Trainer:
             kinds=recipe.operators,
             ratios=recipe.ratios,
             noise=recipe.noise,
-            cut_tiles=isinstance(self.net, Unrolled),
         )
         return Task(x.to(self.device), f.to(self.device), A.to(self.device), noise)
 

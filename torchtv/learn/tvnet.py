@@ -1,168 +1,228 @@
 """The unrolled splitting with learned filters and a learned shrinkage."""
 
 import math
+from collections.abc import Iterator
 from importlib import resources
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, pad
 
-from torchtv._checks import all_finite, check_count, check_positive
+from torchtv._checks import all_finite, check_choice, check_count
 from torchtv._tensors import full_precision, is_concrete
+from torchtv.automatic.noise import noise_level
 from torchtv.driver.loop import divergence
+from torchtv.driver.solver import Number
 from torchtv.kernels.grid import without_wrap
-from torchtv.problem.conjugate_gradients import conjugate_gradients
+from torchtv.learn.steps import LEAST_NOISE, fit, tv_solution
+from torchtv.learn.tvnet_layers import AdaptiveLayer, Layer, Tuning, _Filters
 from torchtv.problem.inputs import solving
 from torchtv.problem.model import Model
 from torchtv.problem.problem import Problem
-from torchtv.problem.units import first_estimate
+from torchtv.problem.units import first_estimate, units
 from torchtv.regularizers.tv import TV
 
+__all__ = ["TVNet", "_Filters", "_Layer"]
+_Layer = Layer  # released pickles look for these two here
+
+#: The shipped weights, and whether each set is adaptive.
+PRETRAINED = {"general": ("tvnet_general", True), "compressive": ("tvnet", False)}
 _SMOOTHING_STEPS = 10
-_LEAST_NOISE = 1e-3  # of the image's root mean square; keeps ill-conditioned operators stable
-# These bring the filters' responses to order one, for images of root mean square 1.
-_IMAGE_SCALE, _CORRECTION_SCALE = 4.0, 12.0
+_START_PRECISION = 25.0  # the start is taken to be off by a fifth of that root mean square
+_SIGNS = 6  # that `_situation` reads
 
 
-class _Filters(nn.Module):
-    """3 × 3 filters stored as a matrix, the form that matrix-aware optimisers need."""
+class _Setting(NamedTuple):
+    """A problem, in the units that the layers work in."""
 
-    def __init__(self, inputs: int, outputs: int, *, bias: bool, scale: float = 1.0) -> None:
-        super().__init__()
-        bound = scale / math.sqrt(9 * inputs)
-        self.weight = nn.Parameter(torch.empty(outputs, 9 * inputs).uniform_(-bound, bound))
-        self.bias = nn.Parameter(torch.zeros(outputs)) if bias else None
+    problem: Problem
+    #: The image's root mean square, or 1 where `lit` is False.
+    unit: Tensor
+    lit: Tensor
+    #: Of the noise, over unit².
+    variance: Tensor
 
-    def kernel(self) -> Tensor:
-        return self.weight.unflatten(1, (3, 3, -1)).permute(0, 3, 1, 2)
+    def planes(self, x: Tensor) -> Tensor:
+        return (x / self.unit).flatten(0, 1)[:, None]
 
-    def forward(self, x: Tensor) -> Tensor:
-        return conv2d(x, self.kernel(), self.bias, padding=1)
+    def image(self, planes: Tensor, like: Tensor) -> Tensor:
+        return planes.reshape(like.shape) * (self.unit * self.lit)
 
-
-class _Layer(nn.Module):
-    """One step u ← u − Sᵀ(v · gate(v)), where v = Ku + λ: IADM's λ is v − shrink(v) likewise."""
-
-    def __init__(self, channels: int) -> None:
-        super().__init__()
-        self.analysis = _Filters(2, channels, bias=False)
-        self.context = nn.ModuleList(_Filters(channels, channels, bias=True) for _ in range(3))
-        self.synthesis = _Filters(channels, 1, bias=False, scale=0.1)
-        self.momentum = nn.Parameter(torch.tensor(0.3))
-        #: The log of 1/variance of the error that is left, which weighs it against the noise.
-        self.log_precision = nn.Parameter(torch.tensor(5.5))
-
-    def forward(
-        self, u: Tensor, correction: Tensor, memory: tuple[Tensor, Tensor] | None
-    ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-        kernel = self.analysis.kernel()
-        kernel = kernel - kernel.mean((2, 3), keepdim=True)  # like D, blind to constants
-        x = torch.cat([_IMAGE_SCALE * (u - 1), _CORRECTION_SCALE * correction], 1)
-        x = pad(x, (1, 1, 1, 1), mode="replicate").to(kernel.dtype)
-        v = conv2d(x.contiguous(memory_format=torch.channels_last), kernel)
-        first, second, third = self.context
-        if memory is None:
-            logit = third(second(first(v).abs()).relu())
-        else:
-            lam, logit = memory
-            v = v + lam
-            logit = logit + third(second(first(v).abs() + logit).relu())
-        lam = v * torch.sigmoid(logit + 1)
-        return self.synthesis(lam).to(u.dtype) / _IMAGE_SCALE, (lam, 0.7 * logit)
+    def log_size(self, x: Tensor) -> Tensor:
+        """The log of the root mean square in units, brought to order one."""
+        square = (x / self.unit).square().mean((1, 2, 3), keepdim=True)
+        return (square + (LEAST_NOISE / 10) ** 2).log() / 4 + 2
 
 
 class TVNet(nn.Module):
     """TV's unrolled splitting with D widened to learned filters K and a learned shrinkage.
 
-    From a smooth image that fits the data, each layer computes
+    Each layer computes
 
         v = K(u, last data correction) + λ,   λ = v · gate(v),   z = u − Sᵀλ + momentum
         u = argmin ‖Au − f‖² + ε‖u − z‖²
 
     where the gate is a small convolutional network with values in (0, 1). The operator enters
-    only through the exact data step, so one set of weights serves every operator and size.
+    only through the data step, so one set of weights serves every operator and size.
     `net(f, A)` maps `(..., m)` to `(..., H, W)`, in any units. Channels, and real and imaginary
     parts, are filtered apart.
 
+    Args:
+        layers: the depth.
+        channels: the number of filters.
+        adaptive: start from a TV solution where the plain network starts from a smooth image,
+            filter on two scales, and tune each layer to the noise and to the error that is left.
+
     >>> net = torchtv.TVNet.pretrained()
     >>> A = operators.PartialDCT((48, 64), ratio=0.25)
-    >>> net(A(torch.rand(2, 48, 64)), A).shape
+    >>> with torch.no_grad():
+    ...     net(A(torch.rand(2, 48, 64)), A).shape
     torch.Size([2, 48, 64])
     """
 
-    def __init__(self, *, layers: int = 13, channels: int = 16) -> None:
+    adaptive = False
+
+    def __init__(self, *, layers: int = 13, channels: int = 16, adaptive: bool = False) -> None:
         super().__init__()
         check_count(layers, "layers")
         check_count(channels, "channels")
         self.layers, self.channels = layers, channels
-        self.stages = nn.ModuleList(_Layer(channels) for _ in range(layers))
+        self._build(adaptive)
+
+    def _build(self, adaptive: bool) -> None:
+        self.adaptive, kind = adaptive, AdaptiveLayer if adaptive else Layer
+        self.stages = nn.ModuleList(kind(self.channels) for _ in range(self.layers))
+        self.reader = nn.Linear(_SIGNS, self.channels) if adaptive else None
 
     @classmethod
-    def pretrained(cls) -> "TVNet":
-        """The shipped network, trained on BSD400 for ratios of 10% to 50% and mild noise."""
+    def pretrained(cls, name: Literal["general", "compressive"] = "general") -> "TVNet":
+        """A shipped network, trained on BSD400.
+
+        Args:
+            name: "general" is adaptive, and covers ratios from 1%, noise to 0.2, blur,
+                downsampling, holes, coils and CT. "compressive" is a plain `TVNet()` for ratios
+                of 10% to 50% and noise to 0.04.
+        """
         from safetensors.torch import load
 
+        check_choice(name, "name", tuple(PRETRAINED))
+        stem, adaptive = PRETRAINED[name]
         with torch.random.fork_rng(devices=[]):
-            net = cls()
+            net = cls(adaptive=True) if adaptive else cls()
         net.load_state_dict(
-            load(resources.files(__package__).joinpath("tvnet.safetensors").read_bytes())
+            load(resources.files(__package__).joinpath(f"{stem}.safetensors").read_bytes())
         )
         return net.eval()
 
-    def forward(self, f: Tensor, A: Any, *, noise: float | Tensor = 0.0) -> Tensor:
-        """Reconstruct. `noise` is the standard deviation of the noise in `f`, if it is known."""
+    def forward(self, f: Tensor, A: Any, *, noise: Number | None = None) -> Tensor:
+        """Reconstruct.
+
+        Args:
+            f: the measurements.
+            A: the operator.
+            noise: the standard deviation of the noise in `f`. Without it, an adaptive network
+                estimates it as `reconstruct` does, and a plain one assumes none.
+        """
         return self._images(f, A, noise, every_layer=False)[-1]
 
-    def iterates(self, f: Tensor, A: Any, *, noise: float | Tensor = 0.0) -> Tensor:
+    def iterates(self, f: Tensor, A: Any, *, noise: Number | None = None) -> Tensor:
         """Every layer's image, `(layers, ..., H, W)`, for deep supervision."""
         return torch.stack(self._images(f, A, noise, every_layer=True))
 
-    def _images(self, f: Tensor, A: Any, noise: float | Tensor, every_layer: bool) -> list[Tensor]:
-        check_positive(noise, "noise", or_zero=True)
+    def _images(self, f: Tensor, A: Any, noise: Number | None, every_layer: bool) -> list[Tensor]:
         with solving(f):
-            problem = Problem(f, A, Model(TV()), 1.0)
+            problem = Problem(f, A, Model(TV(boundary="neumann")), 1.0)
             layout = problem.layout
             if len(layout.shape) != 2:
                 raise ValueError(f"TVNet cannot handle volumes, got shape {layout.shape}; use ADMM")
             if problem.is_empty:
                 return [layout.unpack(problem.back_projection)] * self.layers
             problem.warn_if_blind_to_mean()
-            start = first_estimate(problem)
+            sigma = noise_level(problem, noise if self.adaptive or noise is not None else 0.0)
+            start = tv_solution(problem, sigma) if self.adaptive else first_estimate(problem)
             unit = problem.length(start) / math.sqrt(math.prod(layout.shape) * layout.channels)
             lit = unit > 0
             unit = torch.where(lit, unit, 1)
-            variance = (layout.per_sample(noise, "noise") / unit).square()
-            variance = variance + (_LEAST_NOISE * problem.gain).square()
-            u, correction = _smooth_start(problem, start, 25 * variance)
+            variance = (sigma / unit).square() + (LEAST_NOISE * problem.gain).square()
+            setting = _Setting(problem, unit, lit, variance)
 
-        def planes(x: Tensor) -> Tensor:
-            return (x / unit).flatten(0, 1)[:, None]
-
-        previous, memory, images = u, None, []
-        for index, stage in enumerate(self.stages):
-            assert isinstance(stage, _Layer)
-            update, memory = stage(planes(u), planes(correction), memory)
-            z = u.lerp(previous, -stage.momentum.to(u.dtype)) - update.reshape(u.shape) * (
-                unit * lit
-            )
-            previous, u = u, _fit(problem, z, variance * stage.log_precision.exp().to(u.dtype))
-            correction = u - z
-            if every_layer or index == self.layers - 1:
-                images.append(layout.unpack(u))
-        if is_concrete(u) and not all_finite(u):
+        steps = self._adaptive_steps if self.adaptive else self._plain_steps
+        images = [
+            u
+            for index, u in enumerate(steps(setting, start))
+            if every_layer or index == self.layers - 1
+        ]
+        if is_concrete(images[-1]) and not all_finite(images[-1]):
             raise divergence(self)
-        return images
+        return [layout.unpack(u) for u in images]
+
+    def _plain_steps(self, setting: _Setting, start: Tensor) -> Iterator[Tensor]:
+        problem, variance = setting.problem, setting.variance
+        u, z = _smooth_start(problem, start, _START_PRECISION * variance)
+        previous, memory = u, None
+        for stage in self.stages:
+            assert isinstance(stage, Layer)
+            update, memory = stage(setting.planes(u), setting.planes(u - z), memory)
+            z = u.lerp(previous, -stage.momentum.to(u.dtype)) - setting.image(update, u)
+            damping = variance * stage.log_precision.exp().to(u.dtype)
+            previous, u = u, fit(problem, z, damping, preconditioned=False)
+            yield u
+
+    def _adaptive_steps(self, setting: _Setting, start: Tensor) -> Iterator[Tensor]:
+        problem, variance = setting.problem, setting.variance
+        z = _smoothed(problem, start, start)
+        u = fit(problem, z, _START_PRECISION * variance)
+        lasting, previous, update, memory = _lasting_signs(setting, start), u, start - z, None
+        for stage in self.stages:
+            assert isinstance(stage, AdaptiveLayer)
+            with full_precision(u):
+                tuning = stage.tuning(self._situation(setting, lasting, u - z, update))
+            per_plane = Tuning(*(x.repeat_interleave(u.shape[1], 0) for x in tuning))
+            update, memory = stage(setting.planes(u), setting.planes(u - z), memory, per_plane)
+            update = setting.image(update, u)
+            z = u.lerp(previous, -(stage.momentum.to(u.dtype) + tuning.momentum)) - update
+            damping = variance * (stage.log_precision.to(u.dtype) + tuning.log_precision).exp()
+            previous, u = u, fit(problem, z, damping)
+            yield u
+
+    def _situation(
+        self, setting: _Setting, lasting: list[Tensor], correction: Tensor, update: Tensor
+    ) -> Tensor:
+        """The last correction is the part of the error that A sees, so it tells its size."""
+        assert self.reader is not None
+        signs = [*lasting, setting.log_size(correction), setting.log_size(update)]
+        situation = self.reader(torch.cat(signs, 1).flatten(1).to(self.reader.weight.dtype))
+        return situation.tanh().to(update.dtype)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any, **more: Any) -> None:
+        """Take the design of the weights, so that either shipped network loads into the other."""
+        adaptive = f"{prefix}reader.weight" in state_dict
+        if adaptive != self.adaptive and f"{prefix}stages.0.momentum" in state_dict:
+            like, training = next(self.parameters()), self.training
+            with torch.random.fork_rng(devices=[]):
+                self._build(adaptive)
+            self.to(like).train(training).requires_grad_(like.requires_grad)
+        super()._load_from_state_dict(state_dict, prefix, *rest, **more)
 
     def extra_repr(self) -> str:
-        return f"layers={self.layers}, channels={self.channels}"
+        return f"layers={self.layers}, channels={self.channels}, adaptive={self.adaptive}"
 
 
-def _fit(problem: Problem, z: Tensor, damping: Tensor) -> Tensor:
-    with full_precision(z):
-        if problem.data_step is not None:
-            return problem.data_step(z, damping)
-        return z + conjugate_gradients(problem, problem.f - problem.A(z), damping)[1]
+def made_adaptive(plain: TVNet) -> TVNet:
+    """An adaptive network to train on from a plain one; the coarse scale copies the fine one."""
+    net = TVNet(layers=plain.layers, channels=plain.channels, adaptive=True)
+    for new, old in zip(net.stages, plain.stages):
+        assert isinstance(new, AdaptiveLayer)
+        weights = old.state_dict()
+        new.load_state_dict(weights, strict=False)
+        shared = {k: x for k, x in weights.items() if k.startswith(("analysis", "context"))}
+        new.coarse.load_state_dict(shared, strict=False)
+    return net
+
+
+def _smoothed(problem: Problem, u: Tensor, ahead: Tensor) -> Tensor:
+    """The longest stable step down the gradient of ‖Du‖²/2, taken from `ahead`."""
+    return ahead - 0.25 * problem.tv.Dt(without_wrap(problem.tv.D(u)))
 
 
 def _smooth_start(problem: Problem, start: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
@@ -170,9 +230,23 @@ def _smooth_start(problem: Problem, start: Tensor, damping: Tensor) -> tuple[Ten
 
     Small filters remove coarse errors slowly, and this leaves few of them.
     """
-    tv = problem.tv
-    u = previous = z = _fit(problem, start, damping)
+    u = previous = z = fit(problem, start, damping, preconditioned=False)
     for _ in range(_SMOOTHING_STEPS):
-        z = u.lerp(previous, -0.5) - 0.25 * tv.Dt(without_wrap(tv.D(u)))
-        previous, u = u, _fit(problem, z, damping)
-    return u, u - z
+        z = _smoothed(problem, u, u.lerp(previous, -0.5))
+        previous, u = u, fit(problem, z, damping, preconditioned=False)
+    return u, z
+
+
+def _lasting_signs(setting: _Setting, start: Tensor) -> list[Tensor]:
+    """Logs of the noise, the sampling ratio, the typical slope, and A's gain on this image."""
+    problem = setting.problem
+    with full_precision(start):
+        varying = (start - start.mean((2, 3), keepdim=True)) / setting.unit
+        seen, size = problem.length(problem.A(varying)) / problem.gain, problem.length(varying)
+        squares = (problem.tv.D(varying).square() + (LEAST_NOISE / 10) ** 2).sum(0)
+        return [
+            (setting.variance / problem.gain.square()).log() / 4 + 2,
+            units(problem).sampling_ratio.log() + 2,
+            2 * squares.sqrt().sqrt().mean((1, 2, 3), keepdim=True).log() + 3,
+            ((seen + LEAST_NOISE) / (size + LEAST_NOISE) + LEAST_NOISE).log(),
+        ]

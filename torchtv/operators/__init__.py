@@ -12,13 +12,20 @@ from torchtv.operators.foreign import SciPy
 from torchtv.operators.fourier import Fourier
 from torchtv.operators.function import Function
 from torchtv.operators.hadamard import Hadamard
+from torchtv.operators.nufft import NUFFT
 from torchtv.operators.pixels import Identity, Mask
 from torchtv.operators.radon import Radon
-from torchtv.operators.sampling import cartesian_mask, radial_mask, variable_density_mask
+from torchtv.operators.sampling import (
+    cartesian_mask,
+    learned_mask,
+    radial_mask,
+    variable_density_mask,
+)
 from torchtv.operators.snapshot import Snapshot
 from torchtv.operators.sparse import Sparse
 
 __all__ = [
+    "NUFFT",
     "Block",
     "Blur",
     "Dense",
@@ -39,6 +46,7 @@ __all__ = [
     "Stack",
     "cartesian_mask",
     "coil_maps",
+    "learned_mask",
     "radial_mask",
     "variable_density_mask",
 ]

@@ -54,8 +54,6 @@ class Operator(nn.Module):
     mixes_channels: bool = False
     #: True for random projections, from which no image with few edges can hide.
     incoherent: bool = False
-    #: True if the measurements' spectrum tells noise from signal, so that σ can be estimated.
-    exposes_noise: bool = False
 
     def __init__(self, shape: tuple[int, ...], measurement_shape: tuple[int, ...] | None) -> None:
         super().__init__()
@@ -126,6 +124,11 @@ class Operator(nn.Module):
             return probe(self, self.adjoint, image, f, ranks)
 
         return self.cached("preconditioner", like, find)
+
+    def exposes_noise(self, like: Tensor) -> bool:
+        """Whether noise is worth estimating: whether it shows in the data, or is amplified."""
+        parts = [x for x in self.children() if isinstance(x, Operator)]
+        return any(part.exposes_noise(like) for part in parts) if parts else True
 
     def coverage(self, like: Tensor) -> Tensor | None:
         """1 for the pixels in the field of view and 0 for the rest; None if all are in it.
@@ -380,7 +383,6 @@ class Scaled(Operator):
         self.factor: Tensor
         register(self, "factor", factor)
         self.batch_shape, self.opaque = inner.batch_shape, inner.opaque
-        self.exposes_noise = inner.exposes_noise
         self.incoherent, self.mixes_channels = inner.incoherent, inner.mixes_channels
 
     @property

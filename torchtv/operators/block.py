@@ -57,6 +57,9 @@ class Block(MatrixOperator):
     def _factors(self, like: Tensor, height: int, width: int) -> GramFactors:
         """A tile cut by the edge sees only some columns, so it has its own factorisation."""
 
+        if height == width == self.block:
+            return self._whole_factors(like)
+
         def factorise() -> GramFactors:
             patterns = self._matrix(like).unflatten(-1, (self.block, self.block))
             return GramFactors(patterns[:, :height, :width].flatten(1))

@@ -12,8 +12,6 @@ from torchtv.operators.base import DataStep, Operator
 class Circulant(Operator):
     """An operator that may have a `spectrum`, in which case its data step is one FFT pair."""
 
-    exposes_noise = True
-
     def data_step(self, f: Tensor) -> DataStep | None:
         spectrum = self.spectrum(self.image_like(f))
         if spectrum is None:

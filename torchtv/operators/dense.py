@@ -8,13 +8,26 @@ from torch import Tensor
 
 from torchtv._checks import check_finite, image_shape
 from torchtv._memory import check_matrix_fits
-from torchtv._tensors import as_float, divide, generator, match_precision, real_dtype, register
+from torchtv._tensors import (
+    as_float,
+    divide,
+    generator,
+    is_concrete,
+    match_precision,
+    real_dtype,
+    register,
+)
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.gram import MAX_ROWS, GramFactors
 from torchtv.operators.products import is_lone, multiply
 from torchtv.operators.rows import row_count
 
 _BAND_ENTRIES = 2**20
+
+
+#: The ratio of the eigenvalues of AAᴴ at these quantiles is below 10 for a random matrix of up to
+#: half as many rows as columns, by the law of Marchenko and Pastur.
+_QUANTILES, _SPREAD = (0.1, 0.75), 10.0
 
 
 def check_matrix_shape(shape: tuple[int, ...], columns: int, pixels_of: str) -> None:
@@ -44,6 +57,26 @@ class MatrixOperator(Operator):
             return match_precision(self.matrix, like)
         return self.cached("matrix", like, lambda: match_precision(self.matrix, like))
 
+    def exposes_noise(self, like: Tensor) -> bool:
+        """Whether the matrix is ill-conditioned, apart from the large gain of 0/1 patterns."""
+        rows, columns = self.matrix.shape
+        if self.incoherent or not is_concrete(like):
+            return False
+        if rows >= columns or rows > MAX_ROWS:  # the second has no factors to tell
+            return True
+
+        def amplifies() -> bool:
+            if self.frame_bound(like) is not None:
+                return False
+            values = self._whole_factors(like).values
+            weak, strong = (values[int(share * len(values))] for share in _QUANTILES)
+            return bool(strong >= _SPREAD * weak)
+
+        return self.cached("exposes noise", like, amplifies)
+
+    def _whole_factors(self, like: Tensor) -> GramFactors:
+        return self.cached("factors", like, lambda: GramFactors(self._matrix(like)))
+
 
 class Dense(MatrixOperator):
     """f = M vec(x) for an m × HW matrix M, with the image flattened row by row.
@@ -69,13 +102,10 @@ class Dense(MatrixOperator):
     def _adjoint(self, f: Tensor) -> Tensor:
         return multiply(f.conj(), self._matrix(f)).conj().resolve_conj().unflatten(-1, self.shape)
 
-    def _factors(self, like: Tensor) -> GramFactors:
-        return self.cached("factors", like, lambda: GramFactors(self._matrix(like)))
-
     def _norm(self, like: Tensor) -> Tensor:
         if len(self.matrix) > MAX_ROWS or self.frame_bound(like) is not None:
             return super()._norm(like)
-        return self._factors(like).norm()
+        return self._whole_factors(like).norm()
 
     def data_step(self, f: Tensor) -> DataStep | None:
         if is_lone(f, len(self.matrix)) and not (f.is_complex() or self.matrix.is_complex()):
@@ -85,7 +115,7 @@ class Dense(MatrixOperator):
         closed_form = super().data_step(f)
         if closed_form is not None or len(self.matrix) > MAX_ROWS:
             return closed_form
-        factors = self._factors(f)
+        factors = self._whole_factors(f)
 
         def step(v: Tensor, damping: Tensor) -> Tensor:
             return v + self.adjoint(factors.solve(f - self(v), damping.flatten(-self.ndim)))

@@ -59,17 +59,6 @@ def calibration_region(sampled: Tensor) -> tuple[slice, slice] | None:
     return slice(*ends[0]), slice(*ends[1])
 
 
-def calibration_noise(centre: Tensor) -> float:
-    """σ from the fully sampled `centre` (coils, h, w), with the error of smooth maps counted in.
-
-    With four coils or more, most singular values of its patches belong to noise. By the law of
-    Marchenko and Pastur, their median square is about σ² (long − short/3) for such a matrix.
-    """
-    patches = _patches(centre)[0]
-    short, long = sorted(patches.shape)
-    return float(torch.linalg.svdvals(patches).median()) / math.sqrt(long - short / 3)
-
-
 def _patches(centre: Tensor) -> tuple[Tensor, int]:
     """A row for each place of the kernel, and the kernel's side."""
     side = min(_KERNEL, min(centre.shape[1:]) // 2)

@@ -39,6 +39,9 @@ class Mask(Operator):
     def _adjoint(self, f: Tensor) -> Tensor:
         return self._forward(f)
 
+    def exposes_noise(self, like: Tensor) -> bool:
+        return False
+
     def _norm(self, like: Tensor) -> Tensor:
         return match_precision(self.mask, like).abs().amax(self._image_dims)
 
@@ -54,8 +57,6 @@ class Identity(Operator):
     >>> torchtv.reconstruct(noisy, operators.Identity((32, 32)), noise=0.1).shape
     torch.Size([32, 32])
     """
-
-    exposes_noise = True
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__(shape, None)

@@ -1,13 +1,15 @@
-"""Sampling masks for `Fourier`. Each is boolean and includes the zero frequency."""
+"""Sampling masks for `Fourier`. Each includes the zero frequency."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_count, check_positive, image_shape
-from torchtv._tensors import generator
+from torchtv._checks import check_count, check_finite, check_positive, image_shape
+from torchtv._tensors import as_float, divide, generator, is_tracked
 from torchtv.operators.rows import row_count
+
+_LEAK = 1e-3  # of a learned mask; its square is lost in the rounding of float32
 
 
 def variable_density_mask(
@@ -74,6 +76,46 @@ def radial_mask(shape: tuple[int, ...], spokes: int = 32, *, centered: bool = Fa
     down, across = ((steps * d * n).round().long() % n for d, n in zip(directions, shape))
     mask[down, across] = True
     return _place(mask, centered)
+
+
+def learned_mask(
+    scores: Tensor, ratio: float, *, explore: bool = False, centered: bool = False, ndim: int = 2
+) -> Tensor:
+    """A mask of the highest `scores`, through which gradients reach every one of them.
+
+    AᴴA holds the *square* of a mask, whose derivative is zero at zero. So the gradient of the
+    square goes straight through to each entry's chance, sigmoid(score − threshold), and the root
+    is returned. While gradients are recorded, that is 0.001 where it is otherwise 0. Add noise
+    before the mask, and train through `IADM` or `FTVCS`, which are linear in that square.
+
+    Args:
+        scores: real `(..., H, W)`, usually an `nn.Parameter`.
+        ratio: the share of entries that are 1.
+        explore: draw by those chances, as training must: only leaving a sample out shows its worth.
+        centered: as for `Fourier`; it tells where the zero frequency is.
+        ndim: the number of image axes.
+
+    >>> operators.learned_mask(torch.tensor([[3.0, 1.0], [2.0, 4.0]]), ratio=0.5)
+    tensor([[1., 0.],
+            [0., 1.]])
+    """
+    scores = as_float(scores, "scores")
+    if scores.is_complex() or scores.ndim < ndim:
+        raise ValueError(f"scores must be real with {ndim} image axes, got {tuple(scores.shape)}")
+    check_finite(scores, "scores")
+    flat, shape = scores.flatten(-ndim), scores.shape[-ndim:]
+    drawn = flat.detach() + torch.rand_like(flat).logit(1e-6) if explore else flat.detach()
+    mean = torch.arange(shape.numel(), device=flat.device).view(shape) == 0
+    drawn = drawn.masked_fill(_place(mean, centered).flatten(), math.inf)
+    kept, best = drawn.topk(row_count(ratio, flat.shape[-1]))
+    mask = torch.zeros_like(flat).scatter(-1, best, 1.0)
+    if is_tracked(scores):
+        chance = (flat.detach() - kept[..., -1:]).sigmoid()
+        slope, change = chance * (1 - chance), flat - flat.detach()
+        # The threshold moves with the scores, since the number of samples is fixed.
+        change = change - divide((slope * change).sum(-1, True), slope.sum(-1, True))
+        mask = (mask.clamp_min(_LEAK**2) + slope * change).sqrt()
+    return mask.view(scores.shape)
 
 
 def _draw(radius: Tensor, weight: Tensor, ratio: float, center: float, seed: int | None) -> Tensor:

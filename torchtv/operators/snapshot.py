@@ -61,6 +61,9 @@ class Snapshot(Operator):
     def _norm(self, like: Tensor) -> Tensor:
         return self._row_energy(like).amax((-2, -1)).sqrt()
 
+    def exposes_noise(self, like: Tensor) -> bool:
+        return False
+
     def data_step(self, f: Tensor) -> DataStep:
         energy = self._row_energy(f)
         return lambda v, damping: (

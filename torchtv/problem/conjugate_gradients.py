@@ -28,25 +28,38 @@ def approximate_data_step(
 
 
 def conjugate_gradients(
-    problem: Problem, residual: Tensor, damping: Tensor, steps: int = STEPS, tol: float = 0.0
+    problem: Problem,
+    residual: Tensor,
+    damping: Tensor,
+    steps: int = STEPS,
+    tol: float = 0.0,
+    preconditioned: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """Solve (AAᵀ + εI) q = residual from zero; return q and Aᵀq."""
+    """Solve (AAᵀ + εI) q = residual from zero, perhaps with the operator's B; return q and Aᵀq."""
+
+    def steered(r: Tensor) -> Tensor:
+        if not (preconditioned and problem.preconditioner.ndim):
+            return r
+        return problem.precondition(r, damping) * (problem.gain.square() + damping)
+
     unit = problem.length(residual).detach()  # normalised, so that no square leaves float32
-    direction = residual = divide(residual, unit)
-    size = problem.dot(residual, residual)
-    floor = max(tol, 10 * torch.finfo(size.dtype).eps) ** 2
+    residual = divide(residual, unit)
+    direction = steered(residual)
+    size = problem.dot(residual, direction)
+    floor = max(tol, 10 * torch.finfo(size.dtype).eps) ** 2 * size.detach()
     q, Atq = torch.zeros_like(residual), problem.layout.pack(problem.example)
-    for remaining in reversed(range(steps)):
+    for done in range(1, steps + 1):
         back_projected = problem.At(direction)
         curvature = problem.dot(back_projected, back_projected)
         curvature = curvature + damping * problem.dot(direction, direction)
         length = divide(size, curvature * (size > floor))  # dividing rounding by rounding is unsafe
         q, Atq = q + length * direction, Atq + length * back_projected
-        if not remaining or (tol and (size <= floor).all()):
+        if done == steps or (tol and (size <= floor).all()):
             break
         residual = residual - length * (problem.A(back_projected) + damping * direction)
-        before, size = size, problem.dot(residual, residual)
-        direction = residual + divide(size, before * (before > floor)) * direction
+        wanted = steered(residual)
+        before, size = size, problem.dot(residual, wanted)
+        direction = wanted + divide(size, before * (before > floor)) * direction
     return q * unit, Atq * unit
 
 

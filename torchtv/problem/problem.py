@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_positive
-from torchtv._tensors import as_tensor, inner, is_concrete, match_precision
+from torchtv._checks import broadcasts_to, check_finite, check_positive, check_same_device
+from torchtv._tensors import as_float, as_tensor, inner, is_concrete, match_precision
 from torchtv.operators.base import DataStep
 from torchtv.operators.preconditioner import Preconditioner
 from torchtv.problem.inputs import checked_inputs
@@ -61,6 +61,34 @@ class Problem:
         self.tv = Regularizer(tv, like, weight, layout.complex or tv.channels != "apart")
         #: Maps a field and a threshold to a field; `Unrolled` may put a network here.
         self.shrink: Callable[[Tensor, Tensor], Tensor] = self.tv.shrink
+
+    def with_data(self, f: Tensor) -> "Problem":
+        """The same problem for other packed measurements, in the same units."""
+        other = copy.copy(self)
+        other.f, other.given = f, self.layout.unpack_measurements(f)
+        other.per_sample = dict(self.per_sample)
+        other._memo = {k: x for k, x in self._memo.items() if k in ("B", "norm", "gain", "flat")}
+        return other
+
+    def packed_image(self, x: Any, name: str) -> Tensor:
+        """A caller's images, checked, in the problem's dtype; one may serve the whole batch."""
+        x, like = as_float(x, name), self.example
+        check_same_device(x, name, like, "f")
+        rank = len(self.layout.shape)
+        if x.shape[-rank:] != self.layout.shape or not broadcasts_to(x.shape, like.shape):
+            raise ValueError(
+                f"{name} must have the images' shape {tuple(like.shape)}, got {tuple(x.shape)}"
+            )
+        if x.is_complex() and not like.is_complex():
+            raise ValueError(
+                f"{name} is complex, but this problem's images are real; pass {name}.real"
+            )
+        check_finite(x, name)
+        return self.layout.pack(x.to(like.dtype).expand(like.shape).contiguous())
+
+    def start_from(self, x0: Any) -> None:
+        if x0 is not None:
+            self.per_sample["x0"] = self.packed_image(x0, "x0")
 
     def chunk(self, samples: slice) -> "Problem":
         """The problem for some of the samples; the operator must be `shared`."""

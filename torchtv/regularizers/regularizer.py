@@ -6,7 +6,6 @@ from torch import Tensor, arange
 
 from torchtv._fft import forward_fft, half_spectrum, inverse_fft
 from torchtv._linear import solve_symmetric
-from torchtv.kernels.grid import Grid
 from torchtv.kernels.prox import Bounds, prox
 from torchtv.kernels.rearranging import divide_spectrum
 from torchtv.kernels.shrinkage import shrink
@@ -24,13 +23,7 @@ class Regularizer:
         self, tv: TV, like: Tensor, weight: Tensor | None = None, couple_planes: bool = True
     ) -> None:
         self.shape = shape = tuple(like.shape[2:])
-        factors = tv.axis_weights or (1.0,) * len(shape)
-        if len(factors) != len(shape):
-            raise ValueError(
-                f"axis_weights must have {len(shape)} entries for images of shape {shape}, "
-                f"got {factors}"
-            )
-        self.grid = Grid(factors, tv.isotropic, tv.boundary == "neumann", couple_planes)
+        self.grid = tv.on_grid(shape, couple_planes)
         self.weight = weight
         #: The root mean square of the axis weights.
         self.axis_scale = math.sqrt(self.grid.squared_norm / (4 * len(shape)))

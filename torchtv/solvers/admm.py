@@ -2,19 +2,22 @@
 
 from __future__ import annotations  # PyTorch 2.9 cannot compile `X | None` on a nested function
 
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtv._signatures import listing_options
 from torchtv._tensors import divide
 from torchtv.driver.policies import Settings, StepSizes, StoppingRule
-from torchtv.driver.solver import ModelOptions, Number, Solver
+from torchtv.driver.solver import Number, Solver
 from torchtv.driver.stopping import Optimality, Residuals
 from torchtv.problem.conjugate_gradients import approximate_data_step
+from torchtv.problem.model import Bounds, Fidelity
 from torchtv.problem.normal_equations import is_fft_diagonal, normal_equations
 from torchtv.problem.problem import Problem
 from torchtv.problem.units import first_estimate, units
+from torchtv.regularizers.tv import TV
 from torchtv.solvers.primal_dual import PrimalDualState
 from torchtv.solvers.step_sizes import BalancedPenalty
 
@@ -45,13 +48,18 @@ class ADMM(Solver):
         λ ← λ − β(w − Du),  η ← η − ρ(z − u)
 
     with w and z over-relaxed. The z-step is exact where the operator has a short cut, and a few
-    warm-started conjugate gradients elsewhere. `beta=None` finds the penalties from the data and
-    adapts them. It stops when the residuals of the optimality conditions fall below `tol`, per
-    sample; `tol=0` runs exactly `max_iter` iterations with fixed penalties.
+    warm-started conjugate gradients elsewhere. `solver(f, A)` maps `(..., m)` to `(..., H, W)`.
+    Source: the alternating direction method of multipliers (Gabay and Mercier, 1976).
 
-    `mu=math.inf` imposes Au = f, `fidelity="l1"` makes the data term μ‖Au − f‖₁,
-    `bounds=(lower, upper)` confines the image (None for no bound) and `tv` is a `TV`.
-    `solver(f, A)` maps `(..., m)` to `(..., H, W)`.
+    Args:
+        mu: the weight of the data; a number, or one per sample. `math.inf` imposes Au = f.
+        beta: the penalty on w = Du; None finds it from the data and adapts it.
+        tol: a sample stops when its optimality conditions hold this well; 0 runs exactly
+            `max_iter` iterations with fixed penalties.
+        max_iter: the most iterations.
+        tv: a `TV`, for anisotropy, boundaries, colour coupling and axis weights.
+        bounds: `(lower, upper)` for the image, with None for no bound.
+        fidelity: "l1" makes the data term μ‖Au − f‖₁.
 
     >>> A = operators.PartialDCT((32, 32))
     >>> bool(torchtv.ADMM(mu=500, bounds=(0, 1))(A(torchtv.phantom(32)), A).min() >= 0)
@@ -62,6 +70,7 @@ class ADMM(Solver):
     handles_constraints = True
     trainable = ("mu", "beta", "rho")
 
+    @listing_options
     def __init__(
         self,
         mu: Number = 500.0,
@@ -69,9 +78,11 @@ class ADMM(Solver):
         beta: Number | None = None,
         tol: float = 1e-4,
         max_iter: int = 5000,
-        **model: Unpack[ModelOptions],
+        tv: TV | None = None,
+        bounds: Bounds | None = None,
+        fidelity: Fidelity = "l2",
     ) -> None:
-        super().__init__(mu, tol, max_iter, **model)
+        super().__init__(mu, tol, max_iter, tv=tv, bounds=bounds, fidelity=fidelity)
         self._keep("beta", beta)
 
     @property

@@ -2,14 +2,17 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 from torch import Tensor
 
 from torchtv._checks import check_positive
+from torchtv._signatures import listing_options
 from torchtv.driver.policies import StepSizes
-from torchtv.driver.solver import ModelOptions, Number
+from torchtv.driver.solver import Number
+from torchtv.problem.model import Bounds, Fidelity
 from torchtv.problem.problem import Problem
+from torchtv.regularizers.tv import TV
 from torchtv.solvers.linearized import Linearized, back_projection, u_step
 from torchtv.solvers.step_sizes import Continuation
 
@@ -24,16 +27,27 @@ class FTVCS(Linearized):
         w ← shrink(Du, 1/β)
         u ← (DᵀD + μ/(βτ) I)⁻¹ (Dᵀw + μ/(βτ) (u − τ Aᵀ(Au − f)))
 
-    `beta` is one value (a tensor holds one per sample) or an increasing tuple of numbers. A sample
-    moves on to the next β when ‖u⁺ − u‖ ≤ tol · ‖u‖, and stops after the last. With `tol=0` the
-    values share the `max_iter` iterations evenly. The other arguments are those of `IADM`.
+    The name stands for fast total variation reconstruction from compressive sensing.
     `solver(f, A)` maps `(..., m)` to `(..., H, W)`.
+    Source: Xiao and Yang, "A Fast Algorithm for Total Variation Image Reconstruction from Random
+    Projections".
+
+    Args:
+        mu: the weight of the data; a number, or a tensor with one per sample.
+        beta: one value like `mu`, or an increasing tuple of numbers to go through.
+        tau: the step of the linearised data term; None means 1.9/‖A‖².
+        tol: a sample moves on to the next β when ‖u⁺ − u‖ ≤ tol · ‖u‖, and stops after the last.
+            With 0, the values of β share the `max_iter` iterations evenly.
+        max_iter: the most iterations.
+        tv: a `TV`, for anisotropy, boundaries, colour coupling and axis weights.
+        bounds, fidelity: only `ADMM` and `reconstruct` take other than the defaults.
 
     >>> A = operators.PartialDCT((32, 32))
     >>> torchtv.FTVCS(mu=200, beta=(16, 32, 64, 128))(A(torchtv.phantom(32)), A).shape
     torch.Size([32, 32])
     """
 
+    @listing_options
     def __init__(
         self,
         mu: Number = 200.0,
@@ -42,9 +56,11 @@ class FTVCS(Linearized):
         tau: Number | None = None,
         tol: float = 1e-3,
         max_iter: int = 5000,
-        **model: Unpack[ModelOptions],
+        tv: TV | None = None,
+        bounds: Bounds | None = None,
+        fidelity: Fidelity = "l2",
     ) -> None:
-        super().__init__(mu, tol, max_iter, **model)
+        super().__init__(mu, tol, max_iter, tv=tv, bounds=bounds, fidelity=fidelity)
         self._keep("tau", tau)
         if not isinstance(beta, Sequence):
             self._keep("beta", beta)

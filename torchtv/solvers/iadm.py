@@ -1,12 +1,15 @@
 """IADM, the paper's inexact alternating direction method."""
 
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 from torch import Tensor
 
+from torchtv._signatures import listing_options
 from torchtv.driver.solution import WarmStart
-from torchtv.driver.solver import ModelOptions, Number
+from torchtv.driver.solver import Number
+from torchtv.problem.model import Bounds, Fidelity
 from torchtv.problem.problem import Problem
+from torchtv.regularizers.tv import TV
 from torchtv.solvers.linearized import Linearized, back_projection, u_step
 
 
@@ -17,15 +20,24 @@ class IADMState(NamedTuple):
 
 
 class IADM(Linearized):
-    """Minimise Σᵢ‖Dᵢu‖ + (μ/2)‖Au − f‖² by Xiao and Yang's inexact alternating directions.
+    """Minimise Σᵢ‖Dᵢu‖ + (μ/2)‖Au − f‖² by the inexact alternating direction method.
 
         w ← shrink(Du + λ/β, 1/β)
         u ← (DᵀD + μ/(βτ) I)⁻¹ (Dᵀ(w − λ/β) + μ/(βτ) (u − τ Aᵀ(Au − f)))
         λ ← λ − β (w − Du)
 
-    It stops when ‖u⁺ − u‖ ≤ tol · ‖u‖, per sample; `tol=0` runs exactly `max_iter` iterations.
-    `mu`, `beta` and `tau` are numbers or tensors with one per sample, and `tau=None` means
-    1.9/‖A‖². `tv` is a `TV`. `solver(f, A)` maps `(..., m)` to `(..., H, W)`.
+    `solver(f, A)` maps `(..., m)` to `(..., H, W)`.
+    Source: Xiao and Yang, "A Fast Algorithm for Total Variation Image Reconstruction from Random
+    Projections".
+
+    Args:
+        mu: the weight of the data; a number, or a tensor with one per sample, as are the next two.
+        beta: the penalty on w = Du.
+        tau: the step of the linearised data term; None means 1.9/‖A‖².
+        tol: a sample stops when ‖u⁺ − u‖ ≤ tol · ‖u‖; 0 runs exactly `max_iter` iterations.
+        max_iter: the most iterations.
+        tv: a `TV`, for anisotropy, boundaries, colour coupling and axis weights.
+        bounds, fidelity: only `ADMM` and `reconstruct` take other than the defaults.
 
     >>> A = operators.PartialDCT((64, 64), ratio=0.4)
     >>> x = torchtv.phantom(64)
@@ -33,6 +45,7 @@ class IADM(Linearized):
     True
     """
 
+    @listing_options
     def __init__(
         self,
         mu: Number = 500.0,
@@ -41,9 +54,11 @@ class IADM(Linearized):
         tau: Number | None = None,
         tol: float = 5e-5,
         max_iter: int = 5000,
-        **model: Unpack[ModelOptions],
+        tv: TV | None = None,
+        bounds: Bounds | None = None,
+        fidelity: Fidelity = "l2",
     ) -> None:
-        super().__init__(mu, tol, max_iter, **model)
+        super().__init__(mu, tol, max_iter, tv=tv, bounds=bounds, fidelity=fidelity)
         self._keep("beta", beta)
         self._keep("tau", tau)
 

@@ -25,7 +25,9 @@ _SUITABLE_BETA = 10.0  # times 1/contrast: the paper's 64, for the contrast of i
 
 
 def back_projection(problem: Problem) -> Tensor:
-    """u⁰ = Aᵀf/‖A‖²; the paper's u⁰ = f has the wrong size."""
+    """u⁰ = Aᵀf/‖A‖², unless the caller gave one; the paper's u⁰ = f has the wrong size."""
+    if "x0" in problem.per_sample:
+        return problem.per_sample["x0"]
     return problem.back_projection / problem.squared_norm
 
 

@@ -178,21 +178,24 @@ class BalancedStep(StepSizes):
         if index >= self.SETTLED:
             target = (target * tau).sqrt() * (1 if problem.data_step else self.LAGGING)
         else:
-            guess = self._guess(problem, state.image, rest)
+            guess = self.guess(problem, state.image)
             target = guess * (target / guess) ** (index / self.SETTLED) if "u" in old else guess
         return target.clamp(tau / self.LARGEST_FACTOR, tau * self.LARGEST_FACTOR)
 
-    def _guess(self, problem: Problem, u: Tensor, least: Tensor) -> Tensor:
+    @classmethod
+    def guess(cls, problem: Problem, u: Tensor) -> Tensor:
+        """τ from the image alone."""
         _, contrast, _, ratio, _ = units(problem)
+        least = torch.finfo(contrast.dtype).eps * contrast
         # Less is left to find where more is measured.
         slope = typical_slope(problem.tv.grid, u, contrast) * (1 - ratio) ** 0.25 + least
-        tau = slope * (self.SLOPES / problem.tv.axis_scale / tv_pull(problem))
+        tau = slope * (cls.SLOPES / problem.tv.axis_scale / tv_pull(problem))
         if problem.exact:
             return tau
-        tau = tau + self.BIASES / (problem.mu * problem.gain.square())
+        tau = tau + cls.BIASES / (problem.mu * problem.gain.square())
         if problem.data_step is not None:
             return tau
         # With an inexact step, q settles at the rate 1/(τμ‖A‖²), which asks for a smaller τ.
         return tau.minimum(
-            self.BETWEEN * (tau / (problem.mu * unresolved_curvature(problem))).sqrt()
+            cls.BETWEEN * (tau / (problem.mu * unresolved_curvature(problem))).sqrt()
         )

@@ -1,16 +1,19 @@
 """TwIST (Bioucas-Dias and Figueiredo, 2007), the paper's baseline."""
 
 import math
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtv._signatures import listing_options
 from torchtv._tensors import divide
 from torchtv.driver.algorithm import map_states
 from torchtv.driver.policies import Settings, StepSizes, StoppingRule
-from torchtv.driver.solver import ModelOptions, Number, Solver
+from torchtv.driver.solver import Number, Solver
+from torchtv.problem.model import Bounds, Fidelity
 from torchtv.problem.problem import Problem
+from torchtv.regularizers.tv import TV
 from torchtv.solvers.linearized import back_projection
 
 # The two-step weights are optimal for eigenvalues of AᵀA/‖A‖² in [ξ, 1]. A compressive A has
@@ -54,23 +57,32 @@ class TwIST(Solver):
         Γ(u) = TV-denoise(u − Aᵀ(Au − f)/‖A‖², with weight 1/(μ‖A‖²))
         u⁺ = (1 − α) u⁻ + (α − β) u + β Γ(u),  or Γ(u) if that would raise the objective
 
-    It stops when the objective's recent changes are at most `tol` of itself, per sample. `tv` is
-    a `TV`. `solver(f, A)` maps `(..., m)` to `(..., H, W)`.
+    `solver(f, A)` maps `(..., m)` to `(..., H, W)`. Source: Bioucas-Dias and Figueiredo, 2007.
+
+    Args:
+        mu: the weight of the data; a number, or a tensor with one per sample.
+        tol: a sample stops when the objective's recent changes are at most this share of it.
+        max_iter: the most iterations.
+        tv: a `TV`, for anisotropy, boundaries, colour coupling and axis weights.
+        bounds, fidelity: only `ADMM` and `reconstruct` take other than the defaults.
 
     >>> A = operators.PartialDCT((32, 32))
     >>> torchtv.TwIST(mu=500)(A(torchtv.phantom(32)), A).shape
     torch.Size([32, 32])
     """
 
+    @listing_options
     def __init__(
         self,
         mu: Number = 500.0,
         *,
         tol: float = 1e-3,
         max_iter: int = 5000,
-        **model: Unpack[ModelOptions],
+        tv: TV | None = None,
+        bounds: Bounds | None = None,
+        fidelity: Fidelity = "l2",
     ) -> None:
-        super().__init__(mu, tol, max_iter, **model)
+        super().__init__(mu, tol, max_iter, tv=tv, bounds=bounds, fidelity=fidelity)
 
     @property
     def stopping(self) -> StoppingRule:

@@ -1,0 +1,67 @@
+"""The gain of the shipped networks over `reconstruct`, on images that they have not seen.
+
+The photographs are the sixteen of BSD400 that `torchtv train` holds out.
+"""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+import torchtv
+from benchmarks.common import brain, coil_maps, gaussian_kernel, half_turn, print_table, with_noise
+from torchtv import operators
+from torchtv.files.training_run import split_images
+
+
+def cases(x: Tensor) -> Iterator[tuple[str, Tensor, operators.Operator, float]]:
+    shape, head = x.shape[1:], brain()[None]
+    for ratio in (0.01, 0.04, 0.25):
+        matrix = operators.Gaussian((33, 33), ratio).matrix
+        yield f"Blocks, {ratio:.0%}", x, operators.Block(matrix, shape), 0
+    yield "Denoising, σ = 0.1", x, operators.Identity(shape), 0.1
+    yield "Deblurring, σ = 0.01", x, operators.Blur(gaussian_kernel(1.5), shape), 0.01
+    yield "Downsampling by 3", x, operators.Downsample(shape, 3), 0
+    mask = operators.variable_density_mask((256, 256), 0.1)
+    yield "Brain MRI, 10%", head.abs(), operators.Fourier(mask), 0
+    mask = operators.cartesian_mask((256, 256), 0.2)
+    yield (
+        "Brain MRI, 8 coils, σ = 0.01",
+        head,
+        operators.Fourier(mask, coils=coil_maps(8, 256)),
+        0.01,
+    )
+    yield "CT, 30 views, σ = 0.1", x[:4], operators.Radon(shape, half_turn(30)), 0.1
+
+
+@torch.no_grad()
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="BSD400")
+    parser.add_argument("networks", type=Path, nargs="*", help="score these in their place")
+    parser.add_argument("--images", type=int, default=16)
+    options = parser.parse_args()
+    held_out = list(split_images(options.folder, 0.04, 165)[1])[: options.images]
+    nets = {path.stem: torchtv.load(path) for path in options.networks} or {
+        f'`"{name}"`': torchtv.TVNet.pretrained(name) for name in ("general", "compressive")
+    }
+
+    def row(name: str, x: Tensor, A: operators.Operator, noise: float) -> list[str]:
+        f = with_noise(A(x), noise)
+        tv = max(
+            torchtv.psnr(
+                torchtv.reconstruct(f, A, noise=noise, tv=torchtv.TV(boundary=b)), x
+            ).mean()
+            for b in ("periodic", "neumann")
+        )
+        gains = (torchtv.psnr(net(f, A, noise=noise), x).mean() - tv for net in nets.values())
+        return [name, f"{tv:.2f}", *(f"{gain:+.2f}" for gain in gains)]
+
+    images = torch.stack(held_out)[:, :165, :165]
+    print_table(["Mean PSNR in dB", "TV", *nets], (row(*case) for case in cases(images)))
+
+
+if __name__ == "__main__":
+    main()
