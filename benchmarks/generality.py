@@ -25,7 +25,7 @@ def cases(x: Tensor) -> Iterator[tuple[str, Tensor, operators.Operator, float]]:
     yield "Deblurring, σ = 0.01", x, operators.Blur(gaussian_kernel(1.5), shape), 0.01
     yield "Downsampling by 3", x, operators.Downsample(shape, 3), 0
     mask = operators.variable_density_mask((256, 256), 0.1)
-    yield "Brain MRI, 10%", head.abs(), operators.Fourier(mask), 0
+    yield "Brain MRI, 10%", head, operators.Fourier(mask), 0
     mask = operators.cartesian_mask((256, 256), 0.2)
     yield (
         "Brain MRI, 8 coils, σ = 0.01",

@@ -1,4 +1,4 @@
-"""Train a small denoiser inside `PlugAndPlay`, and a sampling mask; score them on held-out images."""
+"""Train a small denoiser inside `PlugAndPlay`, and a mask; score them on held-out images."""
 
 import argparse
 import random

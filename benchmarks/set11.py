@@ -25,16 +25,9 @@ def settings(data: Path) -> Iterator[tuple[str, Callable[..., operators.Operator
         phi = scipy.io.loadmat(data / "matrices" / f"phi_0_{percent}_1089.mat")["phi"].astype("f4")
         yield f"Blocks, {percent}%", lambda s, phi=phi: operators.Block(phi, s), 0
         yield f"Blocks, {percent}%, padding unknown", lambda s, phi=phi: _padded(phi, s), 0
-    for ratio in (0.1, 0.25, 0.5):
-        yield f"Scrambled DCT, {ratio:.0%}", lambda s, r=ratio: operators.PartialDCT(s, r), 0
+    yield "Scrambled DCT, 25%", lambda s: operators.PartialDCT(s, 0.25), 0
     yield "Scrambled DCT, 25%, noise 0.02", lambda s: operators.PartialDCT(s, 0.25), 0.02
-    yield "Hadamard, 25%", lambda s: operators.Hadamard(s, 0.25), 0
-    for real, kind in ((True, "real"), (False, "complex")):
-        yield (
-            f"Fourier, variable density, 25%, {kind} image",
-            lambda s, real=real: operators.Fourier(operators.variable_density_mask(s), real=real),
-            0,
-        )
+    yield "Fourier, 25%", lambda s: operators.Fourier(operators.variable_density_mask(s)), 0
 
 
 def _padded(phi: object, shape: tuple[int, int]) -> operators.Operator:
@@ -59,13 +52,15 @@ def main() -> None:
     parser.add_argument("networks", type=Path, nargs="*", help="score these, under the protocol")
     options = parser.parse_args()
     images = [read_image(path).grey() for path in sorted((options.data / "set11").glob("*.tif"))]
-    tvnet, neumann = torchtv.TVNet.pretrained(), torchtv.TV(boundary="neumann")
+    neumann = torchtv.TV(boundary="neumann")
     methods: dict[str, Method] = {
         "Converged TV": lambda f, A, noise: torchtv.reconstruct(
             f, A, noise=noise, tv=neumann, tol=5e-4
         ),
-        "`TVNet`": lambda f, A, noise: tvnet(f, A, noise=noise),
     }
+    for name in ("general", "compressive"):
+        net = torchtv.TVNet.pretrained(name)
+        methods[f'`"{name}"`'] = lambda f, A, noise, net=net: net(f, A, noise=noise)
     chosen = list(settings(options.data))
     if options.networks:
         nets = {path.stem: torchtv.load(path) for path in options.networks}

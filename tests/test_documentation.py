@@ -3,20 +3,25 @@
 import ast
 import doctest
 import importlib
+import inspect
+import operator
 import pkgutil
 import re
 import shlex
 from pathlib import Path
 
+import h5py
 import nbclient
 import nbformat
 import numpy as np
 import pytest
 import scipy.io
+import torch
 from reference import photograph
 
 import torchtv
 from torchtv import operators
+from torchtv.automatic.reconstruction import SolveOptions
 from torchtv.files.images import Picture, write_image
 
 ROOT = Path(__file__).parents[1]
@@ -46,7 +51,7 @@ def blocks(page, language):
 
 
 def test_docstring_examples(cli):
-    names = {"torch": importlib.import_module("torch"), "torchtv": torchtv, "operators": operators}
+    names = {"torch": torch, "torchtv": torchtv, "operators": operators}
     options = {"globs": names, "optionflags": doctest.ELLIPSIS}
     results = [doctest.testmod(importlib.import_module(name), **options) for name in MODULES]
     assert sum(result.failed for result in results) == 0
@@ -57,6 +62,21 @@ def test_every_public_name_has_an_example():
     public = [getattr(torchtv, name) for name in torchtv.__all__ if name != "operators"]
     public += [getattr(operators, name) for name in operators.__all__]
     assert [item for item in public if ">>>" not in (item.__doc__ or "")] == []
+
+
+def test_the_reference_has_every_public_name_and_option():
+    listed = re.findall(r":: torchtv\.(\S+)", (ROOT / "docs/reference.md").read_text("utf-8"))
+    public = [name for name in torchtv.__all__ if name != "operators"]
+    assert sorted(listed) == sorted(public + [f"operators.{name}" for name in operators.__all__])
+    for name in set(listed) - {"ConvergenceWarning", "DivergenceError"}:
+        arguments = inspect.signature(operator.attrgetter(name)(torchtv)).parameters
+        assert all(x.kind != x.VAR_KEYWORD for x in arguments.values()), name
+    assert {*SolveOptions.__annotations__} < {*inspect.signature(torchtv.deblur).parameters}
+
+
+def test_the_architecture_has_every_folder():
+    listed = re.findall(r"^\| `(\w+)/`", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted(x.parent.name for x in ROOT.glob("torchtv/*/__init__.py"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -73,6 +93,13 @@ def test_pages(page, cli):
     mask = operators.cartesian_mask((16, 16), 0.5, centered=True)
     np.save("mask.npy", mask.numpy())
     np.save("kspace.npy", operators.Fourier(mask, True)(photograph(16)).numpy())
+    write_image("psf.tif", Picture(torch.ones(3, 3), False))
+    write_image("holes.png", Picture((torch.rand(72, 72) < 0.2).float(), False))
+    angles = torch.arange(12) * 15.0
+    counts = (-operators.Radon((16, 16), angles.deg2rad())(torchtv.phantom(16))).exp()[:, None]
+    with h5py.File("scan.h5", "w") as file:
+        file["exchange/data"], file["exchange/theta"] = counts.numpy(), angles.numpy()
+        file["exchange/data_white"] = np.ones_like(counts[:1].numpy())
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("torchtv "):
             reduced = ["--steps", "2"] if line.startswith("torchtv train") else []

@@ -6,8 +6,9 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._fft import cosine_transform, half_spectrum, inverse_cosine_transform
+from torchtv._fft import cosine_transform, half_spectrum
 from torchtv._tensors import divide, inner, is_concrete, real_dtype
+from torchtv.operators.cosine_filter import cosine_filter
 from torchtv.operators.probing import top_eigenvalue, white_noise
 
 Basis = Literal["entries", "fourier", "cosine"]
@@ -40,7 +41,7 @@ class Preconditioner(NamedTuple):
         if self.basis == "entries":
             return y * response
         if self.basis == "cosine":
-            return inverse_cosine_transform(cosine_transform(y, self.ndim) * response, self.ndim)
+            return cosine_filter(y, response, self.ndim)
         if y.is_complex():
             return torch.fft.ifftn(torch.fft.fftn(y, dim=dims) * response, dim=dims)
         spectrum = torch.fft.rfftn(y, dim=dims) * half_spectrum(response)
