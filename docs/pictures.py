@@ -67,7 +67,8 @@ def real_data(data: Path) -> None:
     def run(*arguments: object) -> torch.Tensor:
         command = [sys.executable, "-m", "torchtv", *map(str, arguments), "-o", "u.npy"]
         subprocess.run(command, check=True)
-        return torch.from_numpy(np.load("u.npy")).abs()
+        image = torch.from_numpy(np.load("u.npy"))
+        return image.abs() if image.is_complex() else image
 
     def scaled(x: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
         return x / like.flatten().quantile(0.998)

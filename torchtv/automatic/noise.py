@@ -36,10 +36,12 @@ class Effort(NamedTuple):
 
 
 # These were chosen on thirteen operators and four images; `benchmarks/noise.py` tests on others.
-QUICK, THOROUGH = Effort(9, 2.5, 4, 1.0), Effort(11, 2.2, 5, 1.1)
-_FIRST = 1.5  # times an upper bound on σ: the data's variation, or the last stage's estimate
+QUICK, THOROUGH = Effort(8, 2.5, 4, 1.02), Effort(11, 2.2, 5, 1.1)
+#: Times an upper bound on σ: the last stage's estimate, or at first the data's variation. Operators
+#: with an exact data step start from half of that; only CT was seen to need it all.
+_FIRST = 1.5
 #: The error is weighed by μ to this power. Where it levels off, a larger μ only fits more noise.
-_TILT = 0.005
+_TILT = 0.01
 #: Where more than this share of the data is left unfitted, A is ill-conditioned, and even faint
 #: noise matters. With an exact data step the series then goes on to a tenth of `least_noise`.
 _UNFITTED, _DEEPER = 0.25, 0.1
@@ -82,8 +84,7 @@ def cross_validate(problem: Problem, effort: Effort) -> Estimate:
 def _stages(problem: Problem, effort: Effort) -> Iterator[_Stage]:
     """Stages after a sample's own end have an infinite error, so that its batch has no effect."""
     layout, shake = problem.layout, least_noise(problem)
-    seen = problem.operator.measured(problem.example).expand(problem.given.shape)
-    seen = layout.pack_measurements(seen)
+    seen = _noisy_entries(problem)
     probe = white_noise(problem.f.shape[-1:], problem.f).sgn() * seen
     count = problem.dot(probe, probe)
     pair = problem.with_data(problem.f), problem.with_data(problem.f + shake * probe)
@@ -92,16 +93,15 @@ def _stages(problem: Problem, effort: Effort) -> Iterator[_Stage]:
         return (one.f - one.A(u)) * seen / shake
 
     variation = problem.length(misfit(problem, layout.pack(problem.example) + units(problem).flat))
-    level = shake * (_FIRST * divide(variation, count.sqrt())).clamp_min(1)
+    exact = pair[0].data_step is not None
+    level = shake * (_FIRST / (1 + exact) * divide(variation, count.sqrt())).clamp_min(1)
     states = [PrimalDual(1.0, 0.0, 1).init(pair[0])] * 2
     lowest, ended = torch.full_like(level, torch.inf), torch.zeros_like(level, dtype=torch.bool)
-    exact = pair[0].data_step is not None
-    for stage in range(effort.stages):
+    for _ in range(effort.stages):
         pair[0].mu = mu = mu_for_noise(problem, level)
         tau = BalancedStep.guess(pair[0], states[0].image)
         settings = {"tau": tau, "damping": (tau * mu).reciprocal()}
-        # An inexact data step needs more iterations, and the first stages are seldom the best.
-        for _ in range(effort.iterations + 1 if not exact else effort.iterations >> (stage < 2)):
+        for _ in range(effort.iterations + (not exact)):
             states = [PrimalDual.step(one, x, **settings) for one, x in zip(pair, states)]
         r, shaken = (misfit(one, cast(Tensor, x.step) + x.image) for one, x in zip(pair, states))
         size, trace = problem.dot(r, r), problem.dot(shaken - r, probe)
@@ -118,3 +118,10 @@ def _stages(problem: Problem, effort: Effort) -> Iterator[_Stage]:
         if is_plain(level) and ended.all():
             return
         level = (_FIRST * sigma).clamp(level / effort.ratio**2, level / effort.ratio).maximum(floor)
+
+
+def _noisy_entries(problem: Problem) -> Tensor:
+    """What is not measured holds no noise, and neither does what is clipped or blanked."""
+    f, measured = problem.f, problem.operator.measured(problem.example)
+    seen = problem.layout.pack_measurements(measured.expand(problem.given.shape)) & (f != 0)
+    return seen if f.is_complex() else seen & (f > f.amin(-1, True)) & (f < f.amax(-1, True))

@@ -20,7 +20,7 @@ def variable_density_mask(
     seed: int | None = 0,
     centered: bool = False,
 ) -> Tensor:
-    """Random frequencies k, drawn with weight ∝ (1 + |k|/k₀)^(−decay); k₀ is 2% of Nyquist.
+    """Random frequencies k, drawn with weight ∝ (1 + ‖k‖/k₀)^(−decay); k₀ is 2% of Nyquist.
 
     Returns a mask of `shape` with round(ratio · pixels) entries set. `centered` must match
     that of `Fourier`.
