@@ -19,6 +19,7 @@ from benchmarks.common import (
     print_table,
     radon_matrix,
     score,
+    spokes,
     with_noise,
 )
 from torchtv import operators as ops
@@ -69,6 +70,8 @@ OPERATORS: dict[str, Callable[[], ops.Operator]] = {
     ),
     "DCT of a blur": lambda: ops.PartialDCT(SHAPE, 0.5) @ ops.Blur(torch.ones(2, 2) / 4, SHAPE),
     "Fourier as a `Function`": lambda: as_function(ops.Fourier(ops.cartesian_mask(SHAPE, 0.45))),
+    "Radial, 20 spokes": lambda: ops.NUFFT(spokes(20, 48), (48, 48)) / 4,
+    "Downsampling by 2": lambda: 2 * ops.Downsample(SHAPE, 2),
 }
 
 

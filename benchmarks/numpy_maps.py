@@ -1,4 +1,4 @@
-"""A case's operator for the NumPy peers: written on SciPy, or lent by torchtv.
+"""A case's operator for the NumPy peers: written on SciPy, or calling torchtv.
 
 Images are float32 planes (1 or 2, H, W).
 """
@@ -25,7 +25,7 @@ class Maps(NamedTuple):
     data_step: Callable[[Array, float], Array] | None
 
 
-def lent_maps(case: Case) -> Maps:
+def torchtv_maps(case: Case) -> Maps:
     def through_torch(function: Callable[..., torch.Tensor]) -> Callable[..., Array]:
         return lambda x, *rest: function(torch.from_numpy(x)[None], *rest)[0].numpy()
 

@@ -17,7 +17,7 @@ import torch
 from pyproximal.optimization.primaldual import PrimalDual
 
 from benchmarks.cases import Case
-from benchmarks.numpy_maps import lent_maps, scipy_maps
+from benchmarks.numpy_maps import scipy_maps, torchtv_maps
 from torchtv import TV
 
 Watch = Callable[[Any], None] | None
@@ -55,8 +55,8 @@ class _Saddle:
     of A, and `share` weighs the two.
     """
 
-    def __init__(self, case: Case, dual_step: float, share: float, lent: bool) -> None:
-        self.mu, self.maps = case.mu, lent_maps(case) if lent else scipy_maps(case)
+    def __init__(self, case: Case, dual_step: float, share: float, our_operator: bool) -> None:
+        self.mu, self.maps = case.mu, torchtv_maps(case) if our_operator else scipy_maps(case)
         self.f = case.f[0].numpy()
         self.start = self.maps.adjoint(self.f)
         self.shape, self.size = self.start.shape, self.start.size
@@ -103,9 +103,9 @@ class _Prox(pyproximal.ProxOperator):
 
 
 def pyproximal_tuned(
-    case: Case, iterations: int, watch: Watch, step: float, share: float, lent: bool
+    case: Case, iterations: int, watch: Watch, step: float, share: float, our_operator: bool
 ) -> None:
-    saddle = _Saddle(case, step, share, lent)
+    saddle = _Saddle(case, step, share, our_operator)
     K = pylops.FunctionOperator(
         saddle.forward, saddle.adjoint, saddle.rows, saddle.size, dtype="float32"
     )
@@ -116,9 +116,9 @@ def pyproximal_tuned(
 
 
 def sigpy_tuned(
-    case: Case, iterations: int, watch: Watch, step: float, share: float, lent: bool
+    case: Case, iterations: int, watch: Watch, step: float, share: float, our_operator: bool
 ) -> None:
-    saddle = _Saddle(case, step, share, lent)
+    saddle = _Saddle(case, step, share, our_operator)
     x = saddle.start.ravel().copy()
     y = np.zeros(saddle.rows, np.float32)
     clip = sigpy.prox.BoxConstraint([2 * saddle.size], -1, 1)  # the dual of its anisotropic TV
@@ -219,11 +219,15 @@ def deepinv_default(case: Case, iterations: int, watch: Watch) -> None:
 _NEUMANN = TV(boundary="neumann", channels="apart")
 _ANISOTROPIC = TV(isotropic=False, channels="apart")
 TUNED = {
-    "PyProximal": Peer(partial(pyproximal_tuned, lent=False), TV(), _primal_dual_grid),
-    "SigPy": Peer(partial(sigpy_tuned, lent=False), _ANISOTROPIC, _primal_dual_grid),
-    "PyProximal, lent": Peer(partial(pyproximal_tuned, lent=True), TV(), _primal_dual_grid),
-    "SigPy, lent": Peer(partial(sigpy_tuned, lent=True), _ANISOTROPIC, _primal_dual_grid),
-    "DeepInverse, lent": Peer(
+    "PyProximal": Peer(partial(pyproximal_tuned, our_operator=False), TV(), _primal_dual_grid),
+    "SigPy": Peer(partial(sigpy_tuned, our_operator=False), _ANISOTROPIC, _primal_dual_grid),
+    "PyProximal with our A": Peer(
+        partial(pyproximal_tuned, our_operator=True), TV(), _primal_dual_grid
+    ),
+    "SigPy with our A": Peer(
+        partial(sigpy_tuned, our_operator=True), _ANISOTROPIC, _primal_dual_grid
+    ),
+    "DeepInverse with our A": Peer(
         deepinv_tuned, _NEUMANN, _deepinv_grid, lambda _, inner, __: inner + 1
     ),
 }

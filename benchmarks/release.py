@@ -81,7 +81,6 @@ def sparse_tomography(tv: ModuleType) -> Job:
 
 JOBS = {
     "`reconstruct`, 64²": reconstruction(64),
-    "`reconstruct`, 256²": reconstruction(256),
     "50 iterations of IADM, 256²": fifty("IADM"),
     "50 iterations of FTVCS, 256²": fifty("FTVCS"),
     "A training step of ten IADM layers, four 128² images": training_step,

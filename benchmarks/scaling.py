@@ -20,8 +20,7 @@ ROUNDS = 5
 def ratio(one: Callable[[], float], other: Callable[[], float]) -> str:
     """Measured in turns, so that both meet the same disturbances."""
     pairs = [(one(), other()) for _ in range(ROUNDS)]
-    first, second = (1e3 * statistics.median(column) for column in zip(*pairs))
-    return f"{statistics.median(a / b for a, b in pairs):.2f} ({first:.3g} ms and {second:.3g} ms)"
+    return f"{statistics.median(a / b for a, b in pairs):.1f}×"
 
 
 def iteration(case: Case, count: int = 12) -> Callable[[], float]:

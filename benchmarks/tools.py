@@ -17,7 +17,7 @@ import torchtv
 from benchmarks.cases import denoising, mri
 from benchmarks.common import best_times, with_noise
 
-HEADER = ["Peer", "Case", "torchtv", "The peer (iterations)", "Ratio"]
+HEADER = ["Peer", "Case", "Its iterations", "Its time over torchtv's"]
 
 
 def fewest(suffices: Callable[[int], bool], limit: int) -> int | None:
@@ -89,13 +89,7 @@ def bart(mu: float) -> list[str]:
 
 
 def _row(peer: str, case: str, ours: float, theirs: float, count: int) -> list[str]:
-    return [
-        peer,
-        case,
-        f"{1e3 * ours:.1f} ms",
-        f"{1e3 * theirs:.0f} ms ({count})",
-        f"{theirs / ours:.1f}×",
-    ]
+    return [peer, case, str(count), f"{theirs / ours:.1f}×"]
 
 
 def rows() -> Iterator[list[str]]:

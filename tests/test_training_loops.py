@@ -34,6 +34,7 @@ PAIRS = [
     ("ftvcs", "dense"),
     ("iadm", "dct"),
     ("admm", "block"),
+    ("admm", "dct"),
     ("admm", "fourier"),
     ("admm", "hadamard"),
 ]
@@ -174,3 +175,13 @@ def test_distributed_data_parallel():
     done = subprocess.run([*TORCHRUN, script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("gradients agree") == 2
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_tvnet_under_vmap_and_compile(adaptive, monkeypatch):
+    monkeypatch.setattr("torchtv.learn.steps._TV_ITERATIONS", 5)  # tracing takes long
+    _, f, A = setting("tvnet", "dct")
+    net = torchtv.TVNet(layers=2, channels=4, adaptive=adaptive)
+    assert_close(torch.func.vmap(Bound(net, A))(f), net(f, A))
+    torch.compiler.reset()
+    assert_close(torch.compile(net, fullgraph=True, backend="eager")(f, A), net(f, A))

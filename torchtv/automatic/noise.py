@@ -70,15 +70,18 @@ class _Stage(NamedTuple):
     unfitted: Tensor
 
 
-@torch.no_grad()
 def cross_validate(problem: Problem, effort: Effort) -> Estimate:
-    levels, errors, sigmas, unfitted = map(torch.stack, zip(*_stages(problem, effort)))
-    best = errors.argmin(0, keepdim=True)
-    noisy = best[0] < errors.isfinite().sum(0) - 1
-    # After so few iterations, the part of the image that fits the data lags half a stage behind.
-    lag = effort.ratio ** (2 / effort.iterations * (1 - unfitted.gather(0, best)[0].clamp_max(1)))
-    level = lowest_point(levels.log(), errors).exp() * lag
-    return Estimate(sigmas.gather(0, best)[0] * noisy, mu_for_noise(problem, level * noisy))
+    """Gradients follow the result's units, but not the choice."""
+    unit = least_noise(problem)
+    with torch.no_grad():
+        levels, errors, sigmas, unfitted = map(torch.stack, zip(*_stages(problem, effort)))
+        best = errors.argmin(0, keepdim=True)
+        noisy = best[0] < errors.isfinite().sum(0) - 1
+        # After so few iterations, the part of the image that fits the data lags behind μ.
+        behind = 2 / effort.iterations * (1 - unfitted.gather(0, best)[0].clamp_max(1))
+        level = lowest_point(levels.log(), errors).exp() * effort.ratio**behind
+        level, sigma = (torch.where(noisy, x / unit, 0) for x in (level, sigmas.gather(0, best)[0]))
+    return Estimate(sigma * unit, mu_for_noise(problem, level * unit))
 
 
 def _stages(problem: Problem, effort: Effort) -> Iterator[_Stage]:

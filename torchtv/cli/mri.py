@@ -91,7 +91,7 @@ def mri(
                 known = None if pattern is None else middled(pattern)
                 return reconstruct_slice(data, known, maps, sets, **options)
             shape = (size, size) if size else scan.shape if maps is None else maps.shape[-2:]
-            found = sampling(own, shape and (shape[0], shape[1]))
+            found = sampling(own, (shape[0], shape[1]) if shape else None)
             echo("trajectory in {}, image {} x {}".format(found.units, *found.shape))
             return reconstruct_readouts(data.flatten(1), found, maps, sets, **options)
 

@@ -38,7 +38,7 @@ class Algorithm(nn.Module):
     def init(self, problem: Problem) -> State:
         raise NotImplementedError
 
-    def stages(self, iteration: int, compiled: bool) -> Sequence[Step]:
+    def stages(self, problem: Problem, iteration: int, compiled: bool) -> Sequence[Step]:
         """An iteration, in parts between which the loop lets go of the earlier state."""
         return (self.step,)
 

@@ -46,7 +46,7 @@ def iterate(
         regular = iteration >= rule.first and iteration % rule.every == 0
         due = tol > 0 and (regular or iteration == max_iter)
         previous = state if rule.looks_back and (due or monitor) else None
-        for stage in algorithm.stages(iteration, compiler is not None):
+        for stage in algorithm.stages(problem, iteration, compiler is not None):
             state = (compiler.wrap(stage) if compiler else stage)(problem, state, **settings)
         if not (due or monitor):
             continue

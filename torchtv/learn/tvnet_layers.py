@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, conv2d, interpolate, pad, pixel_shuffle
+from torch.nn.functional import avg_pool2d, conv2d, interpolate, pixel_shuffle
 
 # These bring the filters' responses to order one, for images of root mean square 1.
 _IMAGE_SCALE, _CORRECTION_SCALE = 4.0, 12.0
@@ -52,8 +52,8 @@ class _Shrinkage(nn.Module):
         """v, and the sizes that the gate looks at."""
         kernel = self.analysis.kernel()
         kernel = kernel - kernel.mean((2, 3), keepdim=True)  # like D, blind to constants
-        x = pad(x, (1, 1, 1, 1), mode="replicate").to(kernel.dtype)
-        v = conv2d(x.contiguous(memory_format=torch.channels_last), kernel)
+        x = _bordered(x).to(kernel.dtype)
+        v = conv2d(x.movedim(1, -1).contiguous().movedim(-1, 1), kernel)  # channels last is faster
         if memory is None:
             return v, self.context[0](v).abs()
         v = v + memory.lam
@@ -134,6 +134,13 @@ class AdaptiveLayer(Layer):
 
 def _inputs(u: Tensor, correction: Tensor) -> Tensor:
     return torch.cat([_IMAGE_SCALE * (u - 1), _CORRECTION_SCALE * correction], 1)
+
+
+def _bordered(x: Tensor) -> Tensor:
+    """As `pad(mode="replicate")`, whose compiled backward pass fails on channels-last tensors."""
+    for axis in (-2, -1):
+        x = torch.cat([x.narrow(axis, 0, 1), x, x.narrow(axis, -1, 1)], axis)
+    return x
 
 
 def _halved(x: Tensor) -> Tensor:

@@ -54,6 +54,8 @@ class Operator(nn.Module):
     mixes_channels: bool = False
     #: True for random projections, from which no image with few edges can hide.
     incoherent: bool = False
+    #: True if every pixel is measured directly, so that TV is all the work there is.
+    direct: bool = False
 
     def __init__(self, shape: tuple[int, ...], measurement_shape: tuple[int, ...] | None) -> None:
         super().__init__()
@@ -383,7 +385,8 @@ class Scaled(Operator):
         self.factor: Tensor
         register(self, "factor", factor)
         self.batch_shape, self.opaque = inner.batch_shape, inner.opaque
-        self.incoherent, self.mixes_channels = inner.incoherent, inner.mixes_channels
+        self.incoherent, self.direct = inner.incoherent, inner.direct
+        self.mixes_channels = inner.mixes_channels
 
     @property
     def _sample_shape(self) -> tuple[int, ...]:

@@ -99,7 +99,9 @@ class PartialDCT(PartialTransform):
         plan, ndim, count = self._plan(f), self.ndim, f.numel() // f.shape[-1]
         pixels = count * len(self.permutation)
         target, fused = plan.write(f.detach() if is_recorded(f) else f), isinstance(plan, FusedPlan)
-        back_projection = functools.cache(lambda: self._adjoint(f))
+        back_projection = lambda: self._adjoint(f)  # noqa: E731
+        if not torch.compiler.is_compiling():  # which cannot trace the making of a cache
+            back_projection = functools.cache(back_projection)
 
         def step(v: Tensor, damping: Tensor) -> Tensor:
             matched = damping.numel() == count and v.numel() == pixels

@@ -62,12 +62,14 @@ class MatrixOperator(Operator):
         rows, columns = self.matrix.shape
         if self.incoherent or not is_concrete(like):
             return False
-        if rows >= columns or rows > MAX_ROWS:  # the second has no factors to tell
+        if rows >= columns:
             return True
 
         def amplifies() -> bool:
             if self.frame_bound(like) is not None:
                 return False
+            if rows > MAX_ROWS:  # there are no factors to tell
+                return True
             values = self._whole_factors(like).values
             weak, strong = (values[int(share * len(values))] for share in _QUANTILES)
             return bool(strong >= _SPREAD * weak)

@@ -58,6 +58,8 @@ class Identity(Operator):
     torch.Size([32, 32])
     """
 
+    direct = True
+
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__(shape, None)
         self.measurement_shape = self.shape

@@ -21,6 +21,7 @@ from torchtv.solvers.step_sizes import BalancedStep
 _RHO = 1.75  # any value below 2 converges
 #: TV steps per iteration, at first and at most. Counts are even, since a step flips a checkerboard.
 _TV_STEPS = (4, 64)
+_DENOISING_STEPS = 16  # at first; there the total counts, and fewer iterations cost less
 _LAG_POWER = 0.6  # ½ in the norm of the proof; coils need a little more
 _LARGEST_LAG = 200.0  # it has no bound under Au = f
 
@@ -80,9 +81,11 @@ class PrimalDual(Solver):
         state = _reflect(problem, _smooth(_TV_STEPS[0], problem, state), **settings)
         return _fit_data(problem, state, **settings)
 
-    def stages(self, iteration: int, compiled: bool) -> Sequence[Step]:
+    def stages(self, problem: Problem, iteration: int, compiled: bool) -> Sequence[Step]:
         first, most = _TV_STEPS
-        steps = min(first + iteration // 8 * 2, most)
+        steps = min(
+            (_DENOISING_STEPS if problem.operator.direct else first) + iteration // 8 * 2, most
+        )
         if compiled:  # two graphs serve every count
             return (*[_two_more_steps] * ((steps - first) // 2), self.step)
         return _forget, partial(_smooth, steps), _reflect, _fit_data
