@@ -175,3 +175,10 @@ def test_ct_from_counts_with_an_unknown_centre(cli):
     assert "--flat" in cli("ct", "scan.tif", "-o", "u.tif", code=1)
     Path("cut.h5").write_bytes(Path("scan.h5").read_bytes()[:3000])
     assert "cannot be read" in cli("ct", "cut.h5", "-o", "u.tif", code=1)
+
+
+def test_pixels_that_only_one_set_of_maps_sees_do_not_hold_up_the_stop():
+    mask = ops.cartesian_mask((96, 96), 0.4, center=0.2, centered=True)
+    k = noisy(ops.Fourier(mask, True, coils=coils((96, 96), 4))(torchtv.phantom(96)))
+    A = ops.Fourier(mask, True, coils=ops.coil_maps(k, sets=2), sets=2)
+    assert torchtv.solve(k, A, mu=345, max_iter=80).converged

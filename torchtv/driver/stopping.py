@@ -75,6 +75,7 @@ class Optimality(StoppingRule):
     ) -> Tensor:
         u, lam, step, tau, lag = self.residuals(problem, old, new, settings)
         tv, scales = problem.tv, problem.once("scales", lambda: _scales(problem))
+        step = step if problem.channel_coverage is None else step * problem.channel_coverage
         means = survey(tv.grid, u, lam, step, scales.contrast, tv.weight, problem.coverage)
         # A typical slope, and less where few pixels hold all slopes, as in a phantom.
         slope = means.roots**3 * (means.lengths + TINY).rsqrt()

@@ -178,6 +178,19 @@ class Problem:
         return self.once("coverage", find)
 
     @property
+    def channel_coverage(self) -> Tensor | None:
+        """Per plane, where joined channels have fields of view of their own, as sets of maps do."""
+
+        def find() -> Tensor | None:
+            seen = self.operator.coverage(self.example) if self.operator.mixes_channels else None
+            if seen is None or seen.ndim == len(self.layout.shape):
+                return None
+            seen = seen.detach().expand(self.example.shape).to(self.mu.dtype).contiguous()
+            return self.layout.pack(torch.complex(seen, seen) if self.layout.complex else seen)
+
+        return self.once("channel coverage", find)
+
+    @property
     def back_projection(self) -> Tensor:
         return self.once("Atf", lambda: self.At(self.f))
 

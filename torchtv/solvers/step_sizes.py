@@ -157,7 +157,8 @@ class BalancedStep(StepSizes):
         revised = settings | {"tau": state.tau}
         with nullcontext() if self.differentiable else torch.no_grad():
             if index >= 4:
-                u, v, seen = state.image, state.v, problem.coverage
+                u, v, seen = state.image, state.v, problem.channel_coverage
+                seen = problem.coverage if seen is None else seen
                 if seen is not None:
                     u, v = u * seen, v * seen
                 if problem.pixels > self.SAMPLE:
