@@ -56,7 +56,9 @@ def test_training_helps_and_the_result_reconstructs(cli):
             f"{steps}.safetensors",
         )
         scores.append(load_checkpoint(f"{steps}.safetensors").training["validation_psnr"])
-    assert scores[1] > scores[0] + 0.5
+    assert scores[1] > scores[0] + 0.5 and torchtv.load("40.safetensors").stable
+    cli(*COMMAND, "--model", "iadm", "--steps", 1, "--free-steps")
+    assert not torchtv.load("net.safetensors").stable
     cli("measure", "images/0.png", "-o", "f.npz")
     assert "wrote" in cli("reconstruct", "f.npz", "--model", "40.safetensors", "-o", "u.tif")
 

@@ -43,6 +43,9 @@ def train(
     ] = 0.04,
     checkpoint_every: Annotated[int, Option(min=1, help="Steps between checkpoints.")] = 250,
     bfloat16: Annotated[bool, Option("--bfloat16", help="Run the filters under autocast.")] = False,
+    free_steps: Annotated[
+        bool, Option("--free-steps", help="Let tau pass its stable limit.")
+    ] = False,
     seed: int = 0,
     device: DeviceOption = "cpu",
 ) -> None:
@@ -67,6 +70,7 @@ def train(
         noise=noise,
         bfloat16=bfloat16,
         seed=seed,
+        free_steps=free_steps,
         weights=weights,
     )
     rank, ranks = rank_and_count()

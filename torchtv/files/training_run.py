@@ -99,7 +99,7 @@ def _start(recipe: Recipe, run: dict[str, Any], checkpoint: Path, device: torch.
     if record is None or not optimizer:
         raise FileError(checkpoint, "holds no training state; move it, or choose another --output")
     for name, value in run.items():
-        if record["run"].get(name) != value:
+        if (record["run"].get(name) or None) != (value or None):  # older runs lack newer options
             raise FileError(
                 checkpoint,
                 f"was trained with {name} = {record['run'].get(name)}, not {value}; repeat its "

@@ -50,13 +50,18 @@ def draw_task(
     kinds: Sequence[str],
     ratios: tuple[float, float],
     noise: float,
+    cut_tiles: bool,
 ) -> Task:
-    """Random crops, flipped and turned, under one freshly drawn operator."""
+    """Random crops, flipped and turned, under one freshly drawn operator.
+
+    With `cut_tiles`, the image's edge cuts through blocks, so that AAᵀ ≠ I. Free values of τ need
+    that: without it they blow up even on other block operators.
+    """
     dice = random.Random(seed)
     kind = dice.choices(kinds, [OPERATORS[name][0] for name in kinds])[0]
     low, high = sorted(ratios)
     low = low if dice.random() < 0.25 else min(max(low, _SPARSE), high)
-    A = _operator(kind, crop, min(_log_uniform(low, high, dice), 1.0), dice)
+    A = _operator(kind, crop, min(_log_uniform(low, high, dice), 1.0), cut_tiles, dice)
     x = torch.stack([_crop(dice.choice(images), A.shape[0], dice) for _ in range(batch_size)])
     x = torch.stack([_varied(image, kind in _SCANNERS, dice) for image in x])
     if isinstance(A, operators.Fourier) and not A.real and dice.random() < 0.6:
@@ -111,11 +116,13 @@ def _crop(image: Tensor, size: int, dice: random.Random) -> Tensor:
     return crop.flip(0) if dice.random() < 0.5 else crop
 
 
-def _operator(kind: str, crop: int, ratio: float, dice: random.Random) -> operators.Operator:
+def _operator(
+    kind: str, crop: int, ratio: float, cut_tiles: bool, dice: random.Random
+) -> operators.Operator:
     seed = dice.getrandbits(31)
     if kind == "block":
         block = min(_BLOCK, crop)
-        side = crop // block * block
+        side = crop // block * block - (dice.randrange(block // 3 + 1) if cut_tiles else 0)
         return operators.Block(_orthonormal_rows(block**2, ratio, seed), (side, side), block)
     shape = (1 << crop.bit_length() - 1,) * 2
     if kind == "dct":

@@ -39,6 +39,7 @@ class Recipe:
     seed: int
     #: The name of a shipped `TVNet`, or a file, whose weights the run starts from.
     weights: str | None = None
+    free_steps: bool = False
 
     def __post_init__(self) -> None:
         check_choice(self.model, "model", ("tvnet", "adaptive", *_SOLVERS))
@@ -61,7 +62,7 @@ class Recipe:
                 return self._continued(start).train()
             if self.model not in _SOLVERS:
                 return TVNet(**depth, adaptive=self.model == "adaptive")
-            return Unrolled(_SOLVERS[self.model](), *depth.values(), stable=True)
+            return Unrolled(_SOLVERS[self.model](), *depth.values(), stable=not self.free_steps)
 
     def _continued(self, net: nn.Module) -> nn.Module:
         if isinstance(net, TVNet) and not net.adaptive and self.model == "adaptive":
@@ -151,6 +152,7 @@ class Trainer:
             kinds=recipe.operators,
             ratios=recipe.ratios,
             noise=recipe.noise,
+            cut_tiles=isinstance(self.net, Unrolled) and not self.net.stable,
         )
         return Task(x.to(self.device), f.to(self.device), A.to(self.device), noise)
 
