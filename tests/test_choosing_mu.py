@@ -43,6 +43,7 @@ def test_noise_and_auto_choose_per_sample():
     mu = torchtv.solve(f, A, noise=sigma).mu
     assert_close(mu, torch.stack([torchtv.solve(y, A, noise=s).mu for y, s in zip(f, sigma)]))
     assert mu[0] > 20 * mu[1]
+    assert_close(torchtv.solve(f, A, noise=sigma.numpy()).mu, mu)
     chosen = torchtv.solve(f, A, mu="auto").mu
     assert chosen[0] > 2 * chosen[1]
     assert float(torchtv.solve(f[1], A, mu="auto").mu) == pytest.approx(float(chosen[1]), rel=0.02)

@@ -57,8 +57,14 @@ def noise_level(problem: Problem, given: Number | None) -> Tensor:
     """σ per sample: as given, or estimated where A exposes it, or else zero."""
     if given is None and problem.operator.exposes_noise(problem.example):
         return cross_validate(problem, QUICK).noise
-    check_positive(0.0 if given is None else given, "noise", or_zero=True)
-    return problem.layout.per_sample(0.0 if given is None else given, "noise")
+    return stated_noise(problem, given)
+
+
+def stated_noise(problem: Problem, given: Number | None) -> Tensor:
+    """σ per sample: as given, or else zero."""
+    sigma = problem.layout.per_sample(0.0 if given is None else given, "noise")
+    check_positive(sigma, "noise", or_zero=True)
+    return sigma
 
 
 class _Stage(NamedTuple):

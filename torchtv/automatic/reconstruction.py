@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtv._checks import check_options
 from torchtv._signatures import with_options_of
 from torchtv.automatic.choosing_mu import mu_by_holding_out, mu_for_noise, mu_for_outliers
-from torchtv.automatic.noise import QUICK, THOROUGH, cross_validate, noise_level
+from torchtv.automatic.noise import QUICK, THOROUGH, cross_validate, stated_noise
 from torchtv.driver.solution import Solution, WarmStart
 from torchtv.driver.solver import ModelOptions, Number, RunOptions, Solver
 from torchtv.driver.stopping import DEFAULT_TOL
@@ -140,5 +140,5 @@ def solve(
 def _noise_and_mu(problem: Problem, noise: Number | None, auto: bool) -> tuple[Tensor, Tensor]:
     if auto or (noise is None and problem.operator.exposes_noise(problem.example)):
         return cross_validate(problem, THOROUGH if auto else QUICK)
-    sigma = noise_level(problem, 0.0 if noise is None else noise)
+    sigma = stated_noise(problem, noise)
     return sigma, mu_for_noise(problem, sigma)

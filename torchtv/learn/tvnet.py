@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchtv._checks import all_finite, check_choice, check_count
 from torchtv._tensors import full_precision, is_concrete
-from torchtv.automatic.noise import noise_level
+from torchtv.automatic.noise import noise_level, stated_noise
 from torchtv.driver.loop import divergence
 from torchtv.driver.solver import Number
 from torchtv.kernels.grid import without_wrap
@@ -138,7 +138,7 @@ class TVNet(nn.Module):
             if problem.is_empty:
                 return [layout.unpack(problem.back_projection)] * self.layers
             problem.warn_if_blind_to_mean()
-            sigma = noise_level(problem, noise if self.adaptive or noise is not None else 0.0)
+            sigma = (noise_level if self.adaptive else stated_noise)(problem, noise)
             start = tv_solution(problem, sigma) if self.adaptive else first_estimate(problem)
             unit = problem.length(start) / math.sqrt(math.prod(layout.shape) * layout.channels)
             lit = unit > 0
