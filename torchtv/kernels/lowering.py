@@ -11,9 +11,10 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from torchtv.kernels import simd
-from torchtv.kernels.simd import LANES
+from torchtv.kernels.simd import LANES, WINDOW
 
 _INT = ir.IntType(32)
+_REGISTER = 8  # the float32 lanes of AVX2
 
 
 class VectorType(types.Type):
@@ -36,6 +37,7 @@ class _Emitter:
         self.builder, self.bits = builder, dtype.bitwidth
         self.vector = context.get_value_type(VectorType(dtype))
         self.suffix = f"v{LANES}f{self.bits}"
+        self.can_permute = self.bits == 32 and "+avx2" in context.codegen().magic_tuple()[2]
 
     def shuffle(self, x: Any, y: Any, lanes: Any) -> Any:
         return self.builder.shuffle_vector(x, y, _integers(lanes))
@@ -92,6 +94,28 @@ class _Emitter:
             lambda mask: self.call(name, ir.VoidType(), x, at, _INT(align), mask),
         )
 
+    def picked(self, at: Any, offsets: Any) -> Any:
+        builder, offsets = self.builder, self.builder.fptosi(offsets, ir.VectorType(_INT, LANES))
+        if self.can_permute:  # several times faster than x86's own gathers
+            halves = range(_REGISTER), range(_REGISTER, LANES)
+            low, high = (self.permuted(at, self.shuffle(offsets, offsets, x)) for x in halves)
+            return self.shuffle(low, high, range(LANES))
+        x = self.vector(None)
+        for lane in map(_INT, range(LANES)):
+            number = builder.load(builder.gep(at, [builder.extract_element(offsets, lane)]))
+            x = builder.insert_element(x, number, lane)
+        return x
+
+    def permuted(self, at: Any, offsets: Any) -> Any:
+        builder, x = self.builder, None
+        register = ir.VectorType(self.vector.element, _REGISTER)
+        for first in range(0, WINDOW, _REGISTER):
+            source = builder.bitcast(builder.gep(at, [_INT(first)]), register.as_pointer())
+            part = self.call("x86.avx2.permps", register, builder.load(source, align=4), offsets)
+            reached = builder.icmp_signed(">=", offsets, _integers([first] * _REGISTER))
+            x = part if x is None else builder.select(reached, part, x)
+        return x
+
     def choose(self, order: str, x: Any, bound: Any) -> Any:
         bound = self.spread(bound)
         return self.builder.select(self.builder.fcmp_ordered(order, bound, x), bound, x)
@@ -110,7 +134,7 @@ class _Emitter:
 
 
 def _integers(values: Any) -> Any:
-    return ir.VectorType(_INT, LANES)(list(values))
+    return ir.VectorType(_INT, len(values))(list(values))
 
 
 def _define(function: Any, emit: Callable[..., Any], *forms: str, result: str = "v") -> None:
@@ -118,7 +142,6 @@ def _define(function: Any, emit: Callable[..., Any], *forms: str, result: str = 
     kinds = {"p": types.CPointer, "v": VectorType, "c": types.Integer, "r": types.Number}
 
     def match(*given: Any) -> Any:
-
         for form in forms:
             if len(form) == len(given) and all(
                 isinstance(x, kinds[k]) for x, k in zip(given, form)
@@ -161,6 +184,9 @@ for _functions, _instruction in (
 _define(simd.load, _Emitter.load, "p", "pc", "pcr")
 _define(simd.store, _Emitter.store, "pv", "pvc", result="")
 _define(simd.filled, lambda e, _, x: e.spread(x), "pr")
+_define(simd.counting, lambda e, _: e.vector([float(i) for i in range(LANES)]), "p")
+_define(simd.truncated, lambda e, x: e.call(f"trunc.{e.suffix}", e.vector, x), "v")
+_define(simd.picked, _Emitter.picked, "pv")
 _define(simd.pushed, lambda e, x, y: e.shuffle(x, e.spread(y), [LANES, *range(LANES - 1)]), "vr")
 _define(simd.total, _Emitter.total, "v", result="r")
 _define(simd.rsqrt, _Emitter.rsqrt, "v")

@@ -9,11 +9,25 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtv.kernels.launch import Kernel, can_fuse_untracked, threads_for
-from torchtv.kernels.simd import Reals, inlined, share
+from torchtv.kernels.simd import (
+    LANES,
+    Reals,
+    Vector,
+    counting,
+    inlined,
+    load,
+    maximum,
+    picked,
+    share,
+    store,
+    truncated,
+)
 
 _CHUNK = 2**22  # pixels times views that the formula handles at once
+_BORDER = 2 * LANES  # zeros on either side of a line, as far as a vector's window may reach
 
 
 class Beams(NamedTuple):
@@ -27,7 +41,7 @@ class Beams(NamedTuple):
     @property
     def margins(self) -> tuple[int, int]:
         """The spare cells on either side with which every pixel lands on the detector."""
-        reach = int(sum([(size // 2) ** 2 for size in self.shape]) ** 0.5) + 3
+        reach = int(sum([(size // 2) ** 2 for size in self.shape]) ** 0.5) + _BORDER
         middle = int(self.center)
         return max(reach - middle, 0), max(middle + reach - self.detectors, 0)
 
@@ -38,7 +52,8 @@ def project(beams: Beams, x: Tensor) -> Tensor:
     cells = before + beams.detectors + after
     if can_fuse_untracked(x, beams.angles):
         f = x.new_zeros(len(x), views, cells)
-        _project(threads_for(x.numel() * views), x, f, *_geometry(beams, x), cells)
+        rows, columns = (pad(y, (_BORDER, _BORDER)) for y in (x, x.mT))
+        _project(threads_for(x.numel() * views), rows, columns, f, *_geometry(beams, x), cells)
     else:
         pixels, parts = x.flatten(1)[:, None], []
         for index, left, right in _footprints(beams, x):
@@ -52,7 +67,7 @@ def project(beams: Beams, x: Tensor) -> Tensor:
 
 def back_project(beams: Beams, f: Tensor) -> Tensor:
     """The adjoint of `project`."""
-    f, x = torch.nn.functional.pad(f, beams.margins), f.new_zeros(len(f), *beams.shape)
+    f, x = pad(f, beams.margins), f.new_zeros(len(f), *beams.shape)
     if can_fuse_untracked(f, beams.angles):
         _back_project(threads_for(x.numel() * f.shape[1]), f, x, *_geometry(beams, x), f.shape[2])
         return x
@@ -84,18 +99,20 @@ def _geometry(beams: Beams, x: Tensor) -> tuple[object, ...]:
 
 
 @inlined
-def _weights(t: float, inverse: float) -> tuple[int, float, float]:
-    cell = int(t)
-    left = inverse - (t - cell) * inverse * inverse
-    right = 2 * inverse - inverse * inverse - left
-    return cell, left if left > 0 else 0.0, right if right > 0 else 0.0
+def _positions(at: Reals, first: float, slope: float) -> tuple[Reals, Vector, Vector]:
+    """first + lane · slope ≥ 0, split into a window, whole offsets in it, and fractions."""
+    least = int(first if slope > 0 else first + (LANES - 1) * slope)
+    positions = counting(at) * slope + (first - least)
+    offsets = truncated(positions)
+    return at + least, offsets, positions - offsets
 
 
 @Kernel
 def _project(
     part: int,
     parts: int,
-    x: Reals,
+    rows: Reals,
+    columns: Reals,
     f: Reals,
     cosines: Reals,
     sines: Reals,
@@ -108,27 +125,21 @@ def _project(
 ) -> None:
     # Ray by ray, since neighbouring pixels would wait for each other's writes to one cell.
     for task in share(samples * views, part, parts):
-        image, row = x + task // views * height * width, f + task * cells
         along, over = float(cosines[task % views]), -float(sines[task % views])
-        lines, length, pitch, stride = height, width, width, 1
+        x, lines, length, view = rows, height, width, f + task * cells
         if along * along < over * over:
-            along, over, lines, length, pitch, stride = over, along, width, height, 1, width
-        slope = 1 / along
-        inverse = slope if slope > 0 else -slope
+            along, over, x, lines, length = over, along, columns, width, height
+        slope = 1 / along  # at most √2, so a vector's rays stay within one window
         for line in range(lines):
+            pixels = x + (task // views * lines + line) * (length + 2 * _BORDER)
             start = center + (line - lines // 2) * over - length // 2 * along
-            pixels, end = image + line * pitch, start + (length - 1) * along
+            end = start + (length - 1) * along
             first, last = int(start if start < end else end), int(end if start < end else start)
-            for cell in range(first + 1, last + 1):
-                position = (cell - start) * slope
-                index = int(position)
-                index = index if index < length - 2 else length - 2
-                here, ahead = pixels[index * stride], pixels[(index + 1) * stride]
-                row[cell] += inverse * (here + (position - index) * (ahead - here))
-            # One more cell beyond either end sees the outermost pixel alone.
-            low, high = (0, length - 1) if start < end else (length - 1, 0)
-            row[first] += _weights(start + low * along, inverse)[1] * pixels[low * stride]
-            row[last + 1] += _weights(start + high * along, inverse)[2] * pixels[high * stride]
+            for cell in range(first, last + 2, LANES):
+                at, offsets, fractions = _positions(pixels, _BORDER + (cell - start) * slope, slope)
+                here = picked(at, offsets)
+                here += fractions * (picked(at + 1, offsets) - here)
+                store(view + cell, load(view + cell) + abs(slope) * here)
 
 
 @Kernel
@@ -153,6 +164,9 @@ def _back_project(
             inverse = 1 / abs(cos if cos * cos >= sin * sin else sin)
             row = f + (task // height * views + view) * cells
             start = center - (task % height - height // 2) * sin - width // 2 * cos
-            for j in range(width):
-                cell, left, right = _weights(start + j * cos, inverse)
-                pixels[j] += left * row[cell] + right * row[cell + 1]
+            for j in range(0, width, LANES):
+                at, offsets, fractions = _positions(row, start + j * cos, cos)
+                left = maximum(inverse - fractions * inverse**2, 0.0)
+                right = maximum(inverse - (1 - fractions) * inverse**2, 0.0)
+                spread = left * picked(at, offsets) + right * picked(at + 1, offsets)
+                store(pixels + j, load(pixels + j, width - j) + spread, width - j)

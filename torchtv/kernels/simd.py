@@ -13,6 +13,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 #: One AVX-512 register of float32; narrower machines use several.
 LANES = 16
 
+WINDOW = 24  # numbers that `picked` chooses from
+
 BARRIER = "torchtv_barrier"  # the symbol that stands for OpenMP's
 
 Vector = Any
@@ -43,6 +45,18 @@ def store(at: Reals, x: Vector, count: int = LANES) -> None:
 
 def filled(like: Reals, value: float) -> Vector:
     """`value` in every lane, in the precision of the pointer."""
+
+
+def counting(like: Reals) -> Vector:
+    """0, 1, 2, ..., in the precision of the pointer."""
+
+
+def truncated(x: Vector) -> Vector:
+    """Each lane rounded towards zero."""
+
+
+def picked(at: Reals, offsets: Vector) -> Vector:
+    """`at[offset]` for whole offsets from 0 to `WINDOW` − 1. It may read all of those."""
 
 
 def pushed(x: Vector, first: float) -> Vector:
