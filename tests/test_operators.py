@@ -1,4 +1,5 @@
 import copy
+import math
 import pickle
 
 import numpy as np
@@ -229,6 +230,25 @@ def test_probing_finds_a_hidden_diagonal_form(name, basis):
     B = ops.Function(A, A.adjoint, A.shape).preconditioner(x)
     assert B.basis == basis
     assert_close(B.solve(A(A.adjoint(x)) + 0.1 * x, torch.tensor([0.1], dtype=x.dtype)), x)
+
+
+@pytest.mark.parametrize("shape", [(9,), (6, 9), (4, 6, 5)])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_separable_valid_blurs_have_an_exact_data_step(shape, dtype):
+    lines = [torch.randn(2, 2 + axis, dtype=torch.float64) for axis in range(len(shape))]
+    kernels = torch.stack([math.prod(torch.meshgrid(*x, indexing="ij")) for x in zip(*lines)])
+    A = ops.Blur(kernels, shape, "valid")
+    x, v = torch.randn(2, 3, 2, *shape, dtype=dtype)
+    z = A.data_step(A(x))(v, torch.full((3, 2, *[1] * len(shape)), 0.3, dtype=torch.float64))
+    assert_close(A.gram(z - x), 0.3 * (v - z))
+
+
+def test_only_fixed_separable_kernels_take_that_step():
+    A, f = ops.Blur(torch.ones(3, 3), (8, 8), "valid"), torch.rand(6, 6)
+    assert A.data_step(f) is not None
+    assert ops.Blur(torch.nn.Parameter(A.kernel), (8, 8), "valid").data_step(f) is None
+    A.kernel[0, 0] += 1e-4
+    assert A.data_step(f) is None
 
 
 def test_valid_blur_matches_scipy():

@@ -69,6 +69,7 @@ BUILDERS = {
     "nufft coils": lambda s: ops.NUFFT(_points(s), s, _coils(s)),
     "blur": _blur,
     "valid blur": lambda s: ops.Blur(_blur(s).kernel, s, "valid"),
+    "separable blur": lambda s: ops.Blur(torch.ones(min(3, s[0]), 2) / 4, s, "valid"),
     "radon": lambda s: ops.Radon((max(s[0], 2), s[1]), torch.arange(5).double() * 0.6) / 3,
     "downsample": lambda s: ops.Downsample(_even(s), 2),
     "blurred downsample": lambda s: ops.Downsample(_even(s), 2, _blur(_even(s)).kernel),

@@ -8,8 +8,10 @@ from torch.nn.functional import pad
 
 from torchtv._checks import check_choice, check_finite
 from torchtv._fft import fast_length, forward_fft, half_spectrum, inverse_fft
-from torchtv._tensors import as_float, match_precision, real_dtype, register
+from torchtv._tensors import as_float, is_concrete, match_precision, real_dtype, register
+from torchtv.operators.base import DataStep
 from torchtv.operators.circulant import Circulant
+from torchtv.operators.separable import decompose
 
 
 class Blur(Circulant):
@@ -18,7 +20,8 @@ class Blur(Circulant):
     With `boundary="periodic"` it wraps around the edges, has its centre at `size // 2` on each
     axis, and maps `(..., *shape)` to `(..., *shape)`. With "valid", f holds only the pixels that
     the kernel covers whole: `size − 1` fewer on each axis, as in a real photograph. Leading
-    dimensions of the kernel give each sample its own.
+    dimensions of the kernel give each sample its own. Valid blurs solve fastest with a separable
+    kernel, such as a Gaussian or a box.
 
     >>> A = operators.Blur(torch.ones(3, 3) / 9, (8, 8), boundary="valid")
     >>> A(torch.ones(8, 8)).shape
@@ -80,6 +83,19 @@ class Blur(Circulant):
 
     def _adjoint(self, f: Tensor) -> Tensor:
         return self._convolve(f, self._transfer(f).conj(), self.shape)
+
+    def data_step(self, f: Tensor) -> DataStep | None:
+        if self.boundary == "periodic":
+            return super().data_step(f)
+        # A gradient could leave the separable kernels, and a subclass may have changed the map.
+        if (
+            self.kernel.requires_grad
+            or type(self) is not Blur
+            or not (is_concrete(f) and f.numel())
+        ):
+            return None
+        parts = self.cached("decomposition", f, lambda: decompose(self.kernel, self.shape, f))
+        return None if parts is None else parts.data_step(f)
 
     def coverage(self, like: Tensor) -> Tensor | None:
         """The pixels that the kernel's centre passes. The scene beyond them is barely seen."""
