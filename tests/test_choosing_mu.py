@@ -111,13 +111,26 @@ def test_the_noise_between_sharp_edges(sigma):
     assert float(found) == pytest.approx(sigma, rel=0.35)
 
 
-def test_model_error_counts_as_noise():
+@pytest.mark.parametrize(
+    ("image", "views", "turns"),
+    [(torchtv.phantom, 30, 0.5), (torchtv.phantom, 60, 1), (photograph, 90, 0.5)],
+)
+def test_model_error_counts_as_noise(image, views, turns):
     """The data has no noise, but comes from pixels three times as fine."""
-    fine, angles = torchtv.phantom(147), torch.arange(90) * torch.pi / 90
+    fine, angles = image(147), torch.arange(views) * 2 * torch.pi * turns / views
     f = ops.Radon(fine.shape, angles, 213)(fine).unflatten(1, (-1, 3)).mean(-1) / 3
     A, x = ops.Radon((49, 49), angles, 71), ops.Downsample(fine.shape, 3)(fine)
-    error = float((A(x) - f).square().mean().sqrt())
-    assert error / 10 < torchtv.solve(f, A, tol=0, max_iter=1).noise < 2 * error
+    error, solution = float((A(x) - f).square().mean().sqrt()), torchtv.solve(f, A)
+    assert error / 3 < solution.noise < 2 * error
+    grid = torchtv.reconstruct(f.expand(4, -1, -1), A, noise=error * 2.0 ** torch.arange(-1, 3))
+    assert torchtv.psnr(solution.image, x) > torchtv.psnr(grid, x).max() - 1
+
+
+@pytest.mark.parametrize("arc", [0.2, 2.0])
+def test_the_noise_of_a_narrow_arc_of_frames(arc):
+    A = ops.Frames(2 * ops.Radon((24, 24), torch.linspace(0, arc, 16)), 2)
+    f = noisy(A(photograph(24).expand(2, -1, -1)), 0.5)
+    assert float(torchtv.solve(f, A, tol=0, max_iter=1).noise) == pytest.approx(0.5, rel=0.3)
 
 
 @pytest.mark.parametrize("name", ["blur", "fourier", "radon"])

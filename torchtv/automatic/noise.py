@@ -6,6 +6,9 @@ Wahba, 1979), and ‖r‖²/t estimates σ². Whatever A cannot explain counts a
 
 A twin problem with slightly shaken data gives t (Girard, 1989). The two take a few iterations at
 each of a rising series of μ, until the prediction gets worse.
+
+That fails for errors that neighbours share, as the cells of a CT view share the error of square
+pixels. There the two also leave out whole views and predict them, and the smaller μ counts.
 """
 
 from collections.abc import Iterator
@@ -33,15 +36,15 @@ class Effort(NamedTuple):
     iterations: int
     #: A prediction error of this many times the least so far ends the series.
     patience: float
+    #: The error is weighed by μ to this power: where it levels off, more μ only fits noise.
+    tilt: float
 
 
 # These were chosen on thirteen operators and four images; `benchmarks/noise.py` tests on others.
-QUICK, THOROUGH = Effort(8, 2.5, 4, 1.02), Effort(11, 2.2, 5, 1.1)
+QUICK, THOROUGH = Effort(8, 2.5, 4, 1.02, 0.02), Effort(11, 2.2, 5, 1.1, 0.03)
 #: Times an upper bound on σ: the last stage's estimate, or at first the data's variation. Operators
 #: with an exact data step start from half of that; only CT was seen to need it all.
 _FIRST = 1.5
-#: The error is weighed by μ to this power. Where it levels off, a larger μ only fits more noise.
-_TILT = 0.01
 #: Where more than this share of the data is left unfitted, A is ill-conditioned, and even faint
 #: noise matters. With an exact data step the series then goes on to a tenth of `least_noise`.
 _UNFITTED, _DEEPER = 0.25, 0.1
@@ -70,7 +73,8 @@ def stated_noise(problem: Problem, given: Number | None) -> Tensor:
 class _Stage(NamedTuple):
     #: The noise for which `mu_for_noise` gives this stage's μ.
     level: Tensor
-    error: Tensor
+    #: The error of each kind of prediction, along dimension 0.
+    errors: Tensor
     sigma: Tensor
     #: t over the number of measurements.
     unfitted: Tensor
@@ -81,22 +85,30 @@ def cross_validate(problem: Problem, effort: Effort) -> Estimate:
     unit = least_noise(problem)
     with torch.no_grad():
         levels, errors, sigmas, unfitted = map(torch.stack, zip(*_stages(problem, effort)))
+        levels, sigmas, unfitted = (
+            x[:, None].expand_as(errors) for x in (levels, sigmas, unfitted)
+        )
         best = errors.argmin(0, keepdim=True)
         noisy = best[0] < errors.isfinite().sum(0) - 1
         # After so few iterations, the part of the image that fits the data lags behind μ.
         behind = 2 / effort.iterations * (1 - unfitted.gather(0, best)[0].clamp_max(1))
         level = lowest_point(levels.log(), errors).exp() * effort.ratio**behind
-        level, sigma = (torch.where(noisy, x / unit, 0) for x in (level, sigmas.gather(0, best)[0]))
+        level, sigma = (
+            torch.where(noisy, x / unit, 0).amax(0) for x in (level, sigmas.gather(0, best)[0])
+        )
     return Estimate(sigma * unit, mu_for_noise(problem, level * unit))
 
 
 def _stages(problem: Problem, effort: Effort) -> Iterator[_Stage]:
     """Stages after a sample's own end have an infinite error, so that its batch has no effect."""
     layout, shake = problem.layout, least_noise(problem)
-    seen = _noisy_entries(problem)
-    probe = white_noise(problem.f.shape[-1:], problem.f).sgn() * seen
+    seen, spare = _noisy_entries(problem), problem.operator.spare_readouts(problem.example)
+    fitted = seen
+    if spare is not None:
+        fitted = seen & layout.pack_measurements(~spare.expand(problem.given.shape))
+    probe = white_noise(problem.f.shape[-1:], problem.f).sgn() * fitted
     count = problem.dot(probe, probe)
-    pair = problem.with_data(problem.f), problem.with_data(problem.f + shake * probe)
+    pair = [problem.with_data(f, spare) for f in (problem.f, problem.f + shake * probe)]
 
     def misfit(one: Problem, u: Tensor) -> Tensor:
         return (one.f - one.A(u)) * seen / shake
@@ -113,17 +125,18 @@ def _stages(problem: Problem, effort: Effort) -> Iterator[_Stage]:
         for _ in range(effort.iterations + (not exact)):
             states = [PrimalDual.step(one, x, **settings) for one, x in zip(pair, states)]
         r, shaken = (misfit(one, cast(Tensor, x.step) + x.image) for one, x in zip(pair, states))
-        size, trace = problem.dot(r, r), problem.dot(shaken - r, probe)
-        error = size / trace.square() * (shake / level) ** _TILT
-        error = error.masked_fill(ended | ~(trace > 0), torch.inf)
+        size, trace = problem.dot(r * fitted, r), problem.dot(shaken - r, probe)
+        kinds = [size / trace.square() * (shake / level) ** effort.tilt]
+        if spare is not None:
+            kinds.append(problem.dot(r * ~fitted, r))
+        errors = torch.stack(kinds)  # one is zero if it had nothing to predict
+        errors = errors.masked_fill(ended | ~(trace > 0) | (errors == 0), torch.inf)
         sigma, unfitted = shake * divide(size, trace).sqrt(), divide(trace, count)
-        yield _Stage(level, error, sigma, unfitted)
+        yield _Stage(level, errors, sigma, unfitted)
 
         floor = torch.where(unfitted > _UNFITTED, _DEEPER * shake, shake) if exact else shake
-        ended, lowest = (
-            ended | (error > effort.patience * lowest) | (level <= floor),
-            lowest.minimum(error),
-        )
+        ended = ended | (errors > effort.patience * lowest).any(0) | (level <= floor)
+        lowest = lowest.minimum(errors)
         if is_plain(level) and ended.all():
             return
         level = (_FIRST * sigma).clamp(level / effort.ratio**2, level / effort.ratio).maximum(floor)

@@ -132,6 +132,13 @@ class Operator(nn.Module):
         parts = [x for x in self.children() if isinstance(x, Operator)]
         return any(part.exposes_noise(like) for part in parts) if parts else True
 
+    def spare_readouts(self, like: Tensor) -> Tensor | None:
+        """Whole readouts for the noise estimate to predict, where each shares one model error.
+
+        The mask broadcasts against the measurements. B must not join what it separates.
+        """
+        return None
+
     def coverage(self, like: Tensor) -> Tensor | None:
         """1 for the pixels in the field of view and 0 for the rest; None if all are in it.
 
@@ -422,6 +429,9 @@ class Scaled(Operator):
 
     def coverage(self, like: Tensor) -> Tensor | None:
         return self.inner.coverage(like)
+
+    def spare_readouts(self, like: Tensor) -> Tensor | None:
+        return self.inner.spare_readouts(like)
 
     def preconditioner(self, like: Tensor) -> Preconditioner:
         B = self.inner.preconditioner(like)

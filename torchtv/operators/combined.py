@@ -60,6 +60,9 @@ class Frames(Operator):
         B = self.inner.preconditioner(like)
         return B if B.ndim or not B.values.ndim else B._replace(values=B.values.amax(-1))
 
+    def spare_readouts(self, like: Tensor) -> Tensor | None:
+        return self.inner.spare_readouts(like)
+
     def coverage(self, like: Tensor) -> Tensor | None:
         return self.inner.coverage(like)
 

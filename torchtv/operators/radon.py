@@ -18,6 +18,11 @@ from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.preconditioner import Preconditioner
 from torchtv.operators.rows import by_parts
 
+_SPARE_EVERY = 6  # few enough that the other views ask for nearly the same μ
+#: Over the image's side: a turn of four pixels at the rim. It did best of 0, 4, 8 and 12 on scans
+#: of finer images.
+_SECTOR = 8.0
+
 
 class Radon(Operator):
     """Line integrals along parallel beams: `(..., H, W)` to `(..., angles, detectors)`.
@@ -129,6 +134,16 @@ class Radon(Operator):
 
     def data_step(self, f: Tensor) -> DataStep | None:
         return None
+
+    def spare_readouts(self, like: Tensor) -> Tensor | None:
+        """Every sixth direction. Opposite and very near views would give each other away."""
+        if len(self.angles) < 2 * _SPARE_EVERY:
+            return None
+        sector = min(_SECTOR / max(self.shape), math.pi / (2 * _SPARE_EVERY))
+        sectors, order = (self.angles.detach() % math.pi / sector).round().sort()
+        direction = (sectors.diff(prepend=sectors[:1]) > 0).cumsum(0)
+        spare = direction % _SPARE_EVERY == _SPARE_EVERY // 2
+        return torch.empty_like(spare).scatter(0, order, spare)[:, None]
 
     def preconditioner(self, like: Tensor) -> Preconditioner:
         """A filter on each view. At frequency ω, 1/(Δθ|ω| · width) views see the same thing."""

@@ -62,12 +62,18 @@ class Problem:
         #: Maps a field and a threshold to a field; `Unrolled` may put a network here.
         self.shrink: Callable[[Tensor, Tensor], Tensor] = self.tv.shrink
 
-    def with_data(self, f: Tensor) -> "Problem":
-        """The same problem for other packed measurements, in the same units."""
+    def with_data(self, f: Tensor, ignored: Tensor | None) -> "Problem":
+        """The same problem for other packed measurements, in the same units.
+
+        B is infinite for `ignored` ones, so preconditioned steps leave them out.
+        """
         other = copy.copy(self)
         other.f, other.given = f, self.layout.unpack_measurements(f)
         other.per_sample = dict(self.per_sample)
         other._memo = {k: x for k, x in self._memo.items() if k in ("B", "norm", "gain", "flat")}
+        if ignored is not None:
+            B = self.preconditioner
+            other._memo["B"] = B._replace(values=B.values.masked_fill(ignored, math.inf))
         return other
 
     def packed_image(self, x: Any, name: str) -> Tensor:
