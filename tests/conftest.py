@@ -16,6 +16,8 @@ settings.load_profile("quick")
 
 # The tests run in parallel on small images, where more threads only get in each other's way.
 os.environ["OMP_NUM_THREADS"] = "1"
+# Inductor would spend a minute on starting workers and on trying out instruction sets.
+os.environ.update(TORCHINDUCTOR_COMPILE_THREADS="1", TORCHINDUCTOR_VEC_ISA_OK="0")
 os.environ["MPLBACKEND"] = "Agg"
 torch.set_num_threads(1)
 

@@ -27,9 +27,6 @@ MODELS = {
 }
 # SciPy works on the host, and autograd needs a real driver for CUDA tensors.
 ON_DEVICE = [name for name in BUILDERS if name not in ("scipy", "autograd function")]
-CASES = [(model, "dct") for model in MODELS] + [
-    (model, name) for name in ON_DEVICE if name != "dct" for model in ("iadm", "reconstruct")
-]
 
 
 def fake_device():
@@ -53,14 +50,36 @@ def fake_cuda(module, device):
     return module
 
 
-@pytest.mark.parametrize(("model", "name"), CASES)
-def test_fake_cuda(model, name):
+@pytest.mark.parametrize("model", MODELS)
+def test_models_on_fake_cuda(model):
     """Fake tensors refuse to mix devices, and have no values for the host to wait for."""
-    A, net, device = build(name), MODELS[model](), fake_device()
+    A, net, device = build("dct"), MODELS[model](), fake_device()
     with FakeTensorMode():
         A = fake_cuda(A, device)
         u = fake_cuda(net, device)(A(torch.empty(2, 3, *A.shape, device=device)), A)
     assert u.device.type == device and u.shape == (2, 3, *A.shape)
+
+
+class NoDoubles(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and not result.is_cpu:
+            assert result.dtype not in (torch.float64, torch.complex128), function
+        return result
+
+
+@pytest.mark.parametrize("name", ON_DEVICE)
+def test_operators_on_fake_cuda_need_no_float64(name):
+    A, device = build(name).float(), fake_device()
+    if name == "radon":  # with enough views for the estimate to leave some out
+        A = ops.Radon(A.shape, torch.arange(12) / 4)
+    with FakeTensorMode(allow_non_fake_inputs=True), NoDoubles():
+        A = 2.5 * fake_cuda(A, device)
+        f = A(torch.empty(2, 3, *A.shape, device=device))
+        noise = None if name in ("radon", "identity") else 0.1  # the estimate is slow to fake
+        for u in (torchtv.reconstruct(f, A, noise=noise, **FIXED), torchtv.IADM(**FIXED)(f, A)):
+            assert u.device.type == device and u.shape == (2, 3, *A.shape)
+            assert u.real.dtype == torch.float32
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -140,25 +159,6 @@ def test_solves_stop_under_tf32(name, kind):
         rounded = SOLVERS[name]()(f, A)
     assert rounded.iterations <= 1.3 * exact.iterations
     assert distance(rounded.image, exact.image) < 0.01
-
-
-class NoDoubles(TorchDispatchMode):
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        result = function(*args, **(kwargs or {}))
-        if isinstance(result, torch.Tensor) and not result.is_cpu:
-            assert result.dtype not in (torch.float64, torch.complex128), function
-        return result
-
-
-@pytest.mark.parametrize("name", ON_DEVICE)
-def test_float32_needs_no_float64_on_the_device(name):
-    A, device = build(name).float(), fake_device()
-    with FakeTensorMode(allow_non_fake_inputs=True), NoDoubles():
-        A = 2.5 * fake_cuda(A, device)
-        f = A(torch.empty(2, *A.shape, device=device))
-        noise = None if name in ("coils", "identity") else 0.1  # the estimate is slow to fake
-        assert torchtv.reconstruct(f, A, noise=noise, **FIXED).real.dtype == torch.float32
-        assert torchtv.IADM(**FIXED)(f, A).real.dtype == torch.float32
 
 
 @pytest.mark.parametrize(

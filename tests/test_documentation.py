@@ -106,12 +106,16 @@ def test_pages(page, cli):
             cli(*shlex.split(line, comments=True)[1:], *reduced)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks(path, monkeypatch):
+def test_notebooks(monkeypatch):
+    """They share one kernel, whose start takes longer than their cells."""
     monkeypatch.setenv("TORCHTV_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(path, as_version=4)
-    assert "image/jpeg" in notebook.cells[-1].outputs[-1].data, "store it with its pictures"
+    cells = []
+    for path in sorted(ROOT.glob("notebooks/*.ipynb")):
+        notebook = nbformat.read(path, as_version=4)
+        assert "image/jpeg" in notebook.cells[-1].outputs[-1].data, f"store {path} with pictures"
+        cells += [*notebook.cells, nbformat.v4.new_code_cell("%reset -f")]
+    notebook.cells = cells
     nbclient.execute(notebook, cwd=path.parent)
 
 
