@@ -12,10 +12,11 @@ import scipy.signal
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import distance, matrix_of
+from reference import distance, matrix_of, photograph
 from torch.testing import assert_close
 from zoo import BUILDERS, build
 
+import torchtv
 from torchtv import operators as ops
 
 shapes = st.tuples(st.integers(1, 9), st.integers(2, 12))
@@ -221,6 +222,19 @@ def test_the_preconditioner_bounds_the_row_gram(name):
     basis = torch.eye(f.numel(), dtype=f.dtype).view(-1, *f.shape)
     inverse = B.solve(basis, torch.zeros(1, dtype=torch.float64)).flatten(1).T.numpy()
     assert 0.4 < np.linalg.eigvals(inverse @ M @ M.conj().T).real.max() <= 1
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+def test_probing_finds_the_mean_of_hidden_patterns(scale):
+    D, x = ops.Dense(torch.rand(200, 576) < 0.5, (24, 24)), photograph(24).expand(2, 24, 24)
+    A = 3 * ops.Function(lambda x: scale * D(x), lambda f: scale * D.adjoint(f), D.shape)
+    M, B = 3 * scale * matrix_of(D), A.preconditioner(x[0].double())
+    inverse = B.solve(torch.eye(200).double(), torch.zeros(1)).numpy()
+    values = np.linalg.eigvals(inverse @ M @ M.T).real
+    assert values.min() > 0.04 and values.max() <= 1 + 1e-6
+    hidden, plain = (torchtv.solve(C(x), C, noise=0.01 * C.gain(x[0])) for C in (A, D))
+    assert (hidden.iterations < 3 * plain.iterations).all()
+    assert distance(hidden.image, plain.image) < 0.005
 
 
 @pytest.mark.parametrize(("name", "basis"), [("blur", "fourier"), ("mask", "entries")])

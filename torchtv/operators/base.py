@@ -434,8 +434,7 @@ class Scaled(Operator):
         return self.inner.spare_readouts(like)
 
     def preconditioner(self, like: Tensor) -> Preconditioner:
-        B = self.inner.preconditioner(like)
-        return B._replace(values=B.values * match_precision(self.factor, like).abs() ** 2)
+        return self.inner.preconditioner(like).times(match_precision(self.factor, like).abs())
 
     def data_step(self, f: Tensor) -> DataStep | None:
         factor = match_precision(self.factor, f)

@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 
 from torchtv._fft import cosine_transform, half_spectrum
-from torchtv._tensors import divide, inner, is_concrete, real_dtype
+from torchtv._tensors import divide, inner, is_concrete, pad_dims, real_dtype
 from torchtv.operators.cosine_filter import cosine_filter
 from torchtv.operators.probing import top_eigenvalue, white_noise
 
 Basis = Literal["entries", "fourier", "cosine"]
 Map = Callable[[Tensor], Tensor]
 
-_BASES: tuple[Basis, ...] = ("entries", "fourier", "cosine")
 _PROBES = 3
 _NEIGHBOURS = 25  # entries that share an estimate; with the probes, that leaves 10% of noise
 _LEAST_GAIN = 2.0  # over a multiple of I; noise in a fit alone can show nearly that much
+#: The flat image's eigenvalue over the next one. Blur and CT stay below, and a basis serves them.
+_DOMINANT = 4.0
 _LANCZOS_STEPS = 8
 _MARGIN = 1.1  # so few steps end a little short of the largest eigenvalue
 
@@ -31,10 +32,23 @@ class Preconditioner(NamedTuple):
     values: Tensor
     basis: Basis = "entries"
     ndim: int = 0
+    #: A vector a over those axes, for which B holds aaᵀ as well.
+    spike: Tensor | None = None
 
     def solve(self, residual: Tensor, shift: Tensor) -> Tensor:
         """(B + shift · I)⁻¹ residual."""
-        return self._filter(residual, divide(torch.ones_like(shift), self.values + shift))
+        response = divide(torch.ones_like(shift), self.values + shift)
+        solved = self._filter(residual, response)
+        if self.spike is None:
+            return solved
+        along = self._filter(self.spike, response)  # Sherman and Morrison's formula
+        seen, size = (inner(self.spike, y, self.ndim) for y in (solved, along))
+        return solved.addcmul(along, seen / (1 + size), value=-1)
+
+    def times(self, factor: Tensor) -> "Preconditioner":
+        """The B of factor · A, for a positive factor."""
+        spike = None if self.spike is None else self.spike * factor
+        return self._replace(values=self.values * factor**2, spike=spike)
 
     def _filter(self, y: Tensor, response: Tensor) -> Tensor:
         dims = tuple(range(-self.ndim, 0))
@@ -66,39 +80,71 @@ def probe(
 ) -> Preconditioner:
     """Fit B in the basis that suits A best. A sample has `ranks` dimensions in `image` and `f`."""
 
-    def noise(like: Tensor, rank: int, salt: int) -> Tensor:
-        return white_noise(like.shape[like.ndim - rank :], like, salt).expand(like.shape)
-
     def row_gram(y: Tensor) -> Tensor:
         return forward(adjoint(y.contiguous()))
 
-    rank, ndim = ranks[1], min(ranks[1], ranks[0], 3)
-    dims, bases = tuple(range(-rank, 0)), _BASES[: 3 - f.is_complex()] if rank else ()
-    white = torch.stack([noise(f, rank, salt) for salt in (1, 2)])
+    rank, ndim = ranks[1], min(*ranks, 3)
+    white = torch.stack([_noise(f, rank, salt) for salt in (1, 2)])
     mapped = torch.stack([row_gram(y) for y in white])
-    level = mapped.detach().abs().amax((0, *dims), keepdim=True)[0]
-    resolution = 100 * torch.finfo(real_dtype(f)).eps
+    level = mapped.detach().abs().amax((0, *range(-rank, 0)), keepdim=True)[0]
     if not is_concrete(f) or not rank:
         return Preconditioner(torch.ones_like(level)).scaled_above(row_gram, white[0], rank)
-
-    # Where one response explains both probes, the basis diagonalises AAᴴ, and B is exact.
     mapped = divide(mapped, level)
-    for basis in bases:
+    if (exact := _diagonal_form(white, mapped, rank, ndim)) is not None:
+        return exact._replace(values=level * exact.values)
+
+    def varying(x: Tensor) -> Tensor:
+        return forward(x - x.mean(tuple(range(-ranks[0], 0)), keepdim=True))
+
+    def varying_gram(y: Tensor) -> Tensor:
+        return varying(adjoint(y.contiguous()))
+
+    # Patterns of zeros and ones see the mean far more strongly than all else. With a the response
+    # to the flat image, AAᵀ = aaᵀ + A₀A₀ᵀ, where A₀ first subtracts the mean.
+    if rank == ndim and not (f.is_complex() or image.is_complex()):
+        spike = forward(torch.full_like(image, image.shape[-ranks[0] :].numel() ** -0.5))
+        if _dominates(spike, varying_gram, white, level * mapped, rank):
+            B = _fit(varying, varying_gram, image, white[0], level, ranks)
+            values = B.values if B.ndim else pad_dims(B.values, ndim)
+            return Preconditioner(values, B.basis, ndim, spike)
+    return _fit(forward, row_gram, image, white[0], level, ranks)
+
+
+def _diagonal_form(white: Tensor, mapped: Tensor, rank: int, ndim: int) -> Preconditioner | None:
+    """Where one response explains both probes, the basis diagonalises AAᴴ, and B is exact."""
+    resolution = _resolution(white)
+    for basis in _bases(white):
         before, after = (_coefficients(y, basis, ndim) for y in (white, mapped))
         values = divide((before.conj() * after).real.sum(0), before.abs().square().sum(0))
         misfit = after - values * before
         if (inner(misfit, misfit, rank) <= resolution**2 * inner(after, after, rank)).all():
-            top = values.amax(dims, keepdim=True)
-            return Preconditioner(level * (values.relu() + resolution * top), basis, ndim)
+            top = values.amax(tuple(range(-rank, 0)), keepdim=True)
+            return Preconditioner(values.relu() + resolution * top, basis, ndim)
+    return None
 
-    # Otherwise an entry gets the typical eigenvalue that it takes part in, seen from A's range.
+
+def _dominates(spike: Tensor, others: Map, white: Tensor, mapped: Tensor, rank: int) -> bool:
+    """Whether aaᵀ outweighs the `others`; the sum of both took `white` to `mapped`."""
+    limit = inner(spike, spike, rank) / _DOMINANT
+    rest = divide(mapped - spike * inner(spike, white, rank), limit)
+    if (inner(rest, rest, rank) >= inner(white, rest, rank)).any():  # Σλ²/Σλ is a free lower bound
+        return False
+    return bool((top_eigenvalue(others, rest[0], rank, _LANCZOS_STEPS // 2) < limit).all())
+
+
+def _fit(
+    forward: Map, row_gram: Map, image: Tensor, white: Tensor, level: Tensor, ranks: tuple[int, int]
+) -> Preconditioner:
+    """An entry gets the typical eigenvalue that it takes part in, seen from A's range."""
+    rank, ndim, resolution = ranks[1], min(*ranks, 3), _resolution(white)
+    dims = tuple(range(-rank, 0))
     seen = torch.stack(
-        [forward(noise(image, ranks[0], 3 + k).contiguous()) for k in range(_PROBES)]
+        [forward(_noise(image, ranks[0], 3 + k).contiguous()) for k in range(_PROBES)]
     )
     seen = divide(seen, level.sqrt())
     mapped = divide(torch.stack([row_gram(y) for y in seen]), level)
     fits, costs = [], []
-    for basis in bases:
+    for basis in _bases(white):
         before, after = (_local_power(_coefficients(y, basis, ndim), ndim) for y in (seen, mapped))
         values, used = divide(after, before).clamp_min(resolution**2).sqrt(), before > 0
         fits.append(Preconditioner(values, basis, ndim))
@@ -108,7 +154,19 @@ def probe(
     fits.append(Preconditioner(torch.ones_like(level)))
     costs.append((top / _LEAST_GAIN).log().mean())
     best = fits[int(torch.stack(costs).argmin())]
-    return best._replace(values=level * best.values).scaled_above(row_gram, white[0], rank)
+    return best._replace(values=level * best.values).scaled_above(row_gram, white, rank)
+
+
+def _noise(like: Tensor, rank: int, salt: int) -> Tensor:
+    return white_noise(like.shape[like.ndim - rank :], like, salt).expand(like.shape)
+
+
+def _bases(f: Tensor) -> tuple[Basis, ...]:
+    return ("entries", "fourier") if f.is_complex() else ("entries", "fourier", "cosine")
+
+
+def _resolution(like: Tensor) -> float:
+    return 100 * torch.finfo(real_dtype(like)).eps
 
 
 def _coefficients(y: Tensor, basis: Basis, ndim: int) -> Tensor:
