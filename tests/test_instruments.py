@@ -177,6 +177,18 @@ def test_ct_from_counts_with_an_unknown_centre(cli):
     assert "cannot be read" in cli("ct", "cut.h5", "-o", "u.tif", code=1)
 
 
+@pytest.mark.parametrize("cells", [71, 45])
+def test_ct_of_a_finer_object_whose_totals_say_nothing(cli, cells):
+    """They agree on a wide detector, and on a narrow one they differ for want of width."""
+    fine, angles = torchtv.phantom(147) / 20, torch.arange(30) * torch.pi / 30
+    f = ops.Radon(fine.shape, angles, 3 * cells)(fine).unflatten(1, (-1, 3)).mean(-1) / 3
+    tifffile.imwrite("scan.tif", f.numpy())
+    cli("ct", "scan.tif", "--center", cells // 2, "-o", "u.npy")
+    u, x = torch.from_numpy(np.load("u.npy")).squeeze(), ops.Downsample(fine.shape, 3)(fine)
+    middle = slice(cells // 2 - 20, cells // 2 + 21)
+    assert torchtv.psnr(20 * u[middle, middle], 20 * x[4:-4, 4:-4]) > 27.5
+
+
 def test_pixels_that_only_one_set_of_maps_sees_do_not_hold_up_the_stop():
     mask = ops.cartesian_mask((96, 96), 0.4, center=0.2, centered=True)
     k = noisy(ops.Fourier(mask, True, coils=coils((96, 96), 4))(torchtv.phantom(96)))

@@ -37,19 +37,20 @@ def ct(
     """Reconstruct a parallel-beam scan, in attenuation per detector cell.
 
     Counts are corrected by the flat and dark fields. Unless --bounds says otherwise, the result is
-    not negative. A folder gets a TIFF per slice: a rerun skips
-    what is finished, and torchrun shares the slices among its ranks.
+    not negative. A folder gets a TIFF per slice: a rerun skips what is finished, and torchrun
+    shares the slices among its ranks.
     """
     import torch
 
     import torchtv
+    from torchtv.driver.solver import ModelOptions
     from torchtv.files.scans import open_scan
     from torchtv.files.slices import write_slices
-    from torchtv.instruments.tomography import inconsistency, rotation_centre
+    from torchtv.instruments.tomography import rotation_centre, scan_mu
 
     check_not_an_input(output, scan, flat, dark)
     options = solve_options(mu, noise, tol, max_iter)
-    options["bounds"] = bounds or (0, None)
+    model: ModelOptions = {"bounds": bounds or (0, None), "tv": torchtv.TV(boundary="neumann")}
     where = choose_device(device)
     with open_scan(scan, flat, dark) as (count, angles, sinogram):
         chosen = _chosen(slices, count)
@@ -61,16 +62,16 @@ def ct(
         used = min(views or total, total)
         kept = torch.arange(used) * total // used
         A = torchtv.operators.Radon((cells, cells), angles[kept].float(), cells, center).to(where)
-        if mu is None and noise is None:
-            options["noise"] = inconsistency(middle)
-            echo(f"noise and model error {options['noise']:.3g}")
         echo(f"{len(chosen)} slices from {used} views of {cells} cells, centre {center:.2f}")
+        if mu is None and noise is None and not fbp:  # one μ gives all slices one look
+            options["mu"] = scan_mu(middle.to(where), kept, A, **model)
+            echo(f"mu {options['mu']:.3g}")
 
         def solve(index: int) -> torch.Tensor:
             f = sinogram(index)[kept].to(where)
             if fbp:
                 return A.fbp(f, window="hann")
-            return torchtv.reconstruct(f, A, tv=torchtv.TV(boundary="neumann"), **options)
+            return torchtv.reconstruct(f, A, **model, **options)
 
         write_slices(output, chosen, solve, *rank_and_count())
     wait_for_ranks()
