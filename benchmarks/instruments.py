@@ -28,6 +28,7 @@ from benchmarks.common import (
 from torchtv import operators
 from torchtv.cli import app
 from torchtv.files.cfl import read_cfl
+from torchtv.operators import separable
 
 
 def command(*arguments: object) -> None:
@@ -96,11 +97,13 @@ def tooth(path: Path) -> Iterator[list[str]]:
 
 
 def uses() -> Iterator[list[object]]:
+    """An exact data step counts as two: it changes the basis there and back."""
     shape, x = (128, 128), photograph(128)
     makers = {
         "CT, 30 views": lambda: operators.Radon(shape, half_turn(30)),
         "Radial, 40 spokes": lambda: operators.NUFFT(spokes(40, 128), shape),
         "Valid Gaussian blur": lambda: operators.Blur(gaussian_kernel(1.5), shape, "valid"),
+        "Valid diagonal blur": lambda: operators.Blur(torch.eye(9) / 9, shape, "valid"),
     }
     for name, make in makers.items():
         A, counts = make(), []
@@ -110,9 +113,10 @@ def uses() -> Iterator[list[object]]:
             with (
                 mock.patch.object(A, "_forward", wraps=A._forward) as forward,
                 mock.patch.object(A, "_adjoint", wraps=A._adjoint) as adjoint,
+                mock.patch.object(separable, "_along_axes", wraps=separable._along_axes) as basis,
             ):
                 torchtv.reconstruct(data, A, noise=noise)
-            counts.append(forward.call_count + adjoint.call_count)
+            counts.append(forward.call_count + adjoint.call_count + basis.call_count)
         yield [name, *counts]
 
 
