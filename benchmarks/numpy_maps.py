@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 import torch
 
 from benchmarks.cases import Case
@@ -37,10 +38,41 @@ def scipy_maps(case: Case) -> Maps:
     forward, adjoint = _pair(case.operator)
     f = case.f[0].numpy()
 
-    def step(v: Array, gamma: float) -> Array:  # for orthonormal rows
+    def orthonormal_step(v: Array, gamma: float) -> Array:
         return v + adjoint(gamma / (1 + gamma) * (f - forward(v)))
 
-    return Maps(forward, adjoint, step if case.data_step() else None)
+    def separable_step(v: Array, gamma: float) -> Array:
+        left, values, right = _eigenpairs(case.operator)
+        coefficients = left.T @ (v + np.float32(gamma) * back_projection) @ right
+        return left @ (coefficients / (1 + np.float32(gamma) * values)) @ right.T
+
+    if isinstance(case.operator, operators.Blur):
+        back_projection = adjoint(f)
+        return Maps(forward, adjoint, separable_step)
+    return Maps(forward, adjoint, orthonormal_step if case.data_step() else None)
+
+
+def check_maps(case: Case) -> None:
+    """A peer with a wrong map would never arrive, and so seem slow."""
+    theirs, ours, f = scipy_maps(case), torchtv_maps(case), case.f[0].numpy()
+    x = ours.adjoint(f)
+    pairs = [(theirs.adjoint(f), x), (theirs.forward(x), ours.forward(x))]
+    if theirs.data_step and ours.data_step:
+        pairs.append((theirs.data_step(x / 2, 10.0), ours.data_step(x / 2, 10.0)))
+    for one, other in pairs:
+        assert np.linalg.norm(one - other) < 1e-3 * np.linalg.norm(other), "the peers' A differs"
+
+
+@functools.lru_cache(maxsize=1)
+def _eigenpairs(A: operators.Blur) -> tuple[Array, Array, Array]:
+    """Of AᵀA, for a separable kernel that sums to 1: a basis for each axis, and the values."""
+    kernel = A.kernel.numpy()
+    bands = (
+        scipy.linalg.convolution_matrix(kernel.sum(1 - axis), size, "valid")
+        for axis, size in enumerate(A.shape)
+    )
+    (down, left), (across, right) = (np.linalg.eigh(band.T @ band) for band in bands)
+    return left, np.outer(down, across).clip(0), right
 
 
 @functools.lru_cache(maxsize=1)

@@ -19,6 +19,7 @@ import torchtv
 from benchmarks import tools
 from benchmarks.cases import CASES, Case
 from benchmarks.common import best_times, describe_machine, print_table
+from benchmarks.numpy_maps import check_maps
 from benchmarks.peers import TUNED, UNTUNED, Peer
 
 MARGIN = 0.1  # dB
@@ -88,6 +89,7 @@ def entry(peer: Peer, case: Case, goals: Tensor) -> tuple[Callable[[], None], li
 
 def race(name: str, mu: float, peers: dict[str, Peer], options: argparse.Namespace) -> list[str]:
     case, own_case = CASES[name](mu), CASES[name](mu).to(options.device)
+    check_maps(case.sample(0))
     models = {torchtv.TV(), *(peer.tv for peer in peers.values())}
     converged = {tv: converged_psnr(case, tv) for tv in models}
     entries = {label: entry(p, case, converged[p.tv] - MARGIN) for label, p in peers.items()}
