@@ -139,6 +139,15 @@ def test_a_blur_as_a_function_needs_as_few_iterations(photograph):
     assert probed.iterations <= 1.5 * own.iterations and distance(probed.image, own.image) < 3e-3
 
 
+@pytest.mark.parametrize("mu", [100, math.inf])
+def test_the_rounding_of_a_dominant_mean_does_not_hold_it_up(photograph, mu):
+    A = ops.Dense(torch.rand(1200, 4096) < 0.5, SHAPE)
+    f = A(photograph)
+    probed = torchtv.solve(f, ops.Function(A, A.adjoint, SHAPE), mu=mu, max_iter=200)
+    assert probed.converged
+    assert distance(probed.image, torchtv.reconstruct(f.double(), A, mu=mu, tol=1e-4)) < 1e-3
+
+
 def test_an_iteration_uses_the_operator_once_each_way(photograph):
     A, uses = ops.Radon(SHAPE, torch.arange(16) * math.pi / 16), []
     counted = ops.Function(

@@ -26,6 +26,7 @@ _PER_WAY = 0.02
 #: The steps still to come are taken to number as many as those made, within these limits.
 _HORIZON = (12, 200)
 _ROUNDINGS = 32  # that an iteration's transforms leave on a pixel
+_SUM_ROUNDINGS = 4  # that summing leaves on a measurement; up to 2.4 were seen on 0/1 patterns
 
 
 class RelativeChange(StoppingRule):
@@ -102,9 +103,12 @@ class _Scales(NamedTuple):
 
 
 def _scales(problem: Problem) -> _Scales:
-    _, contrast, _, ratio, brightness = units(problem)
+    _, contrast, curvature, ratio, brightness = units(problem)
     pull, tv = tv_pull(problem), problem.tv
     rounding = brightness / contrast * (_ROUNDINGS * resolution(problem))
+    if problem.data_step is None:  # Au is as large as the mean makes it, and so is its rounding
+        excess = divide(problem.length(problem.flat_response), (problem.pixels * curvature).sqrt())
+        rounding = rounding * (1 + excess * (_SUM_ROUNDINGS / _ROUNDINGS))
     bias = rounding + torch.finfo(contrast.dtype).eps
     if not problem.exact and problem.model.fidelity == "l2":
         weakest = problem.mean_weight * min(factor for factor in tv.grid.factors if factor)
