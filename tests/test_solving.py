@@ -108,6 +108,14 @@ def test_a_warm_start_may_come_from_another_operator(solve):
     assert solve(f, new, mu=300, state=state).objective < 1.05 * solve(f, new, mu=300).objective
 
 
+@pytest.mark.parametrize("metric", [torchtv.psnr, torchtv.relative_error])
+def test_metrics_of_a_signal_ask_for_ndim(metric):
+    u, reference = torch.full((5,), 1.1), torch.ones(5)
+    assert_close(metric(u, reference, ndim=1), metric(u[None], reference[None]))
+    with pytest.raises(ValueError, match="ndim=1"):
+        metric(u, reference)
+
+
 def test_objective_matches_its_formula(problem):
     f, A = problem
     u = torch.rand(A.shape, dtype=torch.float64)

@@ -72,6 +72,11 @@ def psnr(u: Tensor, reference: Tensor, *, peak: float = 1.0, ndim: int = 2) -> T
 
 def _difference(u: Tensor, reference: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     u, reference = as_float(u, "u"), as_float(reference, "reference")
+    if not 0 < ndim <= u.ndim:
+        raise ValueError(
+            f"ndim counts an image's dimensions, got {ndim} for u of shape {tuple(u.shape)}; "
+            "for signals, pass ndim=1"
+        )
     if u.shape[-ndim:] != reference.shape[-ndim:] or not broadcasts_to(reference.shape, u.shape):
         raise ValueError(
             f"reference must have the shape of u, {tuple(u.shape)}, got {tuple(reference.shape)}"
