@@ -148,6 +148,24 @@ def test_the_rounding_of_a_dominant_mean_does_not_hold_it_up(photograph, mu):
     assert distance(probed.image, torchtv.reconstruct(f.double(), A, mu=mu, tol=1e-4)) < 1e-3
 
 
+@pytest.mark.parametrize(
+    ("make", "hidden", "background"),
+    [
+        (lambda: ops.Blur(torch.ones(5, 5) / 25, (40, 40)), False, 1000),
+        (lambda: ops.Dense(torch.rand(600, 1600) < 0.5, (40, 40)) / 20, False, 1000),
+        (lambda: ops.Dense(torch.rand(600, 1600) < 0.5, (40, 40)) / 20, True, 30),
+        (lambda: ops.Gaussian((40, 40), 0.4, orthonormal=False), True, 30),
+    ],
+)
+def test_a_bright_background_costs_little_in_float32(photograph, make, hidden, background):
+    A, x = make(), photograph[8:48, 12:52]
+    f = noisy(A(x.double() + background), 1e-3)
+    best = torchtv.reconstruct(f, A, mu=1e5, tol=1e-4) - background
+    ours = torchtv.solve(f.float(), ops.Function(A, A.adjoint, A.shape) if hidden else A, mu=1e5)
+    assert ours.converged
+    assert torchtv.psnr(ours.image.double() - background, x) > torchtv.psnr(best, x) - 0.3
+
+
 def test_an_iteration_uses_the_operator_once_each_way(photograph):
     A, uses = ops.Radon(SHAPE, torch.arange(16) * math.pi / 16), []
     counted = ops.Function(

@@ -82,8 +82,11 @@ class Optimality(StoppingRule):
         slope = means.roots**3 * (means.lengths + TINY).rsqrt()
         detail = scales.bias.addcmul(scales.unmeasured, slope)
         gap, pace = means.gaps * scales.per_gap, means.fourths.sqrt().sqrt()
-        gap, pace = gap * (gap > scales.rounding), pace * (pace > scales.rounding)
-        way = pace * min(max(iteration, _HORIZON[0]), _HORIZON[1])
+        horizon = min(max(iteration, _HORIZON[0]), _HORIZON[1])
+        # `rounding` is a worst case. What lies below may be progress, until it has lasted long.
+        jitter = scales.rounding * (horizon / _HORIZON[1])
+        gap, pace = gap * (gap > jitter), pace * (pace > jitter)
+        way = pace * horizon
         way = way if lag is None else way * lag
         error = (way.maximum(gap * _GAP_WEIGHT) / detail).maximum(pace * scales.per_force / tau)
         return ((error / _ALLOWED_ERROR[problem.operator.incoherent]) ** 4 * DEFAULT_TOL).maximum(
@@ -105,10 +108,9 @@ class _Scales(NamedTuple):
 def _scales(problem: Problem) -> _Scales:
     _, contrast, curvature, ratio, brightness = units(problem)
     pull, tv = tv_pull(problem), problem.tv
-    rounding = brightness / contrast * (_ROUNDINGS * resolution(problem))
-    if problem.data_step is None:  # Au is as large as the mean makes it, and so is its rounding
-        excess = divide(problem.length(problem.flat_response), (problem.pixels * curvature).sqrt())
-        rounding = rounding * (1 + excess * (_SUM_ROUNDINGS / _ROUNDINGS))
+    # Where A sees the mean more strongly than all else, Au and its rounding are that much larger.
+    excess = divide(problem.length(problem.flat_response), (problem.pixels * curvature).sqrt())
+    rounding = brightness / contrast * resolution(problem) * (_ROUNDINGS + _SUM_ROUNDINGS * excess)
     bias = rounding + torch.finfo(contrast.dtype).eps
     if not problem.exact and problem.model.fidelity == "l2":
         weakest = problem.mean_weight * min(factor for factor in tv.grid.factors if factor)

@@ -84,6 +84,13 @@ class Blur(Circulant):
     def _adjoint(self, f: Tensor) -> Tensor:
         return self._convolve(f, self._transfer(f).conj(), self.shape)
 
+    def _transformed_adjoint(self, f: Tensor) -> tuple[Tensor, bool]:
+        """Without the way through an image, whose rounding would swamp the weak frequencies."""
+        if type(self) is not Blur:
+            return super()._transformed_adjoint(f)
+        transfer, real = self._transfer(f).conj(), not f.is_complex()
+        return forward_fft(f, self.shape) * (half_spectrum(transfer) if real else transfer), real
+
     def data_step(self, f: Tensor) -> DataStep | None:
         if self.boundary == "periodic":
             return super().data_step(f)

@@ -16,16 +16,20 @@ class Circulant(Operator):
         spectrum = self.spectrum(self.image_like(f))
         if spectrum is None:
             return None
-        back_projection = self.adjoint(f)
-        shape, real = self.shape, not back_projection.is_complex()
+        shape, (back_projection, real) = self.shape, self._transformed_adjoint(f)
         floor = (10 * torch.finfo(real_dtype(f)).eps) ** 2
         spectrum = half_spectrum(spectrum) if real else spectrum
         seen = spectrum > floor * spectrum.amax(self._image_dims, keepdim=True)
         spectrum = spectrum * seen
-        target = forward_fft(back_projection, shape) / torch.where(seen, spectrum, 1)
+        target = back_projection / torch.where(seen, spectrum, 1)
 
         def step(v: Tensor, damping: Tensor) -> Tensor:
             blend = fit_spectrum(forward_fft(v, shape), target, spectrum, damping)
             return inverse_fft(blend, shape, real)
 
         return step
+
+    def _transformed_adjoint(self, f: Tensor) -> tuple[Tensor, bool]:
+        """The FFT of Aᴴf, and whether Aᴴf is real."""
+        image = self.adjoint(f)
+        return forward_fft(image, self.shape), not image.is_complex()

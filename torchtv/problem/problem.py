@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchtv._checks import broadcasts_to, check_finite, check_positive, check_same_device
 from torchtv._tensors import as_float, as_tensor, inner, is_concrete, match_precision
-from torchtv.operators.base import DataStep
+from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.preconditioner import Preconditioner
 from torchtv.problem.inputs import checked_inputs
 from torchtv.problem.layout import Layout
@@ -122,6 +122,9 @@ class Problem:
 
     def data_gradient(self, u: Tensor) -> Tensor:
         """Aᵀ(Au − f)."""
+        if self.operator.opaque or type(self.operator).gram is Operator.gram:  # no shortcut
+            # Subtracting first keeps rounding out of A's null space, where it would pile up.
+            return self.At(self.A(u) - self.f)
         return self.gram(u) - self.back_projection
 
     def dot(self, x: Tensor, y: Tensor) -> Tensor:
