@@ -189,6 +189,17 @@ def test_ct_of_a_finer_object_whose_totals_say_nothing(cli, cells):
     assert torchtv.psnr(20 * u[middle, middle], 20 * x[4:-4, 4:-4]) > 27.5
 
 
+def test_ct_with_a_gap_in_the_middle(cli):
+    x = torchtv.phantom(48) / 20
+    A = ops.Radon(x.shape, torch.arange(45) * torch.pi / 45, 48)
+    f = noisy(A(torch.stack([x, 0 * x, x])), 0.005)
+    tifffile.imwrite("gap.tif", f.numpy(), photometric="minisblack")
+    tifffile.imwrite("one.tif", f[0].numpy())
+    cli("ct", "gap.tif", "-o", "gap.npy"), cli("ct", "one.tif", "-o", "one.npy")
+    gap, one = (torch.from_numpy(np.load(name)) for name in ("gap.npy", "one.npy"))
+    assert distance(gap[0], x) < 1.2 * distance(one, x)
+
+
 def test_pixels_that_only_one_set_of_maps_sees_do_not_hold_up_the_stop():
     mask = ops.cartesian_mask((96, 96), 0.4, center=0.2, centered=True)
     k = noisy(ops.Fourier(mask, True, coils=coils((96, 96), 4))(torchtv.phantom(96)))

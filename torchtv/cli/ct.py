@@ -46,7 +46,7 @@ def ct(
     from torchtv.driver.solver import ModelOptions
     from torchtv.files.scans import open_scan
     from torchtv.files.slices import write_slices
-    from torchtv.instruments.tomography import rotation_centre, scan_mu
+    from torchtv.instruments.tomography import rotation_centre, scan_mu, typical_slice
 
     check_not_an_input(output, scan, flat, dark)
     options = solve_options(mu, noise, tol, max_iter)
@@ -54,17 +54,17 @@ def ct(
     where = choose_device(device)
     with open_scan(scan, flat, dark) as (count, angles, sinogram):
         chosen = _chosen(slices, count)
-        middle = sinogram(count // 2)
-        total, cells = middle.shape
+        typical = typical_slice(sinogram, count)
+        total, cells = typical.shape
         if angles is None or arc is not None:
             angles = torch.arange(total).mul((arc or 180) / total).deg2rad()
-        center = rotation_centre(middle, angles) if center is None else center
+        center = rotation_centre(typical, angles) if center is None else center
         used = min(views or total, total)
         kept = torch.arange(used) * total // used
         A = torchtv.operators.Radon((cells, cells), angles[kept].float(), cells, center).to(where)
         echo(f"{len(chosen)} slices from {used} views of {cells} cells, centre {center:.2f}")
         if mu is None and noise is None and not fbp:  # one μ gives all slices one look
-            options["mu"] = scan_mu(middle.to(where), kept, A, **model)
+            options["mu"] = scan_mu(typical.to(where), kept, A, **model)
             echo(f"mu {options['mu']:.3g}")
 
         def solve(index: int) -> torch.Tensor:

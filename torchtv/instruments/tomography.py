@@ -1,6 +1,7 @@
 """From a parallel-beam scan's counts to line integrals, its axis of rotation and its μ."""
 
 import warnings
+from collections.abc import Callable
 from typing import Unpack
 
 import torch
@@ -28,6 +29,13 @@ def line_integrals(counts: Tensor, flat: Tensor, dark: Tensor | float = 0.0) -> 
         nearest = torch.searchsorted(alive, torch.arange(len(flat))).clamp_max(len(alive) - 1)
         transmission = transmission[:, alive[nearest]]
     return -transmission.clamp_min(_LEAST_TRANSMISSION).log()
+
+
+def typical_slice(sinogram: Callable[[int], Tensor], count: int) -> Tensor:
+    """The middle one, unless it holds less than half the mass of those a quarter from each end."""
+    middle = sinogram(count // 2)
+    lighter = min((sinogram(i) for i in {count // 4, 3 * count // 4}), key=lambda x: float(x.sum()))
+    return lighter if middle.sum() < lighter.sum() / 2 else middle
 
 
 def rotation_centre(sinogram: Tensor, angles: Tensor) -> float:
