@@ -26,7 +26,7 @@ _PER_WAY = 0.02
 #: The steps still to come are taken to number as many as those made, within these limits.
 _HORIZON = (12, 200)
 _ROUNDINGS = 32  # that an iteration's transforms leave on a pixel
-_SUM_ROUNDINGS = 4  # that summing leaves on a measurement; up to 2.4 were seen on 0/1 patterns
+_SUM_ROUNDINGS = 3  # that summing leaves on a measurement; up to 1.8 were seen on 0/1 patterns
 
 
 class RelativeChange(StoppingRule):
@@ -106,11 +106,12 @@ class _Scales(NamedTuple):
 
 
 def _scales(problem: Problem) -> _Scales:
-    _, contrast, curvature, ratio, brightness = units(problem)
+    _, contrast, _, ratio, brightness = units(problem)
     pull, tv = tv_pull(problem), problem.tv
     # Where A sees the mean more strongly than all else, Au and its rounding are that much larger.
-    excess = divide(problem.length(problem.flat_response), (problem.pixels * curvature).sqrt())
-    rounding = brightness / contrast * resolution(problem) * (_ROUNDINGS + _SUM_ROUNDINGS * excess)
+    excess = divide(problem.length(problem.flat_response), problem.pixels**0.5 * problem.gain)
+    roundings = (_SUM_ROUNDINGS * excess).clamp_min(_ROUNDINGS)
+    rounding = brightness / contrast * roundings * resolution(problem)
     bias = rounding + torch.finfo(contrast.dtype).eps
     if not problem.exact and problem.model.fidelity == "l2":
         weakest = problem.mean_weight * min(factor for factor in tv.grid.factors if factor)
