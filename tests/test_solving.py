@@ -112,6 +112,7 @@ def test_a_warm_start_may_come_from_another_operator(solve):
 def test_metrics_of_a_signal_ask_for_ndim(metric):
     u, reference = torch.full((5,), 1.1), torch.ones(5)
     assert_close(metric(u, reference, ndim=1), metric(u[None], reference[None]))
+    assert_close(metric(u, reference, ndim=0), metric(u, reference, ndim=1))
     with pytest.raises(ValueError, match="ndim=1"):
         metric(u, reference)
 

@@ -72,7 +72,7 @@ def psnr(u: Tensor, reference: Tensor, *, peak: float = 1.0, ndim: int = 2) -> T
 
 def _difference(u: Tensor, reference: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     u, reference = as_float(u, "u"), as_float(reference, "reference")
-    if not 0 < ndim <= u.ndim:
+    if ndim > u.ndim:
         raise ValueError(
             f"ndim counts an image's dimensions, got {ndim} for u of shape {tuple(u.shape)}; "
             "for signals, pass ndim=1"

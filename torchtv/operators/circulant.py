@@ -13,6 +13,7 @@ class Circulant(Operator):
     """An operator that may have a `spectrum`, in which case its data step is one FFT pair."""
 
     def data_step(self, f: Tensor) -> DataStep | None:
+        f = self.check_measurements(f)
         spectrum = self.spectrum(self.image_like(f))
         if spectrum is None:
             return None
