@@ -34,7 +34,8 @@ def line_integrals(counts: Tensor, flat: Tensor, dark: Tensor | float = 0.0) -> 
 def typical_slice(sinogram: Callable[[int], Tensor], count: int) -> Tensor:
     """The middle one, unless it holds less than half the mass of those a quarter from each end."""
     middle = sinogram(count // 2)
-    lighter = min((sinogram(i) for i in {count // 4, 3 * count // 4}), key=lambda x: float(x.sum()))
+    sides = (middle if i == count // 2 else sinogram(i) for i in (count // 4, 3 * count // 4))
+    lighter = min(sides, key=lambda x: float(x.sum()))
     return lighter if middle.sum() < lighter.sum() / 2 else middle
 
 

@@ -120,12 +120,16 @@ class Problem:
     def gram(self, u: Tensor) -> Tensor:
         return self.layout.pack(self.operator.gram(self.layout.unpack(u)))
 
+    @property
+    def has_fast_gram(self) -> bool:
+        return not self.operator.opaque and type(self.operator).gram is not Operator.gram
+
     def data_gradient(self, u: Tensor) -> Tensor:
         """Aᵀ(Au − f)."""
-        if self.operator.opaque or type(self.operator).gram is Operator.gram:  # no shortcut
-            # Subtracting first keeps rounding out of A's null space, where it would pile up.
-            return self.At(self.A(u) - self.f)
-        return self.gram(u) - self.back_projection
+        if self.has_fast_gram:
+            return self.gram(u) - self.back_projection
+        # Subtracting first keeps rounding out of A's null space, where it would pile up.
+        return self.At(self.A(u) - self.f)
 
     def dot(self, x: Tensor, y: Tensor) -> Tensor:
         """The inner product per sample of two images, fields or measurements."""

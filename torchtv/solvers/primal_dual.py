@@ -61,7 +61,8 @@ class PrimalDual(Solver):
         return BalancedStep(differentiable=self.tol == 0)
 
     def prepare(self, problem: Problem) -> None:
-        _ = problem.data_step or (problem.preconditioner.ndim or problem.back_projection)
+        if problem.data_step is None and not problem.preconditioner.ndim and problem.has_fast_gram:
+            _ = problem.back_projection
 
     def init(self, problem: Problem) -> PrimalDualState:
         u, tau = smooth_estimate(problem), BalancedStep.first_tau(problem)
