@@ -15,8 +15,19 @@ from torch.testing import assert_close
 
 import torchtv
 from torchtv import operators as ops
-from torchtv.kernels import cosine, launch, norms, prox, rearranging, relaxation, shrinkage, sums
+from torchtv.kernels import (
+    cosine,
+    laplacian,
+    launch,
+    norms,
+    prox,
+    rearranging,
+    relaxation,
+    shrinkage,
+    sums,
+)
 from torchtv.kernels.grid import Grid
+from torchtv.regularizers.regularizer import Regularizer
 
 every_precision = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 MODELS = {  # planes, axes, isotropic, coupled
@@ -112,14 +123,34 @@ def test_transforms(dtype, shape, batch, threads):
             return f, A.adjoint(f), A.gram(x), step(x.flip(-1), damping) if step else x
 
         agree(run, threads, dtype)
-    z, shift = (
-        torch.complex(x, x.flip(-1)).reshape(-1, *shape),
-        damping.reshape(-1, *[1] * len(shape)),
-    )
+    z = torch.complex(x, x.flip(-1)).reshape(-1, *shape)
     planes = rearranging.split_complex(z.conj(), len(shape))
     agree(lambda: [rearranging.split_complex(z.conj(), len(shape))], threads, dtype)
     agree(lambda: [rearranging.join_complex(planes, len(shape))], threads, dtype)
-    agree(lambda: [rearranging.divide_spectrum(z.clone(), z[0].abs(), shift)], threads, dtype)
+
+
+@every_precision
+@every_model
+@given(size=sizes, threads=st.integers(1, 3), shifts=st.integers(1, 2), flat=st.booleans())
+def test_laplacian_solve(model, dtype, size, threads, shifts, flat):
+    grid, u, _, _, shift = example(model, size, False, False, dtype)
+    tv = Regularizer(torchtv.TV(axis_weights=(0 if flat else 3, *grid.factors[1:])), u)
+    agree(lambda: [tv.solve(u, shift[:shifts])], threads, dtype)
+    found = tv.solve(u, shift).double()
+    error = tv.grid.Dt(tv.grid.D(found)) + shift * found - u
+    scale = (tv.grid.squared_norm + 1) * found.abs().max()
+    assert error.abs().max() <= 20 * torch.finfo(dtype).eps * scale
+
+
+@pytest.mark.parametrize("shift", [1e-9, 1e-4, 1.0, 1e9])
+@pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
+def test_laplacian_solve_keeps_float32_accurate_on_a_bright_background(shift, scale):
+    right = scale * (1000 + torch.rand(1, 1, 700, 20))
+    shift = torch.full((1, 1, 1, 1), shift)
+    exact = Regularizer(torchtv.TV(), right.double())
+    expected = laplacian.formula(exact.laplacian(), right.double(), shift.double())
+    found = Regularizer(torchtv.TV(), right).solve(right, shift)
+    assert_close(found.double(), expected, rtol=1e-6, atol=0)
 
 
 def test_two_python_threads_solve_at_once(monkeypatch):

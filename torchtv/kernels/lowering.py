@@ -177,6 +177,7 @@ for _functions, _instruction in (
     ((operator.add, operator.iadd), "fadd"),
     ((operator.sub, operator.isub), "fsub"),
     ((operator.mul, operator.imul), "fmul"),
+    ((operator.truediv,), "fdiv"),
 ):
     for _function in _functions:
         _define(_function, _arithmetic(_instruction), "vv", "vr", "rv")

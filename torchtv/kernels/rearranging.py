@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchtv._tensors import times
 from torchtv.kernels.launch import Kernel, can_fuse_untracked, threads_for
 from torchtv.kernels.simd import (
     Indices,
@@ -35,37 +34,6 @@ def _gather(
         start, end = part_of(row, rows, count, part, parts)
         for i in range(start, end):
             target[i] = source[index[i]]
-
-
-def divide_spectrum(spectrum: Tensor, eigenvalues: Tensor, shift: Tensor) -> Tensor:
-    """A temporary `spectrum` (N, ...) over eigenvalues + shift, with one shift per sample."""
-    if can_fuse_untracked(spectrum, shift) and spectrum.is_contiguous():
-        size, count = eigenvalues.numel(), spectrum.numel()
-        _divide(threads_for(count), spectrum, eigenvalues, shift, count // size, len(shift), size)
-        return spectrum
-    response = (eigenvalues + shift).reciprocal()
-    if torch.compiler.is_compiling():  # the compiler generates no code for complex products
-        return torch.view_as_complex(torch.view_as_real(spectrum) * response[..., None])
-    return times(spectrum, response)
-
-
-@Kernel
-def _divide(
-    part: int,
-    parts: int,
-    x: Reals,
-    eigenvalues: Reals,
-    shift: Reals,
-    planes: int,
-    samples: int,
-    size: int,
-) -> None:
-    for plane in range(planes):
-        own, offset = x + 2 * plane * size, shift[plane * samples // planes]
-        start, end = part_of(plane, planes, size, part, parts)
-        for i in range(start, end):
-            own[2 * i] /= eigenvalues[i] + offset
-            own[2 * i + 1] /= eigenvalues[i] + offset
 
 
 def fit_spectrum(spectrum: Tensor, target: Tensor, eigenvalues: Tensor, damping: Tensor) -> Tensor:

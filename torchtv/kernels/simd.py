@@ -2,7 +2,7 @@
 
 Explicit vectors make a loop's speed independent of what the compiler can prove about aliasing.
 These functions exist only in compiled code: `lowering.py` gives them their meaning. Vectors have
-`+`, `-` and `*`, also with numbers. Pointers have `p[i]` and `p + i`, and null ones are false.
+`+`, `-`, `*` and `/`, also with numbers. Pointers have `p[i]` and `p + i`; null ones are false.
 """
 
 from collections.abc import Callable

@@ -4,10 +4,10 @@ import math
 
 from torch import Tensor, arange
 
-from torchtv._fft import forward_fft, half_spectrum, inverse_fft
+from torchtv._fft import half_spectrum
 from torchtv._linear import solve_symmetric
+from torchtv.kernels import laplacian
 from torchtv.kernels.prox import Bounds, prox
-from torchtv.kernels.rearranging import divide_spectrum
 from torchtv.kernels.shrinkage import shrink
 from torchtv.kernels.sums import Term, field_sum, image_sum
 from torchtv.regularizers.tv import TV
@@ -74,5 +74,4 @@ class Regularizer:
         return solve_symmetric(self._solve, right, shift)
 
     def _solve(self, right: Tensor, shift: Tensor) -> Tensor:
-        spectrum = divide_spectrum(forward_fft(right, self.shape), self.laplacian(), shift)
-        return inverse_fft(spectrum, self.shape, True)
+        return laplacian.solve(self.grid, self.laplacian(), right, shift)
