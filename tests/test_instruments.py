@@ -200,6 +200,18 @@ def test_ct_with_a_gap_in_the_middle(cli):
     assert distance(gap[0], x) < 1.2 * distance(one, x)
 
 
+@pytest.mark.parametrize("damaged", [[2], [1, 2, 3]])
+def test_ct_is_stopped_only_by_damage_in_the_slices_that_it_solves(cli, damaged):
+    A = ops.Radon((24, 24), torch.arange(20) * torch.pi / 20, 24)
+    f = noisy(A(torchtv.phantom(24) / 20), 0.005).repeat(5, 1, 1)
+    tifffile.imwrite("one.tif", f[0].numpy())
+    f[damaged, 3, 7] = torch.nan
+    tifffile.imwrite("scan.tif", f.numpy(), photometric="minisblack")
+    cli("ct", "scan.tif", "--slices", 0, "-o", "u.npy"), cli("ct", "one.tif", "-o", "one.npy")
+    assert np.array_equal(np.load("u.npy"), np.load("one.npy"))
+    assert "slice 2" in cli("ct", "scan.tif", "--slices", 2, "-o", "bad.npy", code=1)
+
+
 def test_pixels_that_only_one_set_of_maps_sees_do_not_hold_up_the_stop():
     mask = ops.cartesian_mask((96, 96), 0.4, center=0.2, centered=True)
     k = noisy(ops.Fourier(mask, True, coils=coils((96, 96), 4))(torchtv.phantom(96)))

@@ -54,7 +54,7 @@ def ct(
     where = choose_device(device)
     with open_scan(scan, flat, dark) as (count, angles, sinogram):
         chosen = _chosen(slices, count)
-        typical = typical_slice(sinogram, count)
+        typical = typical_slice(sinogram, count, chosen[0])
         total, cells = typical.shape
         if angles is None or arc is not None:
             angles = torch.arange(total).mul((arc or 180) / total).deg2rad()

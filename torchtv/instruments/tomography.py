@@ -1,5 +1,6 @@
 """From a parallel-beam scan's counts to line integrals, its axis of rotation and its μ."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Unpack
@@ -31,11 +32,17 @@ def line_integrals(counts: Tensor, flat: Tensor, dark: Tensor | float = 0.0) -> 
     return -transmission.clamp_min(_LEAST_TRANSMISSION).log()
 
 
-def typical_slice(sinogram: Callable[[int], Tensor], count: int) -> Tensor:
-    """The middle one, unless it holds less than half the mass of those a quarter from each end."""
-    middle = sinogram(count // 2)
-    sides = (middle if i == count // 2 else sinogram(i) for i in (count // 4, 3 * count // 4))
-    lighter = min(sides, key=lambda x: float(x.sum()))
+def typical_slice(sinogram: Callable[[int], Tensor], count: int, chosen: int) -> Tensor:
+    """The middle one, unless it holds less than half the mass of those a quarter from each end.
+
+    Damaged ones are passed over, since they may not be asked for. `chosen` is the last resort.
+    """
+    sound = []
+    for index in dict.fromkeys((count // 2, count // 4, 3 * count // 4)):
+        with contextlib.suppress(ValueError):
+            sound.append(sinogram(index))
+    middle, *sides = sound or [sinogram(chosen)]
+    lighter = min(sides, key=lambda x: float(x.sum()), default=middle)
     return lighter if middle.sum() < lighter.sum() / 2 else middle
 
 
