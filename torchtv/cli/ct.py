@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.options import Bounds, MaxIter, Mu, Noise, Tol, check_not_an_input, solve_options
+from torchtv.cli.options import Bounds, MaxIter, Mu, Noise, Tol, solve_options
 from torchtv.cli.ranks import DeviceOption, choose_device, rank_and_count, wait_for_ranks
 
 
@@ -48,7 +48,6 @@ def ct(
     from torchtv.files.slices import write_slices
     from torchtv.instruments.tomography import rotation_centre, scan_mu, typical_slice
 
-    check_not_an_input(output, scan, flat, dark)
     options = solve_options(mu, noise, tol, max_iter)
     model: ModelOptions = {"bounds": bounds or (0, None), "tv": torchtv.TV(boundary="neumann")}
     where = choose_device(device)

@@ -10,6 +10,7 @@ from torchtv.cli.reporting import report
 from torchtv.files.access import listing
 from torchtv.files.arrays import ARRAY_SUFFIXES
 from torchtv.files.batch import Reconstruct, plan, run_batch
+from torchtv.files.guard import mark_as_input
 from torchtv.files.lab import Reader
 
 
@@ -29,6 +30,8 @@ def reconstruct_folder(
         raise ValueError(
             f"{source} holds only the files that describe A; put the measurements in it"
         )
+    for file in files:
+        mark_as_input(file)
     output.mkdir(parents=True, exist_ok=True)
     rank, ranks = rank_and_count()
     batches, skipped = plan(files, output, extension, batch_size, rank, ranks)

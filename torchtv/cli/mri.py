@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.options import MaxIter, Mu, Noise, Tol, check_not_an_input, solve_options
+from torchtv.cli.options import MaxIter, Mu, Noise, Tol, solve_options
 from torchtv.cli.ranks import DeviceOption, choose_device, rank_and_count, wait_for_ranks
 
 
@@ -46,7 +46,6 @@ def mri(
     """
     import torch
 
-    from torchtv.files.arrays import split_source
     from torchtv.files.kspace import open_kspace
     from torchtv.files.lab import read_mask
     from torchtv.files.slices import write_slices
@@ -59,8 +58,6 @@ def mri(
     )
     from torchtv.instruments.trajectories import sampling
 
-    sources = (kspace, mask, coils, trajectory)
-    check_not_an_input(output, *(split_source(name)[0] for name in sources if name))
     options = solve_options(mu, noise, tol, max_iter)
     where, suffix = choose_device(device), output.suffix.lower()
     path = read_trajectory(trajectory) if trajectory else None

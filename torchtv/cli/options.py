@@ -28,8 +28,3 @@ def solve_options(
     """These options as arguments of `reconstruct`."""
     options = {"mu": parse_mu(mu, noise), "noise": noise, "tol": tol}
     return options | ({"max_iter": max_iter} if max_iter else {})
-
-
-def check_not_an_input(output: Path, *inputs: Path | None) -> None:
-    if output.resolve() in {path.resolve() for path in inputs if path}:
-        raise ValueError(f"--output {output} is also an input; choose another")

@@ -6,16 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.options import (
-    Bounds,
-    MaxIter,
-    Mu,
-    Noise,
-    Output,
-    Tol,
-    check_not_an_input,
-    solve_options,
-)
+from torchtv.cli.options import Bounds, MaxIter, Mu, Noise, Output, Tol, solve_options
 from torchtv.cli.ranks import DeviceOption, choose_device, is_spare
 
 if TYPE_CHECKING:
@@ -37,7 +28,7 @@ def denoise(
     """Remove noise from a photograph."""
     import torchtv
 
-    _restore(torchtv.denoise, [image], output, mu, noise, bounds, tol, max_iter, device)
+    _restore(torchtv.denoise, image, output, mu, noise, bounds, tol, max_iter, device)
 
 
 def deblur(
@@ -72,7 +63,7 @@ def deblur(
     def restore(y: "Tensor", **options: Any) -> "Tensor":
         return torchtv.deblur(binned(y - level, binning), psf / psf.sum(), **options)
 
-    _restore(restore, [image, kernel], output, mu, noise, bounds, tol, max_iter, device)
+    _restore(restore, image, output, mu, noise, bounds, tol, max_iter, device)
 
 
 def inpaint(
@@ -100,12 +91,12 @@ def inpaint(
     def restore(y: "Tensor", **options: Any) -> "Tensor":
         return torchtv.inpaint(y, good, **options)
 
-    _restore(restore, [image, mask], output, mu, noise, bounds, tol, max_iter, device)
+    _restore(restore, image, output, mu, noise, bounds, tol, max_iter, device)
 
 
 def _restore(
     restore: Callable[..., "Tensor"],
-    inputs: list[Path],
+    image: Path,
     output: Path,
     mu: str | None,
     noise: float | None,
@@ -117,9 +108,8 @@ def _restore(
     from torchtv import TV
     from torchtv.files.images import Picture, check_output, read_image, write_image
 
-    check_not_an_input(output, *inputs)
     options = solve_options(mu, noise, tol, max_iter) | {"bounds": bounds}
-    pixels, colour = read_image(inputs[0])
+    pixels, colour = read_image(image)
     check_output(output, pages=pixels.ndim > 2 + colour)
     if not is_spare():
         tv = TV(boundary="neumann", channels="coupled" if colour else None)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.options import Bounds, MaxIter, Mu, Noise, Tol, check_not_an_input
+from torchtv.cli.options import Bounds, MaxIter, Mu, Noise, Tol
 from torchtv.cli.ranks import DeviceOption, is_spare
 
 _ORDER_HELP = (
@@ -67,7 +67,6 @@ def reconstruct(
     from torchtv.files.images import Picture, check_output, write_image
 
     inputs = {split_source(name)[0].resolve() for name in (source, matrix, mask, coils) if name}
-    check_not_an_input(output, *inputs)
     is_folder = Path(source).is_dir()
     extension = "." + suffix.lower().lstrip(".")
     check_output(output / f"*{extension}" if is_folder else output)

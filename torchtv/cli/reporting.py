@@ -6,11 +6,13 @@ import logging
 import sys
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import typer
 
 from torchtv.files.access import EXPECTED_ERRORS
+from torchtv.files.guard import check_not_an_input, guarding_inputs, mark_as_input
 
 
 def report(level: str, message: object) -> None:
@@ -24,9 +26,10 @@ def reported(command: Callable[..., None]) -> Callable[..., None]:
         for stream in (sys.stdout, sys.stderr):  # a file's name need not be valid text
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), guarding_inputs():
             warnings.showwarning = lambda message, *_, **__: report("warning", message)
             try:
+                _refuse_early(arguments)
                 command(**arguments)
             except typer.Exit:
                 raise
@@ -35,3 +38,12 @@ def reported(command: Callable[..., None]) -> Callable[..., None]:
                 raise typer.Exit(1) from None
 
     return run
+
+
+def _refuse_early(arguments: dict[str, Any]) -> None:
+    """Any other argument that names a file is an input. Writing checks again, after the work."""
+    for name, value in arguments.items():
+        if name != "output" and isinstance(value, str | Path):
+            mark_as_input(value)
+    if arguments.get("output"):
+        check_not_an_input(arguments["output"])

@@ -5,6 +5,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from torchtv.files.guard import check_not_an_input, mark_as_input
+
 PathLike = str | os.PathLike[str]
 #: What bad input, a failed solve or a full disk can raise.
 EXPECTED_ERRORS = (ValueError, TypeError, OSError, MemoryError, RuntimeError)
@@ -23,6 +25,7 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
     path = Path(path)
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file; expected {kind}")
+    mark_as_input(path)
     try:
         yield path
     except FileError:
@@ -36,6 +39,7 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
 def writing(path: PathLike, tidy: bool = True) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` only once it is complete and on disk."""
     path = Path(path)
+    check_not_an_input(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     if tidy:
         remove_leftovers(path.parent, {path.name})

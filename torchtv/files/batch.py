@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtv.files.access import EXPECTED_ERRORS, remove_leftovers
+from torchtv.files.guard import check_not_an_input
 from torchtv.files.images import Picture, write_image
 from torchtv.files.lab import Reader
 from torchtv.files.measurements import Measurements
@@ -35,6 +36,8 @@ def plan(
         )
         for source in sources
     ]
+    for _, target in jobs:  # or an input would pass for a finished result
+        check_not_an_input(target)
     size = min(batch_size, math.ceil(len(jobs) / _LEAST_BATCHES))
     batches = [jobs[first : first + size] for first in range(0, len(jobs), size)][rank::ranks]
     remove_leftovers(folder, {target.name for batch in batches for _, target in batch})

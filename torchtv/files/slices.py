@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from torchtv.files.access import FileError, writing
 from torchtv.files.cfl import write_cfl
+from torchtv.files.guard import check_not_an_input
 from torchtv.files.images import Picture, check_output, write_image
 
 
@@ -41,6 +42,7 @@ def write_slices(
         path = (
             output.with_stem(f"{output.stem}_{index:04}") if suffix else output / f"{index:04}.tif"
         )
+        check_not_an_input(path)  # or it would pass for a finished slice
         if suffix or not path.exists():
             write_image(path, Picture(solve(index), False))
 

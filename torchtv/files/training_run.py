@@ -12,6 +12,7 @@ from torch import distributed
 from tqdm import tqdm
 
 from torchtv.files.access import FileError, listing
+from torchtv.files.guard import check_not_an_input, guarding_inputs
 from torchtv.files.images import IMAGE_SUFFIXES, GreyImages
 from torchtv.files.networks import Checkpoint, load_checkpoint, save_checkpoint
 from torchtv.learn.training import Recipe, Trainer
@@ -36,6 +37,8 @@ def run_training(
         "images": hashlib.sha256(names.encode("utf-8", "surrogateescape")).hexdigest()[:16],
     }
     checkpoint = output.with_name(f"{output.stem}.checkpoint.safetensors")
+    check_not_an_input(checkpoint)
+    check_not_an_input(output)
     if ranks > 1:
         if device.type == "cuda":
             torch.cuda.set_device(device)
@@ -95,7 +98,8 @@ def _starting_network(name: Any) -> torch.nn.Module | None:
 def _start(recipe: Recipe, run: dict[str, Any], checkpoint: Path, device: torch.device) -> Trainer:
     if not checkpoint.exists():
         return Trainer(recipe.new_network(_starting_network(recipe.weights)), recipe, device)
-    net, record, optimizer = load_checkpoint(checkpoint)
+    with guarding_inputs():  # the run's own checkpoint is there to be replaced
+        net, record, optimizer = load_checkpoint(checkpoint)
     if record is None or not optimizer:
         raise FileError(checkpoint, "holds no training state; move it, or choose another --output")
     for name, value in run.items():
