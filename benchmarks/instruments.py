@@ -28,7 +28,7 @@ from benchmarks.common import (
 from torchtv import operators
 from torchtv.cli import app
 from torchtv.files.cfl import read_cfl
-from torchtv.operators import separable
+from torchtv.operators.imaging import separable
 
 
 def command(*arguments: object) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import re
 import subprocess
 import sys
 import tempfile
@@ -45,10 +46,10 @@ def reconstruction(size: int) -> Callable[[ModuleType], Job]:
     return make
 
 
-def fifty(name: str) -> Callable[[ModuleType], Job]:
+def fifty(name: str, size: int) -> Callable[[ModuleType], Job]:
     def make(tv: ModuleType) -> Job:
-        A, solver = tv.operators.PartialDCT((256, 256)), getattr(tv, name)(tol=0, max_iter=50)
-        f = A(photograph(256))
+        A, solver = tv.operators.PartialDCT((size, size)), getattr(tv, name)(tol=0, max_iter=50)
+        f = A(photograph(size))
         return lambda: solver(f, A)
 
     return make
@@ -73,6 +74,17 @@ def implicit_layer(tv: ModuleType) -> Job:
     return lambda: layer(x.clone().requires_grad_(), A).backward(gradient)
 
 
+def implicit_reconstruction(tv: ModuleType) -> Job:
+    x, A, layer = photograph(128), tv.operators.PartialDCT((128, 128)), tv.Implicit(tv.ADMM())
+    f, mu = with_noise(A(x), 0.01), torch.tensor(300.0, requires_grad=True)
+    return lambda: (layer(f, A, mu=mu) - x).square().mean().backward()
+
+
+def denoising(tv: ModuleType) -> Job:
+    y = with_noise(photograph(128), 0.1)
+    return lambda: tv.denoise(y, mu=12.0)
+
+
 def sparse_tomography(tv: ModuleType) -> Job:
     A = tv.operators.Sparse(radon_matrix(128, 36), (128, 128))
     f = with_noise(A(photograph(128)), 0.1)
@@ -81,16 +93,23 @@ def sparse_tomography(tv: ModuleType) -> Job:
 
 JOBS = {
     "`reconstruct`, 64²": reconstruction(64),
-    "50 iterations of IADM, 256²": fifty("IADM"),
-    "50 iterations of FTVCS, 256²": fifty("FTVCS"),
+    "`reconstruct`, 256²": reconstruction(256),
+    "`denoise`, 128²": denoising,
+    "50 iterations of IADM, 32²": fifty("IADM", 32),
+    "50 iterations of IADM, 256²": fifty("IADM", 256),
+    "50 iterations of FTVCS, 256²": fifty("FTVCS", 256),
+    "50 iterations of ADMM, 256²": fifty("ADMM", 256),
+    "`Implicit` at 128², forward and backward": implicit_reconstruction,
     "A training step of ten IADM layers, four 128² images": training_step,
     "`Implicit` on (8, 8, 32, 32) features, forward and backward": implicit_layer,
     "CT from 36 views through `Sparse`, 128²": sparse_tomography,
 }
 
 
-def rows(earlier: ModuleType) -> Iterator[tuple[str, ...]]:
+def rows(earlier: ModuleType, chosen: str) -> Iterator[tuple[str, ...]]:
     for name, make in JOBS.items():
+        if not re.search(chosen, name):
+            continue
         jobs = {"then": make(earlier), "now": make(torchtv)}
         for job in jobs.values():
             job()
@@ -100,12 +119,13 @@ def rows(earlier: ModuleType) -> Iterator[tuple[str, ...]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit", nargs="?", default="30a290c")
-    commit = parser.parse_args().commit
+    parser.add_argument("commit", nargs="?", default="4a7f0c0")
+    parser.add_argument("--jobs", default="", help="a pattern for their names")
+    commit, chosen = vars(parser.parse_args()).values()
     warnings.simplefilter("ignore")
     describe_machine()
     with tempfile.TemporaryDirectory() as folder:
-        print_table(["Job", commit, "This tree", "Ratio"], rows(checked_out(commit, Path(folder))))
+        print_table(["Job", commit, "This tree", "Ratio"], rows(checked_out(commit, Path(folder)), chosen))
 
 
 if __name__ == "__main__":

@@ -32,7 +32,9 @@ MODULES = [
 ]
 LAYERS = {
     "kernels": 0,
+    "functional": 1,
     "regularizers": 1,
+    "fidelities": 1,
     "operators": 1,
     "problem": 2,
     "driver": 3,

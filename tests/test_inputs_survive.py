@@ -71,4 +71,4 @@ def test_the_input_survives(cli, contents, command):
 
 def test_every_command_that_reads_is_tried():
     commands = {command.callback.__name__ for command in app.registered_commands}
-    assert commands - {attempt.split()[0] for attempt in ATTEMPTS} == {"demo"}
+    assert commands - {attempt.split()[0] for attempt in ATTEMPTS} == {"check", "demo"}

@@ -12,6 +12,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
+from torchtv.regularizers.regularizer import Regularizer
 
 import torchtv
 from torchtv import operators as ops
@@ -27,7 +28,6 @@ from torchtv.kernels import (
     sums,
 )
 from torchtv.kernels.grid import Grid
-from torchtv.regularizers.regularizer import Regularizer
 
 every_precision = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 MODELS = {  # planes, axes, isotropic, coupled

@@ -33,7 +33,7 @@ def test_it_is_its_defining_sum(shape, dtype, tol, trained):
 
 
 def test_on_the_grid_it_is_fourier(monkeypatch):
-    monkeypatch.setattr("torchtv.operators.gridding.threads_for", lambda _: 2)
+    monkeypatch.setattr("torchtv.operators.mri.gridding.threads_for", lambda _: 2)
     points = torch.cartesian_prod(*[(torch.arange(n) - n // 2) / n for n in (7, 10)])
     x, maps = torch.rand(7, 10), coils((7, 10), 3)
     expected = ops.Fourier(torch.ones(7, 10), True, coils=maps)(x).flatten(1)

@@ -1,4 +1,4 @@
-"""What release 30a290c computed and pickled. Never regenerate these files."""
+"""What the releases computed and pickled. Never regenerate these files."""
 
 from pathlib import Path
 
@@ -30,9 +30,29 @@ def test_pickled_solutions_and_functions_go_on(released):
         assert torchtv.relative_error(again, solution.image) < 0.01
 
 
-def test_a_released_iadm_state_with_its_differences_goes_on():
-    A, solver = torchtv.operators.PartialDCT((6, 6), 0.5), torchtv.IADM(tol=0, max_iter=3)
-    f = A(torch.rand(6, 6))
-    state = solver.solve(f, A).state
-    old = state._replace(iterates=state.iterates._replace(Du=state.iterates.lam))
-    assert_close(solver.solve(f, A, state=old).image, torchtv.IADM(tol=0, max_iter=6)(f, A))
+@pytest.fixture(scope="module")
+def second():
+    return torch.load(RELEASED.with_stem("pickles_4a7f0c0"), weights_only=False)
+
+
+def test_the_second_releases_pickles_give_the_same_iterates(second):
+    assert len(second["runs"]) > 100
+    for model, f, A, weight, image in second["runs"]:
+        assert_close(model(f, A, weight=weight), image, rtol=1e-8, atol=1e-9)
+    for net, f, A, image in second["networks"]:
+        assert_close(net(f, A, noise=0.01), image)
+
+
+def test_the_second_releases_states_go_on_exactly(second):
+    for solver, f, A, solution, image in second["solutions"]:
+        again = getattr(solver, "solve", solver)(f, A, state=solution.state)
+        assert_close(again.image, image, rtol=1e-8, atol=1e-9)
+
+
+def test_released_classes_import_from_their_modules():
+    from torchtv.operators.dct import PartialDCT
+
+    from torchtv.operators.base import Product
+
+    assert PartialDCT is torchtv.operators.PartialDCT
+    assert isinstance(PartialDCT((4, 4), 1.0).H @ PartialDCT((4, 4), 1.0), Product)

@@ -9,7 +9,10 @@ True
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from torchtv import _released
+
+__version__ = "0.2.0"
+_released.install()
 
 # Names load on first use, so that `torchtv --help` answers without importing torch.
 _HOMES = {
@@ -22,6 +25,11 @@ _HOMES = {
     "Measure": "learn.transform",
     "PlugAndPlay": "learn.plug_and_play",
     "data_consistency": "learn.consistency",
+    "Filters": "regularizers.filters",
+    "Regularizer": "regularizers.base",
+    "Solver": "driver.solver",
+    "TGV": "regularizers.tgv",
+    "Wavelets": "regularizers.wavelets",
     "Solution": "driver.solution",
     "TV": "regularizers.tv",
     "TVNet": "learn.tvnet",
@@ -43,19 +51,25 @@ __all__ = [
     "ADMM",
     "FTVCS",
     "IADM",
+    "TGV",
     "TV",
     "ConvergenceWarning",
     "DivergenceError",
+    "Filters",
     "Implicit",
     "Measure",
     "PlugAndPlay",
+    "Regularizer",
     "Solution",
+    "Solver",
     "TVNet",
     "TwIST",
     "Unrolled",
+    "Wavelets",
     "data_consistency",
     "deblur",
     "denoise",
+    "functional",
     "inpaint",
     "load",
     "objective",
@@ -69,9 +83,10 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from torchtv import operators
+    from torchtv import functional, operators
     from torchtv.automatic.reconstruction import reconstruct, solve
     from torchtv.driver.solution import ConvergenceWarning, DivergenceError, Solution
+    from torchtv.driver.solver import Solver
     from torchtv.files.networks import load, save
     from torchtv.instruments.photographs import deblur, denoise, inpaint
     from torchtv.learn.consistency import data_consistency
@@ -82,7 +97,11 @@ if TYPE_CHECKING:
     from torchtv.learn.unrolled import Unrolled
     from torchtv.metrics import objective, psnr, relative_error
     from torchtv.phantoms import phantom
+    from torchtv.regularizers.base import Regularizer
+    from torchtv.regularizers.filters import Filters
+    from torchtv.regularizers.tgv import TGV
     from torchtv.regularizers.tv import TV
+    from torchtv.regularizers.wavelets import Wavelets
     from torchtv.solvers.admm import ADMM
     from torchtv.solvers.ftvcs import FTVCS
     from torchtv.solvers.iadm import IADM
@@ -90,8 +109,8 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
-    if name == "operators":
-        return importlib.import_module("torchtv.operators")
+    if name in ("functional", "operators"):
+        return importlib.import_module(f"torchtv.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'torchtv' has no attribute {name!r}")
     value = globals()[name] = getattr(importlib.import_module(f"torchtv.{_HOMES[name]}"), name)

@@ -1,22 +1,61 @@
 """Argument checks whose errors name the argument, what was expected and what came."""
 
+import contextlib
 import numbers
-from collections.abc import Iterable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtv._tensors import is_concrete
+from torchtv._devices import is_plain, may_wait
+
+_local = threading.local()
+
+
+@contextlib.contextmanager
+def one_wait() -> Iterator[None]:
+    """Within this, what `report_if` is asked of a device is read in one go, at the end."""
+    outer, pending = getattr(_local, "pending", None), []
+    _local.pending = pending
+    try:
+        yield
+    finally:  # after an error too, whose cause may be among them
+        _local.pending = outer
+        if pending:
+            flags = torch.stack([flag.to(pending[0][0].device) for flag, _ in pending]).tolist()
+            for flag, (_, report) in zip(flags, pending):
+                if flag:
+                    report()
+
+
+def report_if(trouble: Tensor, report: Callable[[], object]) -> None:
+    """Call `report`, which raises or warns, if any entry is true and the host may know it."""
+    if is_plain(trouble):
+        if trouble.any():
+            report()
+    elif may_wait(trouble):
+        if (pending := getattr(_local, "pending", None)) is not None:
+            pending.append((trouble.any(), report))
+        elif trouble.any():
+            report()
 
 
 def check_finite(x: Tensor, name: str, hint: str = "") -> None:
-    if is_concrete(x) and not all_finite(x):
+    def refuse() -> None:
         count = int((~torch.isfinite(x)).sum())
         raise ValueError(
             f"{name} must be finite, got NaN or infinity in {count} of {x.numel()} entries; "
             f"remove or replace them{hint}"
         )
+
+    report_unless_finite(x, refuse)
+
+
+def report_unless_finite(x: Tensor, report: Callable[[], object]) -> None:
+    if may_wait(x) and not (is_plain(x) and all_finite(x)):
+        report_if(~x.isfinite(), report)
 
 
 def all_finite(x: Tensor) -> bool:
@@ -26,18 +65,20 @@ def all_finite(x: Tensor) -> bool:
 
 def check_positive(value: Any, name: str, *, or_zero: bool = False) -> None:
     """Require a finite positive number, or a tensor of them."""
-    expected = f"{name} must be finite and {'non-negative' if or_zero else 'positive'}"
-    if isinstance(value, Tensor) and not value.is_complex():
-        if not is_concrete(value) or value.numel() == 0:
-            return
-        extremes = [extreme.item() for extreme in torch.aminmax(value.detach())]
-    elif isinstance(value, numbers.Real):
-        extremes = [float(value)]
-    else:
+
+    def check(number: float) -> None:
+        if not (0 < number < float("inf") or (or_zero and number == 0)):
+            kind = "non-negative" if or_zero else "positive"
+            raise ValueError(f"{name} must be finite and {kind}, got {number:g}")
+
+    if isinstance(value, numbers.Real):
+        check(float(value))
+    elif not isinstance(value, Tensor) or value.is_complex():
         raise TypeError(f"{name} must be a real number or tensor, got {value!r}")
-    for extreme in extremes:
-        if not (0 < extreme < float("inf") or (or_zero and extreme == 0)):
-            raise ValueError(f"{expected}, got {extreme:g}")
+    elif may_wait(value) and value.numel():
+        low, high = torch.aminmax(value.detach())
+        fits = (low >= 0 if or_zero else low > 0) & high.isfinite()
+        report_if(~fits, lambda: check(float(low if high.isfinite() else high)))
 
 
 def check_count(value: Any, name: str, minimum: int = 1) -> None:

@@ -28,6 +28,14 @@ def half_spectrum(full: Tensor) -> Tensor:
     return full[..., : full.shape[-1] // 2 + 1]
 
 
+def full_spectrum(half: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The inverse of `half_spectrum`, for the real eigenvalues of a real symmetric map."""
+    mirrored = half[..., 1 : (shape[-1] + 1) // 2].flip(-1)
+    for axis in range(-len(shape), -1):
+        mirrored = mirrored.flip(axis).roll(1, axis)
+    return torch.cat([half, mirrored], -1)
+
+
 def fast_length(size: int) -> int:
     """The next length whose prime factors are 2, 3 and 5."""
     while 30 ** size.bit_length() % size:

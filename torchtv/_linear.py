@@ -6,15 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import is_concrete, is_tracked
+from torchtv._devices import is_transformed
+from torchtv._tensors import is_tracked
 
 Map = Callable[[Tensor], Tensor]
-ShiftedSolve = Callable[[Tensor, Tensor], Tensor]
+Scaled = Callable[[Tensor, Tensor], Tensor]
 
 
 def is_recorded(*inputs: Tensor) -> bool:
     """Whether plain autograd follows these tensors. Compilers and `torch.func` derive their own."""
-    return is_tracked(*inputs) and is_concrete(inputs[0])
+    return is_tracked(*inputs) and not is_transformed(inputs[0])
 
 
 def apply_linear(linear_map: Map, adjoint: Map, x: Tensor) -> Tensor:
@@ -24,11 +25,14 @@ def apply_linear(linear_map: Map, adjoint: Map, x: Tensor) -> Tensor:
     return _Apply.apply(linear_map, adjoint, x)
 
 
-def solve_symmetric(solve: ShiftedSolve, right: Tensor, shift: Tensor) -> Tensor:
-    """`solve(right, shift)` = (M + shift · I)⁻¹ right, for a symmetric map M of that kind."""
-    if not is_recorded(right, shift):
-        return solve(right, shift)
-    return _Solve.apply(solve, right, shift).clone()  # the caller may overwrite what is returned
+def apply_step(step: Scaled, linear_step: Scaled, x: Tensor, length: Tensor) -> Tensor:
+    """`step(x, length)` = x + length · (b − Mx), for a fixed b and a fixed symmetric M.
+
+    `linear_step` is the same for b = 0. No length may be zero.
+    """
+    if not is_recorded(x, length):
+        return step(x, length)
+    return _Step.apply(step, linear_step, x, length)
 
 
 class _Apply(torch.autograd.Function):
@@ -41,28 +45,18 @@ class _Apply(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, None, Tensor]:
         return None, None, apply_linear(ctx.maps[1], ctx.maps[0], gradient)
 
+
+class _Step(torch.autograd.Function):
     @staticmethod
-    def jvp(ctx: Any, _: None, __: None, tangent: Tensor) -> Tensor:
-        return ctx.maps[0](tangent)
-
-
-class _Solve(torch.autograd.Function):
-    """dx = (M + shift · I)⁻¹ (d right − x · d shift)."""
-
-    @staticmethod
-    def forward(ctx: Any, solve: ShiftedSolve, right: Tensor, shift: Tensor) -> Tensor:
-        ctx.solve, x = solve, solve(right, shift)
-        ctx.save_for_backward(x, shift)
-        ctx.save_for_forward(x, shift)
-        return x
+    def forward(ctx: Any, step: Scaled, linear_step: Scaled, x: Tensor, length: Tensor) -> Tensor:
+        ctx.linear_step, y = linear_step, step(x, length).detach()
+        ctx.save_for_backward(x, length, y if ctx.needs_input_grad[3] else None)
+        return y
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, Tensor]:
-        x, shift = ctx.saved_tensors
-        pulled = solve_symmetric(ctx.solve, gradient, shift)
-        return None, pulled, -(pulled * x).sum_to_size(shift.shape)
-
-    @staticmethod
-    def jvp(ctx: Any, _: None, d_right: Tensor, d_shift: Tensor) -> Tensor:
-        x, shift = ctx.saved_tensors
-        return ctx.solve(d_right - x * d_shift, shift)
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (x, length, y), linear = ctx.saved_tensors, ctx.linear_step
+        for_x = apply_step(linear, linear, gradient, length) if ctx.needs_input_grad[2] else None
+        if y is None:
+            return None, None, for_x, None
+        return None, None, for_x, (gradient * (y - x)).sum_to_size(length.shape) / length

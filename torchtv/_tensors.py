@@ -1,6 +1,8 @@
 """Small tensor helpers that every layer shares."""
 
+import math
 import warnings
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -25,10 +27,11 @@ def is_tracked(*inputs: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs)
 
 
-def full_precision(x: Tensor) -> AbstractContextManager[Any]:
+def full_precision(x: Any) -> AbstractContextManager[Any]:
     """Switch autocast off: half precision is too coarse for data fitting, and FFTs lack it."""
-    if not x.is_meta and torch.is_autocast_enabled(x.device.type):
-        return torch.autocast(x.device.type, enabled=False)
+    device = "cpu" if not isinstance(x, Tensor) or x.is_cpu else x.device.type
+    if device != "meta" and torch.is_autocast_enabled(device):
+        return torch.autocast(device, enabled=False)
     return nullcontext()
 
 
@@ -110,6 +113,11 @@ def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator * positive / torch.where(positive, denominator, 1)
 
 
+def root(x: Tensor) -> Tensor:
+    """The square root of x ≥ 0, with a derivative of zero at zero."""
+    return torch.where(x == 0, 1, x).sqrt() * (x != 0)
+
+
 def pad_dims(x: Tensor, count: int) -> Tensor:
     """Append `count` dimensions of size 1."""
     return x.reshape(*x.shape, *[1] * count)
@@ -125,6 +133,30 @@ def generator(seed: int | None) -> torch.Generator:
     return source
 
 
+def white_noise(shape: Sequence[int], like: Tensor, salt: int = 0) -> Tensor:
+    """Unit-variance noise from an integer hash: unlike a generator, it compiles and vmaps."""
+    size = math.prod(shape)
+    bits = torch.arange(size, device=like.device) + (12345 + salt * size)
+    for multiplier in (1103515245, 1664525, 1540483477):
+        bits = ((bits ^ (bits >> 15)) * multiplier) & 0x7FFFFFFF
+    noise = ((bits.to(real_dtype(like)) / 2**31 - 0.5) * math.sqrt(12)).reshape(*shape)
+    if like.is_complex():
+        return torch.complex(noise, white_noise(shape, noise, salt + 7)) / math.sqrt(2)
+    return noise
+
+
+def inverse_permutation(permutation: Tensor) -> Tensor:
+    positions = torch.arange(len(permutation), dtype=permutation.dtype, device=permutation.device)
+    return torch.empty_like(permutation).index_put((permutation,), positions)
+
+
+def by_parts(real_map: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Extend a real linear map to complex input."""
+    if x.is_complex():
+        return torch.complex(*real_map(torch.stack([x.real, x.imag])))
+    return real_map(x)
+
+
 def can_overwrite(*operands: Tensor) -> bool:
     """Whether a temporary may be updated in place, which keeps the working set in cache."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
@@ -135,9 +167,3 @@ def can_overwrite(*operands: Tensor) -> bool:
 def times(temporary: Tensor, factor: Tensor) -> Tensor:
     """`temporary * factor`, which may overwrite `temporary`; the result must have its shape."""
     return temporary.mul_(factor) if can_overwrite(temporary, factor) else temporary * factor
-
-
-def towards(temporary: Tensor, end: Tensor, weight: Any) -> Tensor:
-    """`temporary.lerp(end, weight)`, which may overwrite `temporary`."""
-    operands = (temporary, end, weight) if isinstance(weight, Tensor) else (temporary, end)
-    return temporary.lerp_(end, weight) if can_overwrite(*operands) else temporary.lerp(end, weight)

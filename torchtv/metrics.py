@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchtv._checks import broadcasts_to, check_positive, check_same_device
 from torchtv._tensors import as_float, real_dtype
-from torchtv.problem.model import Fidelity, Model
-from torchtv.problem.problem import Problem
-from torchtv.regularizers.tv import TV
+from torchtv.driver.solver import posed
+from torchtv.problem.model import FidelityName, Model, chosen_regularizer
+from torchtv.regularizers.base import Regularizer
 
 
 def objective(
@@ -18,11 +18,13 @@ def objective(
     A: Any,
     mu: float | Tensor,
     *,
-    tv: TV | None = None,
+    tv: Regularizer | None = None,
+    regularizer: Regularizer | None = None,
     weight: Tensor | None = None,
-    fidelity: Fidelity = "l2",
+    data_weight: Tensor | None = None,
+    fidelity: FidelityName = "l2",
 ) -> Tensor:
-    """Σᵢ weightᵢ‖Dᵢu‖ + (μ/2)‖Au − f‖² per sample; `fidelity="l1"` has μ‖Au − f‖₁ instead.
+    """Σᵢ weightᵢ‖Dᵢu‖ + (μ/2)‖Au − f‖² per sample, or the variant that the options describe.
 
     Maps images `(*batch, H, W)` and their measurements to `batch`.
 
@@ -31,15 +33,16 @@ def objective(
     tensor(2.)
     """
     u = as_float(u, "u")
-    problem = Problem(f, A, Model(tv or TV(), None, fidelity), mu, weight)
-    like = problem.layout.unpack(problem.back_projection)
+    model = Model(chosen_regularizer(tv, regularizer), None, fidelity)
+    problem, mu = posed(f, A, model, mu, weight=weight, data_weight=data_weight)
+    like = problem.layout.example
     if u.shape != like.shape or (u.is_complex() and not like.is_complex()):
         raise ValueError(
             f"u must be like the back-projection of f, {like.dtype} of shape {tuple(like.shape)}, "
             f"got {u.dtype} of shape {tuple(u.shape)}"
         )
     check_same_device(u, "u", like, "f")
-    value = problem.objective(problem.layout.pack(u.to(like.dtype)))
+    value = problem.objective(problem.layout.pack(u.to(like.dtype)), mu)
     return value.reshape(problem.layout.batch)
 
 

@@ -1,26 +1,26 @@
 """Choose μ: from the noise level, from nothing at all, or for outliers by holding out data."""
 
 import warnings
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchtv._tensors import divide, generator
-from torchtv.driver.solution import ConvergenceWarning, Solution, WarmStart
-from torchtv.operators.base import Operator
-from torchtv.operators.masks import Subset
+from torchtv.driver.optimality import DEFAULT_TOL
+from torchtv.driver.running import solution_of
+from torchtv.driver.solution import ConvergenceWarning
+from torchtv.kernels import splitting
 from torchtv.problem.problem import Problem
-from torchtv.problem.units import tv_pull, units
+from torchtv.solvers.admm import ADMM
 
 _NOISE_FREE = 300.0  # the signal-to-noise ratio assumed of data with no stated noise
-_HELD_OUT = 0.2
+_HELD_OUT = 0.2  # as in five-fold cross-validation
 _GRID = (0.25, 0.45, 0.8, 1.4, 2.5)  # times `mu_for_outliers`
 
 
 def least_noise(problem: Problem) -> Tensor:
     """What is assumed of data that shows no noise."""
-    return units(problem).contrast * problem.gain / _NOISE_FREE
+    return problem.units.contrast * problem.data.gain / _NOISE_FREE
 
 
 def mu_for_noise(problem: Problem, noise: Tensor) -> Tensor:
@@ -31,37 +31,38 @@ def mu_for_noise(problem: Problem, noise: Tensor) -> Tensor:
     units. For orthonormal rows at 30% that is 3/σ. A mild factor, fitted on photographs, raises μ
     for clean data, whose texture is worth keeping, and lowers it for complete data.
     """
-    gain = problem.gain
-    signal = units(problem).contrast * gain
+    gain = problem.data.gain
+    signal = problem.units.contrast * gain
     noise = torch.where(noise > 0, noise, least_noise(problem))
-    factor = (signal / noise).pow(0.17) * (1.25 - 0.45 * units(problem).sampling_ratio)
-    return 1.65 * factor * tv_pull(problem) / (noise * gain)
+    factor = (signal / noise).pow(0.17) * (1.25 - 0.45 * problem.units.sampling_ratio)
+    return 1.65 * factor * problem.pull / (noise * gain)
 
 
 def mu_for_outliers(problem: Problem) -> Tensor:
     """μ for the ℓ1 data term, whose multiplier has entries up to μ whatever the noise."""
-    return 1.6 * tv_pull(problem) / problem.gain
-
-
-Solve = Callable[[Tensor, Operator, Tensor, WarmStart | None], Solution]
+    return 1.6 * problem.pull / (problem.data.gain * problem.data.typical_weight)
 
 
 @torch.no_grad()
-def mu_by_holding_out(problem: Problem, solve: Solve) -> Tensor:
+def mu_by_holding_out(problem: Problem) -> Tensor:
     """The μ of the ℓ1 data term that best predicts a fifth of the data from the rest.
 
     Generalised cross-validation sums squares, which outliers would decide alone.
     """
     layout, held = problem.layout, _held_out(problem)
-    keep = layout.unpack_measurements(~held)
-    rest, f = Subset(problem.operator, keep), problem.given * keep
+    weight = problem.data.fidelity.weighted((~held).to(problem.f.real.dtype))
+    f, weight = layout.unpack_measurements(problem.f), layout.unpack_measurements(weight)
+    rest = Problem(f, problem.A.operator, problem.model, data_weight=weight).replace(
+        prior=problem.prior, weight=problem.weight
+    )
+    solver = ADMM(tol=DEFAULT_TOL, max_iter=200)
     grid = torch.stack([factor * mu_for_outliers(problem) for factor in _GRID])
     state, errors = None, []
     for mu in grid:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            solution = solve(f, rest, mu.reshape(layout.batch), state)
+            solution = solution_of(solver, rest, mu, state=state)
         misfit = (problem.A(layout.pack(solution.image)) - problem.f).abs() * held
-        errors.append(misfit.sqrt().sum(-1, keepdim=True))
+        errors.append(problem.data.fidelity.weighted(misfit.sqrt()).sum(-1, keepdim=True))
         state = solution.state
     return lowest_point(grid.log(), torch.stack(errors)).exp()
 
@@ -69,14 +70,11 @@ def mu_by_holding_out(problem: Problem, solve: Solve) -> Tensor:
 def _held_out(problem: Problem) -> Tensor:
     """A fixed random fifth, sparing the few measurements on which the coarse image depends."""
     draw = torch.rand(problem.f.shape[-1], generator=generator(0), device="cpu")
-    smooth = problem.tv.solve(
-        torch.randn(problem.back_projection.shape[1:], generator=generator(1), device="cpu")
-        .to(problem.back_projection)
-        .expand_as(problem.back_projection),
-        torch.full_like(problem.mu, 1e-2),
-    )
+    like, shift = problem.layout.zeros(), problem.layout.per_sample(1e-2, "")  # ten pixels wide
+    noise = torch.randn(like.shape[1:], generator=generator(1), device="cpu").to(like)
+    smooth = splitting.solve(problem.prior.grid, noise.expand_as(like), shift)
     spared = torch.zeros_like(problem.f, dtype=torch.bool)
-    for response in (problem.flat_response.abs(), problem.A(smooth).abs()):
+    for response in (problem.A.flat_response.abs(), problem.A(smooth).abs()):
         typical = divide(response.sum(-1, keepdim=True), (response > 0).sum(-1, keepdim=True))
         spared |= response > 3 * typical
     return (draw < _HELD_OUT).to(spared.device) & ~spared

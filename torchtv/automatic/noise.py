@@ -4,7 +4,7 @@ Let r = f − Au, and t the trace of ∂r/∂f: how many measurements the image 
 ‖r‖²/t² estimates how badly u would predict a measurement that it had not seen (Golub, Heath and
 Wahba, 1979), and ‖r‖²/t estimates σ². Whatever A cannot explain counts as noise, model error too.
 
-A twin problem with slightly shaken data gives t (Girard, 1989). The two take a few iterations at
+A twin problem with slightly perturbed data gives t (Girard, 1989). The two take a few iterations at
 each of a rising series of μ, until the prediction gets worse.
 
 That fails for errors that neighbours share, as the cells of a CT view share the error of square
@@ -12,21 +12,22 @@ pixels. There the two also leave out whole views and predict them, and the small
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtv._checks import check_positive
-from torchtv._tensors import divide
+from torchtv._devices import is_plain
+from torchtv._tensors import divide, white_noise
 from torchtv.automatic.choosing_mu import least_noise, lowest_point, mu_for_noise
+from torchtv.driver.policies import State
 from torchtv.driver.solver import Number
-from torchtv.kernels.launch import is_plain
-from torchtv.operators.probing import white_noise
+from torchtv.fidelities.squares import Squares
+from torchtv.problem.data_term import DataTerm
 from torchtv.problem.problem import Problem
-from torchtv.problem.units import units
+from torchtv.solvers.balancing import SlopeRule
 from torchtv.solvers.primal_dual import PrimalDual
-from torchtv.solvers.step_sizes import BalancedStep
 
 
 class Effort(NamedTuple):
@@ -37,7 +38,7 @@ class Effort(NamedTuple):
     #: A prediction error of this many times the least so far ends the series.
     patience: float
     #: The error is weighed by μ to this power: where it levels off, more μ only fits noise.
-    tilt: float
+    mu_power: float
 
 
 # These were chosen on thirteen operators and four images; `benchmarks/noise.py` tests on others.
@@ -58,7 +59,7 @@ class Estimate(NamedTuple):
 
 def noise_level(problem: Problem, given: Number | None) -> Tensor:
     """σ per sample: as given, or estimated where A exposes it, or else zero."""
-    if given is None and problem.operator.exposes_noise(problem.example):
+    if given is None and problem.A.operator.exposes_noise(problem.layout.example):
         return cross_validate(problem, QUICK).noise
     return stated_noise(problem, given)
 
@@ -101,40 +102,45 @@ def cross_validate(problem: Problem, effort: Effort) -> Estimate:
 
 def _stages(problem: Problem, effort: Effort) -> Iterator[_Stage]:
     """Stages after a sample's own end have an infinite error, so that its batch has no effect."""
-    layout, shake = problem.layout, least_noise(problem)
-    seen, spare = _noisy_entries(problem), problem.operator.spare_readouts(problem.example)
+    layout, epsilon = problem.layout, least_noise(problem)
+    seen, spare = _noisy_entries(problem), problem.A.operator.spare_readouts(problem.layout.example)
     fitted = seen
     if spare is not None:
-        fitted = seen & layout.pack_measurements(~spare.expand(problem.given.shape))
+        fitted = seen & layout.pack_measurements(~spare.expand(problem.layout.measurement_shape))
     probe = white_noise(problem.f.shape[-1:], problem.f).sgn() * fitted
-    count = problem.dot(probe, probe)
-    pair = [problem.with_data(f, spare) for f in (problem.f, problem.f + shake * probe)]
+    count = layout.dot(probe, probe)
+    A = problem.A if spare is None else problem.A.ignoring(spare)
+    terms = [DataTerm(A, Squares(f, None)) for f in (problem.f, problem.f + epsilon * probe)]
+    pair, solver = (
+        [problem.replace(A=A, f=x.f, data=x) for x in terms],
+        PrimalDual(tol=0, max_iter=1),
+    )
 
     def misfit(one: Problem, u: Tensor) -> Tensor:
-        return (one.f - one.A(u)) * seen / shake
+        return (one.f - one.A(u)) * seen / epsilon
 
-    variation = problem.length(misfit(problem, layout.pack(problem.example) + units(problem).flat))
-    exact = pair[0].data_step is not None
-    level = shake * (_FIRST / (1 + exact) * divide(variation, count.sqrt())).clamp_min(1)
-    states = [PrimalDual(1.0, 0.0, 1).init(pair[0])] * 2
+    variation = problem.layout.length(misfit(problem, layout.zeros() + problem.units.flat))
+    exact = terms[0].exact_step is not None
+    level = epsilon * (_FIRST / (1 + exact) * divide(variation, count.sqrt())).clamp_min(1)
+    states: list[State] = [solver.init(pair[0])] * 2
     lowest, ended = torch.full_like(level, torch.inf), torch.zeros_like(level, dtype=torch.bool)
     for _ in range(effort.stages):
-        pair[0].mu = mu = mu_for_noise(problem, level)
-        tau = BalancedStep.guess(pair[0], states[0].image)
-        settings = {"tau": tau, "damping": (tau * mu).reciprocal()}
+        mu = mu_for_noise(problem, level)
+        settings = {"mu": mu, "tau": SlopeRule(pair[0], mu)(states[0].image)}
+        settings = solver.coefficients(pair[0], settings)
         for _ in range(effort.iterations + (not exact)):
-            states = [PrimalDual.step(one, x, **settings) for one, x in zip(pair, states)]
-        r, shaken = (misfit(one, cast(Tensor, x.step) + x.image) for one, x in zip(pair, states))
-        size, trace = problem.dot(r * fitted, r), problem.dot(shaken - r, probe)
-        kinds = [size / trace.square() * (shake / level) ** effort.tilt]
+            states = [solver.step(one, x, **settings) for one, x in zip(pair, states)]
+        r, perturbed = (misfit(one, x.image + x.step) for one, x in zip(pair, states))
+        size, trace = layout.dot(r * fitted, r), layout.dot(perturbed - r, probe)
+        kinds = [size / trace.square() * (epsilon / level) ** effort.mu_power]
         if spare is not None:
-            kinds.append(problem.dot(r * ~fitted, r))
+            kinds.append(layout.dot(r * ~fitted, r))
         errors = torch.stack(kinds)  # one is zero if it had nothing to predict
         errors = errors.masked_fill(ended | ~(trace > 0) | (errors == 0), torch.inf)
-        sigma, unfitted = shake * divide(size, trace).sqrt(), divide(trace, count)
+        sigma, unfitted = epsilon * divide(size, trace).sqrt(), divide(trace, count)
         yield _Stage(level, errors, sigma, unfitted)
 
-        floor = torch.where(unfitted > _UNFITTED, _DEEPER * shake, shake) if exact else shake
+        floor = torch.where(unfitted > _UNFITTED, _DEEPER * epsilon, epsilon) if exact else epsilon
         ended = ended | (errors > effort.patience * lowest).any(0) | (level <= floor)
         lowest = lowest.minimum(errors)
         if is_plain(level) and ended.all():
@@ -144,6 +150,8 @@ def _stages(problem: Problem, effort: Effort) -> Iterator[_Stage]:
 
 def _noisy_entries(problem: Problem) -> Tensor:
     """What is not measured holds no noise, and neither does what is clipped or blanked."""
-    f, measured = problem.f, problem.operator.measured(problem.example)
-    seen = problem.layout.pack_measurements(measured.expand(problem.given.shape)) & (f != 0)
+    f, measured = problem.f, problem.A.operator.measured(problem.layout.example)
+    seen = problem.layout.pack_measurements(measured.expand(problem.layout.measurement_shape)) & (
+        f != 0
+    )
     return seen if f.is_complex() else seen & (f > f.amin(-1, True)) & (f < f.amax(-1, True))

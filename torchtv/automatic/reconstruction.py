@@ -2,34 +2,45 @@
 
 import math
 from dataclasses import replace
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, NamedTuple, Unpack
 
 from torch import Tensor
 
-from torchtv._checks import check_options
+from torchtv._checks import check_count, check_options, check_positive
 from torchtv._signatures import with_options_of
-from torchtv.automatic.choosing_mu import mu_by_holding_out, mu_for_noise, mu_for_outliers
-from torchtv.automatic.noise import QUICK, THOROUGH, cross_validate, stated_noise
-from torchtv.driver.solution import Solution, WarmStart
-from torchtv.driver.solver import ModelOptions, Number, RunOptions, Solver
-from torchtv.driver.stopping import DEFAULT_TOL
+from torchtv.automatic.weighing import noise_and_mu
+from torchtv.driver.algorithm import Algorithm
+from torchtv.driver.optimality import DEFAULT_TOL
+from torchtv.driver.running import RunOptions, image_of, solution_of
+from torchtv.driver.solution import Solution
+from torchtv.driver.solver import ModelOptions, Number, Solver, posed
 from torchtv.problem.inputs import solving
-from torchtv.problem.model import Bounds, Fidelity, Model
+from torchtv.problem.model import Bounds, FidelityName, Model, chosen_regularizer
 from torchtv.problem.problem import Problem
-from torchtv.regularizers.tv import TV
+from torchtv.regularizers.base import Regularizer
 from torchtv.solvers.admm import ADMM
 from torchtv.solvers.primal_dual import PrimalDual
 
-_SMALL_IMAGE = 64 * 64
-
+_SMALL_IMAGE = 64 * 64  # the smallest on which the stopping rule was fitted
 
 Mu = Number | Literal["auto"] | None
 
 
 class SolveOptions(ModelOptions, RunOptions, total=False):
     weight: Tensor | None
+    data_weight: Tensor | None
+    x0: Tensor | None
     tol: float | None
     max_iter: int
+
+
+class Plan(NamedTuple):
+    algorithm: Algorithm
+    problem: Problem
+    mu: Tensor
+    #: The σ from which μ followed, if it did.
+    noise: Tensor | None
+    run: RunOptions
 
 
 def plan(
@@ -39,41 +50,43 @@ def plan(
     noise: Number | None,
     *,
     weight: Tensor | None = None,
-    tv: TV | None = None,
+    data_weight: Tensor | None = None,
+    tv: Regularizer | None = None,
+    regularizer: Regularizer | None = None,
     bounds: Bounds | None = None,
-    fidelity: Fidelity = "l2",
+    fidelity: FidelityName = "l2",
     tol: float | None = None,
     max_iter: int = 5000,
+    x0: Tensor | None = None,
     **run: Unpack[RunOptions],
-) -> tuple[Solver, Problem, RunOptions]:
+) -> Plan:
     check_options(run, ["mu", "noise", *SolveOptions.__annotations__])
     if mu is not None and noise is not None:
         raise ValueError(f"give mu or noise, not both: got mu={mu} and noise={noise}")
     if isinstance(mu, str) and mu != "auto":
         raise ValueError(f'mu must be a number, a tensor or "auto", got {mu!r}')
-    if noise is not None and fidelity == "l1":
-        raise ValueError('noise describes Gaussian noise; with fidelity="l1" give mu or nothing')
-    given = mu is not None and not isinstance(mu, str)
-
-    def solve_part(part: Tensor, rest: Any, mu: Tensor, state: WarmStart | None) -> Solution:
-        solver = ADMM(tol=DEFAULT_TOL, max_iter=200, tv=tv, bounds=bounds, fidelity=fidelity)
-        return solver.solve(part, rest, mu=mu, weight=weight, state=state)
-
-    model = Model(TV() if tv is None else tv, bounds, fidelity)
-    problem = Problem(f, A, model, mu if given else 1.0, weight)
-    if problem.is_empty:
-        return ADMM(), problem, {}
-    if fidelity == "l1" and not given:
-        problem.mu = (
-            mu_for_outliers(problem) if mu is None else mu_by_holding_out(problem, solve_part)
-        )
-    elif not given:
-        problem.per_sample["noise"], problem.mu = _noise_and_mu(problem, noise, mu is not None)
+    check_positive(tol or 0.0, "tol", or_zero=True)
+    check_count(max_iter, "max_iter")
+    given, model = (
+        mu is not None and not isinstance(mu, str),
+        Model(chosen_regularizer(tv, regularizer), bounds, fidelity),
+    )
+    inputs = {"weight": weight, "data_weight": data_weight, "x0": x0}
+    problem, chosen = posed(f, A, model, mu if given else 1.0, **inputs)
+    sigma = None
+    if not (given or problem.is_empty):
+        sigma, chosen = noise_and_mu(problem, noise, thorough=mu is not None)
     if tol is None:  # the errors of a small image average out less, and precision costs little
         tol = DEFAULT_TOL * min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)
-    if fidelity == "l1":  # its multiplier is confined to a box, which no B but a diagonal respects
-        return ADMM(tol=tol, max_iter=max_iter), problem, run
-    return PrimalDual(1.0, tol, max_iter), problem, run
+    if problem.is_empty or _prefers_primal_dual(problem):
+        return Plan(PrimalDual(tol=tol, max_iter=max_iter), problem, chosen, sigma, run)
+    algorithm = ADMM(tol=tol, max_iter=max_iter, regularizer=model.regularizer)
+    return Plan(algorithm, problem, chosen, sigma, run)
+
+
+def _prefers_primal_dual(problem: Problem) -> bool:
+    """It takes several steps of the prior for each use of A, and ADMM the other way round."""
+    return PrimalDual.suits(problem) and (problem.prior.fused or problem.data.exact_step is None)
 
 
 @with_options_of(plan, Solver.solve)
@@ -97,10 +110,13 @@ def reconstruct(
         mu: the weight of the data, one number or one per sample. `math.inf` imposes Au = f, and
             "auto" cross-validates more thoroughly, and for any A, at the cost of up to six solves.
         noise: the noise's standard deviation in the units of `f`, from which μ follows.
-        tv: a `TV`, for anisotropy, boundaries, colour coupling and axis weights.
-        weight: a non-negative TV weight per pixel.
+        regularizer: the prior, by default `TV()`; `tv` is another name for it.
+        weight: a non-negative weight of the prior per pixel.
+        data_weight: a non-negative weight w per measurement: (μ/2) Σ w |Au − f|². `noise` is
+            then that of a measurement with weight 1.
         bounds: `(lower, upper)` for the image, with None for no bound.
-        fidelity: "l1" makes the data term μ‖Au − f‖₁, for impulsive noise.
+        fidelity: "l1" makes the data term μ‖Au − f‖₁, for impulsive noise, and "poisson"
+            μ Σ (Au − f log Au), for counts.
         tol, max_iter: the stopping rule; the default `tol` aims at an error well under 1%.
         x0, state, history, callback, progress, compile: as in `ADMM.solve`.
 
@@ -111,8 +127,8 @@ def reconstruct(
     True
     """
     with solving(f):
-        solver, problem, run = plan(f, A, mu, noise, **options)
-        return solver.image_for(problem, **run)
+        algorithm, problem, chosen, _, run = plan(f, A, mu, noise, **options)
+        return image_of(algorithm, problem, chosen, **run)
 
 
 @with_options_of(reconstruct)
@@ -132,13 +148,6 @@ def solve(
     (tensor([True, True]), torch.Size([2]))
     """
     with solving(f):
-        solver, problem, run = plan(f, A, mu, noise, **options)
-        solution, sigma = solver.solve_problem(problem, **run), problem.per_sample.get("noise")
+        algorithm, problem, chosen, sigma, run = plan(f, A, mu, noise, **options)
+        solution = solution_of(algorithm, problem, chosen, **run)
     return replace(solution, noise=None if sigma is None else sigma.reshape(problem.layout.batch))
-
-
-def _noise_and_mu(problem: Problem, noise: Number | None, auto: bool) -> tuple[Tensor, Tensor]:
-    if auto or (noise is None and problem.operator.exposes_noise(problem.example)):
-        return cross_validate(problem, THOROUGH if auto else QUICK)
-    sigma = stated_noise(problem, noise)
-    return sigma, mu_for_noise(problem, sigma)

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from torchtv import __version__
+from torchtv.cli.check import check
 from torchtv.cli.ct import ct
 from torchtv.cli.demo import demo
 from torchtv.cli.measure import measure
@@ -21,7 +22,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for command in (demo, measure, reconstruct, denoise, deblur, inpaint, mri, ct, train):
+for command in (demo, measure, reconstruct, denoise, deblur, inpaint, mri, ct, train, check):
     app.command()(reported(command))
 
 

@@ -21,7 +21,7 @@ def measure(
     from torchtv._tensors import generator
     from torchtv.files.images import read_image
     from torchtv.files.measurements import Measurements, write_measurements
-    from torchtv.operators.noise import add_noise
+    from torchtv.operators.core.noise import add_noise
 
     check_choice(operator, "--operator", ("dct", "hadamard", "fourier"))
     check_positive(noise, "--noise", or_zero=True)

@@ -6,13 +6,14 @@ from contextlib import nullcontext
 import torch
 from torch.autograd.forward_ad import unpack_dual
 
+from torchtv._devices import EMULATING_GPU
 from torchtv._tensors import is_concrete, is_tracked
 from torchtv.driver.algorithm import map_states
 from torchtv.driver.loop import Outcome
 from torchtv.driver.policies import Settings, State
 from torchtv.problem.problem import Problem
 
-#: A CPU solves a batch in chunks of about this many pixels.
+#: A CPU solves a batch in chunks of about this many pixels: 512 kB, a core's second-level cache.
 CHUNK_PIXELS = 2**17
 
 Solve = Callable[[Problem, Settings, State | None], Outcome]
@@ -40,8 +41,10 @@ def solve_in_chunks(
 def _chunks(
     problem: Problem, settings: Settings, state: State | None
 ) -> Iterator[tuple[Problem, Settings, State | None]]:
-    samples, size = problem.layout.samples, max(1, CHUNK_PIXELS // problem.pixels)
-    if samples <= size or not (problem.f.is_cpu and problem.operator.shared):
+    samples, size = problem.layout.samples, max(1, CHUNK_PIXELS // problem.layout.pixels)
+    if samples <= size or not (
+        problem.f.is_cpu and not EMULATING_GPU and problem.A.operator.shared
+    ):
         yield problem, settings, state
         return
     for first in range(0, samples, size):
@@ -53,9 +56,12 @@ def _chunks(
 
 def _may_need_autograd(problem: Problem, settings: Settings) -> bool:
     """Whether a derivative is wanted, or code other than torchtv's runs, which might take one."""
-    operator = problem.operator
+    operator, fidelity = problem.A.operator, problem.data.fidelity
     if not operator.is_built_in or not is_concrete(problem.f):
         return True
-    start = problem.per_sample.get("x0")
-    inputs = (problem.f, problem.tv.weight, start, *settings.values(), *operator._tensors())
+    regularizer = problem.model.regularizer
+    inputs = (
+        *(problem.f, fidelity.weight, problem.weight, problem.x0, *settings.values()),
+        *(*operator._tensors(), *regularizer.parameters(), *regularizer.buffers()),
+    )
     return any(is_tracked(x) or unpack_dual(x).tangent is not None for x in inputs if x is not None)

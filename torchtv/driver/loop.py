@@ -1,18 +1,18 @@
 """The one loop that drives every algorithm to its tolerance."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtv._tensors import is_concrete
-from torchtv.driver.algorithm import Algorithm, map_states
+from torchtv._checks import report_if
+from torchtv._devices import WAIT_EVERY, is_plain, may_wait
+from torchtv.driver.algorithm import Algorithm, first_state, map_states
 from torchtv.driver.compiled import Compiler
 from torchtv.driver.monitor import Monitor
 from torchtv.driver.policies import Settings, State
 from torchtv.driver.solution import DivergenceError
-from torchtv.kernels.launch import is_plain
-from torchtv.problem.positive_systems import WAIT_EVERY
 from torchtv.problem.problem import Problem
 
 
@@ -27,37 +27,37 @@ def iterate(
     algorithm: Algorithm,
     problem: Problem,
     settings: Settings,
-    state: State | None,
-    monitor: Monitor | None,
-    compiler: Compiler | None,
+    state: State | None = None,
+    monitor: Monitor | None = None,
+    compiler: Compiler | None = None,
 ) -> Outcome:
     """Step until every sample has met `tol`, and keep each sample as it was when it did."""
     tol, max_iter = algorithm.tol, algorithm.max_iter
-    rule, sizes = algorithm.stopping, algorithm.step_sizes
-    algorithm.prepare(problem)
-    state = algorithm.init(problem) if state is None else state
-    finished = _Finished(problem.mu, max_iter)
+    rule, sizes, used = algorithm.stopping(problem), algorithm.step_sizes, None
+    if state is None:
+        state = first_state(algorithm, problem)
+    finished = _Finished(settings["mu"], max_iter)
     free_to_ask, asked = is_plain(problem.f) or monitor is not None, 0
 
     for iteration in range(1, max_iter + 1):
         if tol == 0:
             settings = sizes.scheduled(settings, iteration - 1, max_iter)
         settings = sizes.adapted(problem, state, settings, iteration - 1)
+        if settings is not used:
+            used, coefficients = settings, algorithm.coefficients(problem, settings)
         regular = iteration >= rule.first and iteration % rule.every == 0
         due = tol > 0 and (regular or iteration == max_iter)
         previous = state if rule.looks_back and (due or monitor) else None
         for stage in algorithm.stages(problem, iteration, compiler is not None):
-            state = (compiler.wrap(stage) if compiler else stage)(problem, state, **settings)
+            state = (compiler.wrap(stage) if compiler else stage)(problem, state, **coefficients)
         if not (due or monitor):
             continue
         with torch.no_grad():
-            change = rule.change(problem, previous, state, settings, iteration)
+            change = rule.change(previous, state, settings, iteration)
             change, revised = sizes.reviewed(problem, previous, state, settings, change, iteration)
         del previous
         if monitor:
-            monitor.record(
-                iteration, finished.merged(state).image, change.masked_fill(finished.done, 0)
-            )
+            monitor.record(iteration, finished.merged(state), change.masked_fill(finished.done, 0))
         if not due:
             continue
         going = finished.or_done(change > tol)
@@ -71,8 +71,8 @@ def iterate(
             settings = finished.frozen(settings, revised)
 
     state = finished.merged(state)
-    if is_concrete(problem.f) and (finished.failed.any() or algorithm.diverged(problem, state)):
-        raise divergence(algorithm)
+    if may_wait(problem.f):
+        report_if(finished.failed | algorithm.diverged(problem, state), divergence(algorithm))
     return Outcome(state, settings, finished.iterations, finished.done)
 
 
@@ -104,13 +104,18 @@ class _Finished:
         return map_states(lambda kept, x: torch.where(self.done, kept, x), self.state, live)
 
     def frozen(self, kept: Settings, live: Settings) -> Settings:
-        if self.state is None:
+        if self.state is None or live is kept:
             return live
         return {k: x if x is live[k] else x.where(self.done, live[k]) for k, x in kept.items()}
 
 
-def divergence(algorithm: object) -> DivergenceError:
-    return DivergenceError(
-        f"{type(algorithm).__name__} diverged; keep tau below 2/‖A‖², test your own operator "
-        "with A.check_adjoint(), and rescale data that lies near the limits of its dtype"
-    )
+def divergence(algorithm: object) -> Callable[[], None]:
+    """A report for `report_if`."""
+
+    def report() -> None:
+        raise DivergenceError(
+            f"{type(algorithm).__name__} diverged; keep tau below 2/‖A‖², test your own operator "
+            "with A.check_adjoint(), and rescale data that lies near the limits of its dtype"
+        )
+
+    return report

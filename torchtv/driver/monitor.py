@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchtv.driver.policies import State
 from torchtv.driver.solution import History
 from torchtv.problem.problem import Problem
 
@@ -14,10 +15,16 @@ Callback = Callable[[int, Tensor], object]
 
 class Monitor:
     def __init__(
-        self, problem: Problem, total: int, history: bool, callback: Callback | None, progress: bool
+        self,
+        problem: Problem,
+        total: int,
+        objective: Callable[[State], Tensor] | None,
+        callback: Callback | None,
+        progress: bool,
     ) -> None:
-        self.problem, self.callback = problem, callback
-        self.rows: list[tuple[Tensor, Tensor, float]] | None = [] if history else None
+        """With an `objective`, it keeps a history."""
+        self.problem, self.objective, self.callback = problem, objective, callback
+        self.rows: list[tuple[Tensor, Tensor, float]] = []
         self.bar = None
         if progress:
             from tqdm.auto import tqdm
@@ -28,21 +35,21 @@ class Monitor:
 
     def _pause(self) -> None:
         device = self.problem.f.device
-        if self.rows is not None and device.type != "cpu":
+        if self.objective is not None and device.type != "cpu":
             torch.accelerator.synchronize(device)
         self.elapsed += time.perf_counter() - self.resumed_at
 
     def _resume(self) -> None:
         self.resumed_at = time.perf_counter()
 
-    def record(self, iteration: int, u: Tensor, change: Tensor) -> None:
+    def record(self, iteration: int, state: State, change: Tensor) -> None:
         self._pause()
         problem, batch = self.problem, self.problem.layout.batch
-        if self.rows is not None:
-            objective = problem.objective(u).detach()
+        if self.objective is not None:
+            objective = self.objective(state).detach()
             self.rows.append((objective.reshape(batch), change.reshape(batch), self.elapsed))
         if self.callback is not None:
-            self.callback(iteration, problem.layout.unpack(u))
+            self.callback(iteration, problem.layout.unpack(state.image))
         if self.bar is not None:
             self.bar.set_postfix(change=f"{float(change.max()):.1e}", refresh=False)
             self.bar.update()

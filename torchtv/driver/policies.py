@@ -13,24 +13,30 @@ Settings = dict[str, Tensor]
 
 
 class StoppingRule:
+    """It serves one run, and may remember what it saw."""
+
     #: The iteration of the first review, and those between reviews.
     first = every = 1
     #: Whether it needs the state before the step, which then stays in memory during the step.
     looks_back = True
 
-    def change(
-        self, problem: Problem, old: State, new: State, settings: Settings, iteration: int
-    ) -> Tensor:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def change(self, old: State, new: State, settings: Settings, iteration: int) -> Tensor:
         """What `tol` is compared with, per sample."""
         raise NotImplementedError
 
 
 class StepSizes:
-    """Unless a method is overridden, the first settings stay."""
+    """Unless a method is overridden, the first settings stay.
 
-    def first(self, problem: Problem, to_tolerance: bool) -> Settings:
+    A method that changes nothing returns the same dictionary, which saves deriving from it again.
+    """
+
+    def first(self, problem: Problem, mu: Tensor, to_tolerance: bool) -> Settings:
         """The settings of the first step, of a run that stops by `tol` or of a fixed length."""
-        raise NotImplementedError
+        return {"mu": mu}
 
     def resumed(self, settings: Settings, beta: Tensor) -> Settings:
         """Those with which to continue a run that had reached the penalty `beta`."""

@@ -50,7 +50,7 @@ class Solution:
         image: the reconstruction, `(*batch, H, W)`.
         iterations: how many each sample took, `batch`.
         converged: whether each sample met the tolerance, `batch`.
-        objective: TV(u) + (μ/2)‖Au − f‖² of each sample, `batch`.
+        objective: the regulariser plus the data term, for each sample, `batch`.
         mu: the μ that each sample was solved with, `batch`.
         state: pass it as `state=` to continue from here. Its contents are private.
         history: `.objective`, `.change` and `.time` per iteration, if `history=True`.

@@ -8,9 +8,9 @@ from torch import Tensor
 from torchtv.automatic.reconstruction import solve
 from torchtv.instruments.trajectories import Sampling, gridded_centre
 from torchtv.operators.base import Operator
-from torchtv.operators.espirit import calibration_region, coil_maps
-from torchtv.operators.fourier import Fourier
-from torchtv.operators.nufft import NUFFT
+from torchtv.operators.mri.espirit import calibration_region, coil_maps
+from torchtv.operators.mri.fourier import Fourier
+from torchtv.operators.mri.nufft import NUFFT
 
 #: A second set is used if, with the first, it explains at least this much more of the centre of
 #: k-space. A real head without fold-over gave 2e-5; a slight fold that cost 7 dB, 1e-3.

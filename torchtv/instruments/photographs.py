@@ -11,10 +11,10 @@ from torchtv._signatures import with_options_of
 from torchtv._tensors import as_float, as_tensor, is_concrete
 from torchtv.automatic.reconstruction import Mu, SolveOptions, plan, reconstruct
 from torchtv.driver.solver import Number
-from torchtv.operators.blur import Blur
-from torchtv.operators.pixels import Identity, Mask
+from torchtv.operators.imaging.blur import Blur
+from torchtv.operators.imaging.pixels import Identity, Mask
 from torchtv.problem.inputs import solving
-from torchtv.regularizers.tv import TV
+from torchtv.problem.model import NEUMANN_TV
 from torchtv.solvers.denoising_layer import denoised
 
 
@@ -35,8 +35,8 @@ def denoise(
     True
     """
     with solving(y):
-        solver, problem, run = plan(y, Identity(_shape(y)), mu, noise, **_for_photographs(options))
-        return denoised(solver, problem, **run)
+        chosen = plan(y, Identity(_shape(y)), mu, noise, **_for_photographs(options))
+        return denoised(*chosen[:3], **chosen.run)
 
 
 @with_options_of(reconstruct)
@@ -123,4 +123,5 @@ def _shape(y: Any) -> tuple[int, int]:
 
 
 def _for_photographs(options: SolveOptions) -> SolveOptions:
-    return {**options, "tv": options.get("tv") or TV(boundary="neumann")}
+    given = options.get("tv") is not None or options.get("regularizer") is not None
+    return options if given else {**options, "tv": NEUMANN_TV}

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv.operators.fourier import Fourier
-from torchtv.operators.nufft import NUFFT
-from torchtv.problem.conjugate_gradients import conjugate_gradients
+from torchtv.operators.mri.fourier import Fourier
+from torchtv.operators.mri.nufft import NUFFT
+from torchtv.problem.inexact_step import solve_rows
 from torchtv.problem.model import Model
 from torchtv.problem.problem import Problem
-from torchtv.regularizers.tv import TV
 
 _ROUNDING = 1.002
 _SPARSEST = 16  # pixels per sample; a finer readout than this implies is taken as oversampled
@@ -63,9 +62,9 @@ def gridded_centre(samples: Tensor, points: Tensor, shape: tuple[int, int]) -> T
     if 2 * half < _LEAST_REGION:
         return None
     A = NUFFT(cells[near] / cells.new_tensor(coarse), coarse)
-    problem = Problem(samples[:, near], A, Model(TV()), 1.0)
-    damping = torch.full_like(problem.mu, _DAMPING)
-    image = conjugate_gradients(problem, problem.f, damping, _STEPS, preconditioned=True)[1]
+    problem = Problem(samples[:, near], A, Model())
+    damping = problem.layout.per_sample(_DAMPING, "damping")
+    image = solve_rows(problem, problem.f, damping, _STEPS, preconditioned=True).mapped
     spectrum = Fourier(points.new_ones(coarse), True)(problem.layout.unpack(image))
     kspace = spectrum.new_zeros(len(samples), *shape)
     into, out_of = ([slice(n // 2 - half + 1, n // 2 + half) for n in s] for s in (shape, coarse))

@@ -1,1 +1,1 @@
-"""Fused CPU loops, each beside the PyTorch formula that it must equal."""
+"""The fused primitives. Each is a PyTorch formula, with twins in `cpu/` and `triton/`."""

@@ -1,275 +1,193 @@
-"""The scrambled DCT, a blend of its coefficients and its inverse, in one call.
+"""The length-n DCT of scrambled pixels, by Makhoul's method in four steps.
 
-It must equal `operators/dct_plans.py`'s library plan, which explains the method. There, the nine
-calls around four short FFTs take three times as long as the FFTs. Here each FFT runs in place on
-`LANES` columns at once. A *row* holds their real parts and then their imaginary parts.
+With v the even pixels followed by the odd ones reversed, W_k = FFT(v)_k · exp(−iπk/2n) holds DCT
+coefficient k in its real part and coefficient n − k in minus its imaginary part. These real numbers
+are the *slots*. The FFT of length n = height · width is done as short FFTs along both axes of a
+grid with a twiddle between them, which is several times faster than one long FFT. All reordering
+folds into the scramble, so the pixels are gathered once.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from torchtv.kernels.launch import Kernel, scratch, threads_for
-from torchtv.kernels.simd import (
-    LANES,
-    Indices,
-    Reals,
-    Vector,
-    barrier,
-    filled,
-    inlined,
-    load,
-    positive,
-    share,
-    store,
-)
-
-ROW = 2 * LANES
-_LARGE = 2**22  # pixels
-STAGES = 32  # the room for one length's radices
-LARGEST_RADIX = 31  # a stage costs its radix in products per entry
+from torchtv._tensors import inverse_permutation, times
+from torchtv.kernels.dispatch import Draw, Family
+from torchtv.kernels.pointwise import take
 
 
-class Tables(NamedTuple):
-    """For n = height · width pixels. The slots are (blocks of frequencies across, height, ROW)."""
+def _example(draw: Draw, side: int) -> Callable[[], Sequence[Tensor]]:
+    pixels, damping, size = draw(2, side * side), draw(2, 1), side * side
+    rows, permutation = draw(size).argsort()[: size // 3], draw(size).argsort().int()
+    plans: dict[bool, Plan] = {}
 
-    order: Tensor  # (blocks of rows, width, LANES): the pixel of each entry
-    inverse_order: Tensor
-    twiddle: Tensor  # (blocks of rows, width/2 + 1, ROW), halved
-    roots: Tensor  # complex: of unity for width/2 and for height; −i · those for width; the shifts
-    steps: Tensor  # the radices of width/2 and of height, padded with 1; where frequencies end up
-    height: int
-    width: int
+    def call() -> Sequence[Tensor]:
+        if (key := family.twins(pixels) is None) not in plans:
+            plans[key] = new_plan(pixels, rows, permutation)
+        plan = plans[key]
+        f = plan.read(plan.transform(pixels))
+        moved = plan.descend(pixels.flip(0), plan.write(f), damping, True)
+        return f, plan.invert(plan.write(f)), moved, plan.descend(pixels, None, None, False)
 
-    @property
-    def slots(self) -> int:
-        return (self.width // 2 // LANES + 1) * self.height * ROW
-
-
-def radices(size: int) -> list[int]:
-    """The prime factors, smallest first."""
-    factor = next((d for d in range(2, math.isqrt(size) + 1) if size % d == 0), size)
-    return [] if size == 1 else [factor, *radices(size // factor)]
+    return call
 
 
-def positions(size: int) -> Tensor:
-    """The row in which the FFT leaves each frequency."""
-    frequency = torch.arange(size, device="cpu")
-    position = torch.zeros_like(frequency)
-    for radix in radices(size):
-        size //= radix
-        frequency, position = frequency // radix, position + frequency % radix * size
-    return frequency + position
+family = Family(__name__, _example)
 
 
-def transform(
-    tables: Tables,
-    pixels: Tensor | None,
-    slots: Tensor | None,
-    out: Tensor | None,
-    chosen: Tensor | None = None,
-    damping: Tensor | None = None,
-) -> None:
-    """Write the `slots` of `pixels`, or the pixels of `slots` to `out`, or go all the way.
+def grid_for(pixels: int) -> tuple[int, int]:
+    """The squarest (height, width), with an even width if there is one."""
+    unit = 2 - pixels % 2
+    height = max(d for d in range(1, math.isqrt(pixels) + 1) if pixels // unit % d == 0)
+    return height, pixels // height
 
-    On the way, the slots where `chosen` is not zero move 1/(1 + damping) of the way to `slots`.
-    Without `slots`, they stay and the others become zero.
+
+class Plan:
+    """A transform, and where the measurements lie among its slots. Pixels are (..., n).
+
+    `number(across, down, part)` counts the slots.
     """
-    like, size = out if pixels is None else pixels, tables.height * tables.width
-    assert like is not None
-    count, threads = like.numel() // size, threads_for(4 * like.numel())
-    alone = count % threads == 0 or count > 4 * threads  # a thread takes whole images
-    # A lone image's result can take the place of its spectrum, if there is room behind it.
-    reuse = (
-        out is not None
-        and count == 1
-        and out.untyped_storage().nbytes() >= tables.slots * out.itemsize
-    )
-    shared = tables.order.numel() + (0 if reuse else tables.slots)
-    own = (tables.width + LARGEST_RADIX + 2) * ROW
-    space = scratch(like, (threads if alone else 1) * shared + threads * own)
-    _transform(
-        *(threads, space, pixels, slots, out, chosen, damping, *tables, count, alone),
-        *(tables.slots, shared, own, threads, reuse),
-    )
+
+    def __init__(
+        self,
+        rows: Tensor,
+        grid: tuple[int, int],
+        count: int,
+        number: Callable[..., Tensor],
+        like: Tensor,
+    ) -> None:
+        n, width = math.prod(grid), grid[1]
+        # A real FFT keeps k or n − k; in its first and last column it keeps both.
+        half, mirrors = width // 2 + 1, (n - rows) % n
+        has_real, has_imaginary = rows % width < half, (mirrors % width < half) & (rows > 0)
+        real_slots, imaginary_slots = (
+            number((k % width).clamp_max(half - 1), k // width, part).int()
+            for part, k in enumerate((rows, mirrors))
+        )
+        self.slots = torch.where(has_real, real_slots, imaginary_slots)
+        size = (1 + (rows > 0).to(like.dtype)).div(n).sqrt()
+        self.scale = torch.where(has_real, size, -size)
+
+        # Writing is a gather too: each slot knows its measurement, or has the factor zero.
+        twins = torch.where(has_imaginary, imaginary_slots, real_slots)
+        numbers = torch.arange(len(rows), dtype=torch.int32, device=like.device)
+        self.sources, self.factors = (x.new_zeros(count) for x in (numbers, size))
+        self.sources[twins], self.factors[twins] = numbers, -1 / size
+        self.sources[self.slots], self.factors[self.slots] = numbers, 1 / self.scale
+
+    def read(self, slots: Tensor) -> Tensor:
+        return take(slots, self.slots, self.slots.shape) * self.scale
+
+    def write(self, f: Tensor) -> Tensor:
+        if f.shape[-1] != len(self.slots):  # the kernel would read beyond it
+            raise ValueError(
+                f"A.rows lists {len(self.slots)} rows, but f has {f.shape[-1]} entries"
+            )
+        return times(take(f, self.sources, self.sources.shape), self.factors)
+
+    def transform(self, pixels: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def invert(self, slots: Tensor) -> Tensor:
+        """The inverse of `transform`; it may overwrite the slots."""
+        raise NotImplementedError
+
+    def descend(
+        self, pixels: Tensor, target: Tensor | None, length: Tensor | None, damped: bool
+    ) -> Tensor:
+        """Move the measured slots `length` of the way to `target`, or to zero.
+
+        Each image has its own length; if `damped`, it is 1/(1 + length). Without a length, the
+        other slots become zero instead, which is AᵀA.
+        """
+        raise NotImplementedError
 
 
-def new_pixels(tables: Tables, like: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """An `out` for `transform`; a large one has that room."""
-    size = math.prod(shape)
-    if not _LARGE <= size < tables.slots:
-        return like.new_empty(shape)
-    return like.new_empty(tables.slots)[:size].view(shape).detach()
+@family.primitive
+def new_plan(like: Tensor, rows: Tensor, permutation: Tensor) -> Plan:
+    return LibraryPlan(like, rows, permutation)
 
 
-@inlined
-def _times(x: Reals, real: Vector, imaginary: Vector) -> tuple[Vector, Vector]:
-    """A row times a complex factor."""
-    a, b = load(x), load(x + LANES)
-    return a * real - b * imaginary, a * imaginary + b * real
+@family.primitive
+def twiddled(x: Tensor, twiddle: Tensor, inverse: bool) -> Tensor:
+    """(x · twiddle)ᵀ, or its inverse, for a temporary x."""
+    return times(x.mT.contiguous(), twiddle.conj()) if inverse else times(x, twiddle).mT
 
 
-@inlined
-def _put(x: Reals, value: tuple[Vector, Vector]) -> None:
-    store(x, value[0])
-    store(x + LANES, value[1])
+@family.primitive
+def moved_slots(
+    x: Tensor,
+    shift: Tensor,
+    factors: Tensor,
+    target: Tensor | None,
+    length: Tensor | None,
+    damped: bool,
+) -> Tensor:
+    """The middle of `Plan.descend`, on the temporary x whose product with `shift` is the slots."""
+    slots = torch.view_as_real(times(x, shift)).reshape(*x.shape[:-2], -1)
+    if length is None:
+        slots = times(slots, factors != 0)
+    else:
+        share = (factors != 0) / (1 + length) if damped else (factors != 0) * length
+        slots = slots * (1 - share) if target is None else slots.lerp(target, share)
+    return times(torch.view_as_complex(slots.view(*x.shape, 2)), shift.conj())
 
 
-@inlined
-def _fft(x: Reals, size: int, radix: Indices, roots: Reals, spare: Reals, sign: int) -> None:
-    """Decimation in frequency for `sign` 1, and for −1 its adjoint, which undoes the stages."""
-    stages = 0
-    while radix[stages] > 1:
-        stages += 1
-    span = size if sign > 0 else 1
-    for stage in range(stages):
-        r = radix[stage if sign > 0 else stages - 1 - stage]
-        span = span if sign > 0 else span * r
-        part, step = span // r, size // span
-        for j in range(part):
-            cos, sin = filled(x, roots[2 * j * step]), filled(x, sign * roots[2 * j * step + 1])
-            for block in range(step):
-                low = x + (block * span + j) * ROW
-                if r == 2:
-                    high, a, b = low + part * ROW, load(low), load(low + LANES)
-                    if sign > 0:
-                        c, d = load(high), load(high + LANES)
-                        _put(low, (a + c, b + d))
-                        _put(high, ((a - c) * cos - (b - d) * sin, (a - c) * sin + (b - d) * cos))
-                    else:
-                        c, d = _times(high, cos, sin)
-                        _put(low, (a + c, b + d))
-                        _put(high, (a - c, b - d))
-                    continue
-                for q in range(r):
-                    a = b = filled(x, 0.0)
-                    at = j * q * step if sign > 0 else 0
-                    for p in range(r):
-                        real, imaginary = roots[2 * at], sign * roots[2 * at + 1]
-                        c, d = _times(low + p * part * ROW, filled(x, real), filled(x, imaginary))
-                        a, b = a + c, b + d
-                        at += (q * part + (0 if sign > 0 else j)) * step
-                        at = at - size if at >= size else at
-                    _put(spare + q * ROW, (a, b))
-                for q in range(r):
-                    _put(
-                        low + q * part * ROW,
-                        (load(spare + q * ROW), load(spare + (q * ROW + LANES))),
-                    )
-        span = part if sign > 0 else span
+class LibraryPlan(Plan):
+    """With PyTorch's FFTs: for any size and device, and for tracing."""
+
+    def __init__(self, like: Tensor, rows: Tensor, permutation: Tensor) -> None:
+        self.grid = height, width = grid_for(len(permutation))
+        count = 2 * (width // 2 + 1) * height
+        super().__init__(
+            rows, self.grid, count, lambda k, d, part: 2 * (k * height + d) + part, like
+        )
+        self.order = makhoul_order(permutation).view(width, height).mT.flatten()
+        self.inverse_order = inverse_permutation(self.order)
+        self.twiddle = phase(twiddle_turns(height, width, like, len(permutation)))
+        self.shift = phase(count_to(height, like) / (2 * height))
+
+    # These avoid flatten: vectorised Jacobians run them, and have no rule for it.
+
+    def transform(self, pixels: Tensor) -> Tensor:
+        x = times(self._spectrum(pixels), self.shift)
+        return torch.view_as_real(x).reshape(*pixels.shape[:-1], -1)
+
+    def invert(self, slots: Tensor) -> Tensor:
+        x = torch.view_as_complex(slots.view(*slots.shape[:-1], -1, self.grid[0], 2))
+        return self._pixels(times(x, self.shift.conj()))
+
+    def descend(
+        self, pixels: Tensor, target: Tensor | None, length: Tensor | None, damped: bool
+    ) -> Tensor:
+        return self._pixels(
+            moved_slots(self._spectrum(pixels), self.shift, self.factors, target, length, damped)
+        )
+
+    def _spectrum(self, pixels: Tensor) -> Tensor:
+        x = torch.fft.rfft(take(pixels, self.order, self.grid))
+        return torch.fft.fft(twiddled(x, self.twiddle, False))
+
+    def _pixels(self, x: Tensor) -> Tensor:
+        x = torch.fft.irfft(twiddled(torch.fft.ifft(x), self.twiddle, True), self.grid[1])
+        return take(x.reshape(*x.shape[:-2], -1), self.inverse_order, self.order.shape)
 
 
-@inlined
-def _untangled(x: Reals, y: Reals, real: float, imaginary: float) -> tuple[Vector, Vector]:
-    """(x + ȳ) + c(x − ȳ): between a real FFT, and the complex one of its entries in pairs."""
-    a, b, c, d = load(x), load(x + LANES), load(y), load(y + LANES)
-    return a + c + real * (a - c) - imaginary * (b + d), b - d + real * (b + d) + imaginary * (
-        a - c
-    )
+def makhoul_order(permutation: Tensor) -> Tensor:
+    return torch.cat([permutation[::2], permutation[1::2].flip(0)])
 
 
-@Kernel
-def _transform(
-    part: int,
-    parts: int,
-    space: Reals,
-    pixels: Reals,
-    slots: Reals,
-    out: Reals,
-    chosen: Reals,
-    damping: Reals,
-    order: Indices,
-    inverse_order: Indices,
-    twiddle: Reals,
-    roots: Reals,
-    steps: Indices,
-    height: int,
-    width: int,
-    count: int,
-    alone: int,
-    length: int,
-    shared: int,
-    own: int,
-    threads: int,
-    reuse: int,
-) -> None:
-    half, size, blocks = width // 2, height * width, (height + LANES - 1) // LANES
-    member, team = (0, 1) if alone else (part, parts)
-    grid = space + (part * shared if alone else 0)
-    spectrum = out if reuse else grid + blocks * width * LANES
-    rows = space + ((threads if alone else 1) * shared + part * own)
-    spare, down_steps, position = rows + (half + 1) * ROW, steps + STAGES, steps + 2 * STAGES
-    down_roots = roots + 2 * half
-    tangles, shifts = down_roots + 2 * height, down_roots + 2 * (height + half + 1)
+def count_to(size: int, like: Tensor) -> Tensor:
+    return torch.arange(size, dtype=like.dtype, device=like.device)
 
-    for image in share(count, part if alone else 0, parts if alone else 1):
-        for block in share(blocks if pixels else 0, member, team):
-            source, index = pixels + image * size, order + block * width * LANES
-            for i in range(width * LANES):
-                rows[i] = source[index[i]]
-            _fft(rows, half, steps, roots, spare, 1)
-            for k in range(length // (height * 2)):
-                if k <= half:
-                    x, y = rows + position[k] * ROW, rows + position[half - k] * ROW
-                    _put(spare, _untangled(x, y, tangles[2 * k], tangles[2 * k + 1]))
-                    factor = twiddle + (block * (half + 1) + k) * ROW
-                    _put(spare, _times(spare, load(factor), load(factor + LANES)))
-                column = spectrum + ((k // LANES * height + block * LANES) * ROW + k % LANES)
-                for lane in range(LANES if block < height // LANES else height % LANES):
-                    column[lane * ROW] = spare[lane]
-                    column[lane * ROW + LANES] = spare[LANES + lane]
-        barrier(team)
 
-        amount = 1 / (1 + damping[image]) if damping else 0.0
-        for block in share(length // (height * ROW), member, team):
-            x = spectrum + block * height * ROW
-            if pixels:
-                _fft(x, height, down_steps, down_roots, spare, 1)
-            for row in range(height):
-                at, here = (block * height + row) * ROW, x + row * ROW
-                cos, sin = filled(x, shifts[2 * row]), filled(x, shifts[2 * row + 1])
-                given = slots + (image * length + at)
-                if pixels:
-                    _put(here if out else given, _times(here, cos, sin))
-                for i in range(0, ROW if chosen else 0, LANES):
-                    value, picked = load(here + i), load(chosen + (at + i))
-                    picked = positive(picked * picked)
-                    goal = load(given + i) if slots else value
-                    store(
-                        here + i,
-                        value + amount * picked * (goal - value) if slots else value * picked,
-                    )
-                if out:
-                    _put(
-                        here, _times(here if pixels else given, cos * (2 / size), sin * (-2 / size))
-                    )
-            if out:
-                _fft(x, height, down_steps, down_roots, spare, -1)
-        barrier(team)
-        if not out:
-            continue
+def twiddle_turns(height: int, width: int, like: Tensor, n: int) -> Tensor:
+    """Makhoul's factor for k = across + width · down separates; one part joins the twiddle."""
+    return (2 * count_to(height, like)[:, None] + 0.5) * count_to(width // 2 + 1, like) / n
 
-        for block in share(blocks, member, team):
-            for k in range(half + 1):
-                column = spectrum + ((k // LANES * height + block * LANES) * ROW + k % LANES)
-                here = rows + k * ROW
-                for lane in range(LANES if block < height // LANES else height % LANES):
-                    here[lane] = column[lane * ROW]
-                    here[LANES + lane] = column[lane * ROW + LANES]
-            for k in range(half + 1):
-                here, factor = rows + k * ROW, twiddle + (block * (half + 1) + k) * ROW
-                _put(here, _times(here, load(factor), -1.0 * load(factor + LANES)))
-            x = grid + block * width * LANES
-            for k in range(half):
-                value = _untangled(
-                    rows + k * ROW, rows + (half - k) * ROW, tangles[2 * k], -tangles[2 * k + 1]
-                )
-                _put(x + position[k] * ROW, value)
-            _fft(x, half, steps, roots, spare, -1)
-        barrier(team)
 
-        target = out + image * size
-        for i in share(size, member, team):
-            target[i] = grid[inverse_order[i]]
+def phase(half_turns: Tensor) -> Tensor:
+    angle = -math.pi * half_turns
+    return torch.complex(angle.cos(), angle.sin())

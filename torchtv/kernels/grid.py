@@ -5,13 +5,14 @@ first dimension. D is always periodic, so that the FFT diagonalises DᵀD; Neuma
 the wrapped differences out of the norm instead, which is the same model.
 """
 
-import functools
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtv._tensors import can_overwrite
+from torchtv._fft import half_spectrum
+from torchtv._tensors import can_overwrite, real_dtype, root
 
 #: Stands in for a squared length of zero; the derivative of its inverse root still fits float32.
 TINY = 1e-24
@@ -24,14 +25,34 @@ class Grid(NamedTuple):
     neumann: bool
     #: Whether a sample's planes share one norm.
     coupled: bool
+    #: False makes D the identity, for the w-step of a prior that applies its own filters.
+    differenced: bool = True
 
     @property
     def squared_norm(self) -> float:
         """An upper bound on ‖D‖²."""
         return 4 * sum([factor**2 for factor in self.factors])
 
+    @property
+    def gain(self) -> float:
+        """The root mean square of the factors."""
+        return math.sqrt(self.squared_norm / (4 * len(self.factors)))
+
+    def eigenvalues(self, like: Tensor, half: bool = True) -> Tensor:
+        """Those of DᵀD for images like `like`, on the grid of `rfftn` or of `fftn`."""
+        parts = []
+        for index, (size, factor) in enumerate(zip(like.shape[::-1], self.factors[::-1])):
+            angle = torch.arange(size, dtype=real_dtype(like), device=like.device) * (
+                math.pi / size
+            )
+            angle = half_spectrum(angle) if half and index == 0 else angle
+            parts.append((2 * factor * angle.sin()).square().view(-1, *[1] * index))
+        return sum(parts[1:], parts[0])
+
     def D(self, u: Tensor) -> Tensor:
         """(Du)ₐ = factorₐ · (u shifted along axis a − u)."""
+        if not self.differenced:
+            return u[None]
         axes = enumerate(self.factors, start=-len(self.factors))
         return torch.stack([_times(u.roll(-1, axis) - u, factor) for axis, factor in axes])
 
@@ -56,9 +77,7 @@ class Grid(NamedTuple):
     def lengths(self, field: Tensor) -> Tensor:
         """The norm of each pixel's vector, with a derivative of zero at zero."""
         squares = self.pooled(self.counted(field).square())
-        if can_overwrite(squares):
-            return squares.sqrt()
-        return torch.where(squares == 0, 1, squares).sqrt() * (squares != 0)
+        return squares.sqrt() if can_overwrite(squares) else root(squares)
 
     def share_in_ball(self, field: Tensor, weight: Tensor | None) -> Tensor:
         """min(1, weight/‖v‖) for each pixel's vector v; clamping first keeps gradients finite."""
@@ -72,22 +91,14 @@ class Grid(NamedTuple):
         field = self.counted(field)
         return field * self.share_in_ball(field, weight)
 
-    def for_loops(self, u: Tensor) -> tuple[object, ...]:
-        """The last arguments of the loops, from `samples` to `together`.
-
-        The shape has three axes. `joined` planes share a norm, and so do `together` axes.
-        """
-        return _for_loops(self, u.shape)
+    def shrink(self, field: Tensor, threshold: Tensor, weight: Tensor | None) -> Tensor:
+        """max(‖v‖ − weight · threshold, 0) · v/‖v‖ for each pixel's vector v."""
+        counted = self.counted(field)
+        return field.addcmul(counted, self.share_in_ball(counted / threshold, weight), value=-1)
 
 
-@functools.lru_cache(256)
-def _for_loops(grid: Grid, size: tuple[int, ...]) -> tuple[object, ...]:
-    samples, planes, *shape = size
-    axes, padding = len(shape), (1,) * (3 - len(shape))
-    return (
-        *(samples, planes, *padding, *shape, *padding, *grid.factors, grid.neumann, axes),
-        *(planes if grid.coupled else 1, axes if grid.isotropic else 1),
-    )
+#: For responses (N, planes, pixels) that are shrunk one by one.
+ENTRIES = Grid((1.0,), isotropic=True, neumann=False, coupled=False, differenced=False)
 
 
 def without_wrap(field: Tensor) -> Tensor:

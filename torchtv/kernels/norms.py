@@ -1,25 +1,13 @@
 """The averages that the stopping rule and the step sizes look at."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from torchtv.kernels.dispatch import Draw, Family
 from torchtv.kernels.grid import TINY, Grid
-from torchtv.kernels.launch import Kernel, can_fuse, can_fuse_untracked, threads_for
-from torchtv.kernels.simd import (
-    LANES,
-    Constant,
-    Factors,
-    Reals,
-    Sizes,
-    filled,
-    load,
-    minimum,
-    part_of,
-    rsqrt,
-    total,
-)
-from torchtv.kernels.sums import neighbours
 
 
 class Survey(NamedTuple):
@@ -27,124 +15,45 @@ class Survey(NamedTuple):
 
     roots: Tensor  # √‖Dᵢu‖
     lengths: Tensor  # ‖Dᵢu‖
-    gaps: Tensor  # weightᵢ‖Dᵢu‖ − ⟨project(λᵢ), Dᵢu⟩
+    gaps: Tensor  # weightᵢ‖Dᵢu‖ − ⟨project(λᵢ), Dᵢu⟩, or 0 without λ
     fourths: Tensor  # step⁴
 
 
+def _example(draw: Draw, side: int) -> Callable[[], Sequence[Tensor]]:
+    grid, image = Grid((1.0, 0.5), True, True, True), (2, 1, side - 1, side)
+    u, lam, step, unit = draw(*image), draw(2, *image), draw(*image), 1 + draw(2, 1, 1, 1)
+    weight, coverage = draw(*image), draw(*image)
+    return lambda: (*survey(grid, u, lam, step, unit, weight, coverage), mean_root(grid, u, unit))
+
+
+family = Family(__name__, _example)
+
+
+@family.primitive
 def survey(
     grid: Grid,
     u: Tensor,
-    lam: Tensor,
+    lam: Tensor | None,
     step: Tensor,
     unit: Tensor,
     weight: Tensor | None,
     coverage: Tensor | None,
 ) -> Survey:
     """Each pixel counts by its `coverage`, which like `weight` is (N, 1, *shape)."""
-    return (_fused if can_fuse(u) else formula)(grid, u, lam, step, unit, weight, coverage)
-
-
-def typical_slope(grid: Grid, u: Tensor, unit: Tensor) -> Tensor:
-    """mean(√‖Dᵢu‖)² per sample: an average that a few edges cannot dominate."""
-    if can_fuse_untracked(u, unit):
-        return _fused(grid, u, None, None, unit, None, None).roots.square() * unit
-    squares = grid.pooled(grid.counted(grid.D(u / unit)).square())
-    roots = (squares + TINY) ** 0.25 * (squares > 0)
-    return roots.mean(0).mean(tuple(range(1 - u.ndim, 0)), keepdim=True).square() * unit
-
-
-def formula(
-    grid: Grid,
-    u: Tensor,
-    lam: Tensor,
-    step: Tensor,
-    unit: Tensor,
-    weight: Tensor | None,
-    coverage: Tensor | None,
-) -> Survey:
     Du, dims = grid.D(u / unit), tuple(range(1 - u.ndim, 0))
     lengths = grid.lengths(Du)
-    gaps = lengths * (1 if weight is None else weight) - grid.pooled(grid.project(lam, weight) * Du)
+    gaps = torch.zeros_like(lengths)
+    if lam is not None:
+        pull = grid.pooled(grid.project(lam, weight) * Du)
+        gaps = (lengths if weight is None else lengths * weight) - pull
     share = 1 if coverage is None else coverage
     means = [(x * share).mean(0) for x in (lengths.sqrt(), lengths, gaps)]
     return Survey(*(x.mean(dims, keepdim=True) for x in (*means, (step * share / unit) ** 4)))
 
 
-def _fused(
-    grid: Grid, u: Tensor, lam: Any, step: Any, unit: Tensor, *maps: Tensor | None
-) -> Survey:
-    threads = threads_for(u.numel())
-    means = u.new_zeros(threads, 4, *unit.shape)
-    _rows(threads, u, lam, step, unit, *maps, means, *grid.for_loops(u))
-    return Survey(*(means[0] if threads == 1 else means.sum(0)).unbind())
-
-
-@Kernel
-def _rows(
-    part: int,
-    parts: int,
-    u: Reals,
-    lam: Reals,
-    step: Reals,
-    unit: Reals,
-    weight: Reals,
-    coverage: Reals,
-    means: Reals,
-    samples: int,
-    planes: int,
-    shape: Sizes,
-    factors: Factors,
-    neumann: int,
-    axes: Constant,
-    joined: Constant,
-    together: Constant,
-) -> None:
-    """Without λ, only the first two means are right."""
-    width, rows = shape[2], shape[0] * shape[1]
-    pixels, own = rows * width, planes // joined * rows
-    for sample in range(samples):
-        first, last = part_of(sample, samples, own, part, parts)
-        scale, out = 1 / unit[sample], means + (4 * part * samples + sample)
-        all_roots = all_lengths = all_gaps = all_fourths = 0.0
-        for task in range(first, last):
-            row = task % rows
-            start = (sample * planes + task // rows * joined) * pixels + row * width
-            ahead = neighbours(row, shape, 1)
-            roots = lengths = gaps = fourths = filled(u, 0.0)
-            for j in range(0, width, LANES):
-                pixel = sample * pixels + row * width + j
-                radius = load(weight + pixel, width - j) if weight else filled(u, 1.0)
-                share = load(coverage + pixel, width - j) if coverage else filled(u, 1.0)
-                for lead in range(0, axes, together):
-                    squares = dot = pull = filled(u, 0.0)
-                    for k in range(together * joined):
-                        axis, at = lead + k // joined + 3 - axes, start + k % joined * pixels
-                        count = inner = width - j - axis // 2
-                        if not neumann:
-                            count = width - j
-                        elif ahead[axis] <= 0:
-                            count = inner = 0
-                        # The row's first pixel fills both, so it wraps or it cancels.
-                        slope = load(u + (at + j + ahead[axis]), inner, u[at])
-                        slope = (slope - load(u + (at + j), count, u[at])) * (scale * factors[axis])
-                        squares += slope * slope
-                        if lam:
-                            at += (axis + axes - 3) * samples * planes * pixels
-                            dual = load(lam + (at + j), count)
-                            dot, pull = dot + dual * slope, pull + dual * dual
-                    length = squares * rsqrt(squares + TINY)
-                    roots, lengths = (
-                        roots + share * length * rsqrt(length + TINY),
-                        lengths + share * length,
-                    )
-                    if lam:
-                        dot *= minimum(radius * rsqrt(pull + TINY), 1.0)
-                        gaps += share * (radius * length - dot)
-                for k in range(joined if lam else 0):
-                    moved = scale * share * load(step + (start + k * pixels + j), width - j)
-                    fourths += moved * moved * (moved * moved)
-            all_roots, all_gaps = all_roots + total(roots), all_gaps + total(gaps)
-            all_lengths, all_fourths = all_lengths + total(lengths), all_fourths + total(fourths)
-        norms = own * width * (axes // together)
-        out[0], out[samples] = all_roots / norms, all_lengths / norms
-        out[2 * samples], out[3 * samples] = all_gaps / norms, all_fourths / (planes * pixels)
+@family.primitive
+def mean_root(grid: Grid, u: Tensor, unit: Tensor) -> Tensor:
+    """The mean of √‖Dᵢu/unit‖. Its square is a typical slope, which few edges cannot dominate."""
+    squares = grid.pooled(grid.counted(grid.D(u / unit)).square())
+    roots = (squares + TINY) ** 0.25 * (squares > 0)
+    return roots.mean(0).mean(tuple(range(1 - u.ndim, 0)), keepdim=True)

@@ -1,172 +1,138 @@
-"""Parallel-beam line integrals by Joseph's method, and their exact adjoint.
+"""Line integrals along parallel, fan and cone beams by Joseph's method, and their exact adjoint.
 
-A pixel that lies at t on the detector gives max(0, 1 − |t − d|/m)/m of its value to cell d, where
-m = max(|cos θ|, |sin θ|). That is linear interpolation along each row or column that a ray crosses.
+A ray runs more nearly down or across a slice, and so crosses every row or every column: the *lines*.
+On each it interpolates linearly, and in a cone between two slices as well. Volumes are
+(N, D, H, W) and sinograms (N, views, rows, cells); for single slices, D and rows are 1.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtv.kernels.launch import Kernel, can_fuse_untracked, threads_for
-from torchtv.kernels.simd import (
-    LANES,
-    Reals,
-    Vector,
-    counting,
-    inlined,
-    load,
-    maximum,
-    picked,
-    share,
-    store,
-    truncated,
-)
+from torchtv.kernels.dispatch import Draw, Family
 
-_CHUNK = 2**22  # pixels times views that the formula handles at once
-_BORDER = 2 * LANES  # zeros on either side of a line, as far as a vector's window may reach
+_CHUNK = 2**21  # samples along rays that the formula handles at once
 
 
 class Beams(NamedTuple):
-    """Pixel (i, j) lies at t = (j − W//2) cos θ − (i − H//2) sin θ + center on the detector."""
+    """A scanner, with its detector scaled to where the axis is. Lengths are in pixels.
 
-    angles: Tensor
-    shape: tuple[int, ...]
-    detectors: int
-    center: float
+    With x = j − W//2 and y = H//2 − i, the detector runs along (cos θ, sin θ), and the source lies
+    at (sin θ, −cos θ)/divergence.
+    """
 
-    @property
-    def margins(self) -> tuple[int, int]:
-        """The spare cells on either side with which every pixel lands on the detector."""
-        reach = int(sum([(size // 2) ** 2 for size in self.shape]) ** 0.5) + _BORDER
-        middle = int(self.center)
-        return max(reach - middle, 0), max(middle + reach - self.detectors, 0)
+    shape: tuple[int, int, int]
+    rows: int
+    cells: int
+    pitch: float = 1.0
+    divergence: float = 0.0
 
 
-def project(beams: Beams, x: Tensor) -> Tensor:
-    """Real images (N, H, W) to sinograms (N, views, detectors)."""
-    (before, after), views = beams.margins, len(beams.angles)
-    cells = before + beams.detectors + after
-    if can_fuse_untracked(x, beams.angles):
-        f = x.new_zeros(len(x), views, cells)
-        rows, columns = (pad(y, (_BORDER, _BORDER)) for y in (x, x.mT))
-        _project(threads_for(x.numel() * views), rows, columns, f, *_geometry(beams, x), cells)
-    else:
-        pixels, parts = x.flatten(1)[:, None], []
-        for index, left, right in _footprints(beams, x):
-            blank = x.new_zeros(len(x), len(index) * cells)
-            index = (index + cells * torch.arange(len(index), device=x.device)[:, None]).flatten()
-            part = blank.index_add(1, index, (pixels * left).flatten(1))
-            parts.append(part.index_add(1, index + 1, (pixels * right).flatten(1)))
-        f = torch.cat(parts, 1).unflatten(1, (views, cells))
-    return f[..., before : before + beams.detectors].contiguous()
+class Rays(NamedTuple):
+    """For one scan or one per sample, along dimension 0."""
+
+    #: (scans, views, 3): cos θ, sin θ, and the cell on which the axis falls.
+    views: Tensor
+    #: (scans, views, cells, 6): 1 if the lines are rows; the place at the middle line and its
+    #: change from line to line; the same for the magnification of heights; and the ray's length
+    #: from line to line.
+    paths: Tensor
 
 
-def back_project(beams: Beams, f: Tensor) -> Tensor:
-    """The adjoint of `project`."""
-    f, x = pad(f, beams.margins), f.new_zeros(len(f), *beams.shape)
-    if can_fuse_untracked(f, beams.angles):
-        _back_project(threads_for(x.numel() * f.shape[1]), f, x, *_geometry(beams, x), f.shape[2])
-        return x
-    first = 0
-    for index, left, right in _footprints(beams, f):
-        views, first = f[:, first : first + len(index)], first + len(index)
-        index = index.expand(len(f), -1, -1)
-        spread = views.gather(2, index) * left + views.gather(2, index + 1) * right
-        x = x + spread.sum(1).view(x.shape)
-    return x
+def trace(beams: Beams, angles: Tensor, center: Tensor | float) -> Rays:
+    """The rays for angles (scans, views)."""
+    cos, sin = angles.cos()[..., None], angles.sin()[..., None]
+    cells = torch.arange(beams.cells, dtype=angles.dtype, device=angles.device)
+    offset, (_, height, width) = (cells - center) * beams.pitch, beams.shape
+    lean = offset * beams.divergence
+    # Through (down, across) at depth 0, changing by (falls, runs) per unit of depth.
+    down, across, falls, runs = -offset * sin, offset * cos, -cos - lean * sin, lean * cos - sin
+    by_rows = falls.abs() >= runs.abs()
+    line, place = down.where(by_rows, across), across.where(by_rows, down)
+    depth, drift = falls.where(by_rows, runs).reciprocal(), runs.where(by_rows, falls)
+    slope, zoom = drift * depth, beams.divergence * depth
+    place = place - line * slope + torch.where(by_rows, width // 2, height // 2)
+    length = depth.abs() * (1 + lean.square()).sqrt()
+    paths = torch.stack([by_rows.to(cos.dtype), place, slope, 1 - line * zoom, zoom, length], -1)
+    return Rays(torch.cat([cos, sin, torch.zeros_like(cos) + center], -1), paths)
 
 
-def _footprints(beams: Beams, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """For some views at a time: each pixel's left cell, and its weights for that and the next."""
-    down, across = (torch.arange(n, device=like.device) - n // 2 for n in beams.shape)
-    count = max(1, _CHUNK // (len(down) * len(across) * max(len(like), 1)))
-    for angles in beams.angles.to(like.dtype).split(count):
-        cos, sin = angles.cos()[:, None], angles.sin()[:, None]
-        t = (across * cos)[:, None] - (down * sin)[:, :, None]
-        t = t.flatten(1) + (beams.center + beams.margins[0])
-        index, inverse = t.detach().floor(), cos.abs().maximum(sin.abs()).reciprocal()
-        left, right = ((1 - x * inverse).relu() * inverse for x in (t - index, index + 1 - t))
-        yield index.long(), left, right
+def _example(draw: Draw, side: int) -> Callable[[], Sequence[Tensor]]:
+    x, angles = draw(2, 3, side - 1, side), 6 * draw(1, 4)
+    flat, cone = (
+        Beams((1, side - 1, side), 1, side),
+        Beams((3, side - 1, side), 4, side, 0.9, 0.4 / side),
+    )
+    cases = [
+        (beams, trace(beams, angles, 0.45 * side), x[:, : beams.shape[0]]) for beams in (flat, cone)
+    ]
+
+    def call() -> Sequence[Tensor]:
+        sinograms = [project(beams, x, *rays) for beams, rays, x in cases]
+        pairs = zip(cases, sinograms)
+        return *sinograms, *[back_project(beams, f, *rays) for (beams, rays, _), f in pairs]
+
+    return call
 
 
-def _geometry(beams: Beams, x: Tensor) -> tuple[object, ...]:
-    angles = beams.angles.double()
-    return angles.cos(), angles.sin(), beams.center + beams.margins[0], len(angles), *x.shape
+family = Family(__name__, _example)
 
 
-@inlined
-def _positions(at: Reals, first: float, slope: float) -> tuple[Reals, Vector, Vector]:
-    """first + lane · slope ≥ 0, split into a window, whole offsets in it, and fractions."""
-    least = int(first if slope > 0 else first + (LANES - 1) * slope)
-    positions = counting(at) * slope + (first - least)
-    offsets = truncated(positions)
-    return at + least, offsets, positions - offsets
+@family.primitive
+def project(beams: Beams, x: Tensor, views: Tensor, paths: Tensor) -> Tensor:
+    voxels, parts = pad(x, (1, 2) * 3).flatten(1), []
+    for corners in _corners(beams, paths, len(x)):
+        values = (
+            voxels.gather(1, index.flatten(1).expand(len(x), -1)).unflatten(1, index.shape[1:])
+            * weight
+            for index, weight in corners
+        )
+        parts.append(sum(values, next(values)).sum(-1))
+    return torch.cat(parts, 1)
 
 
-@Kernel
-def _project(
-    part: int,
-    parts: int,
-    rows: Reals,
-    columns: Reals,
-    f: Reals,
-    cosines: Reals,
-    sines: Reals,
-    center: float,
-    views: int,
-    samples: int,
-    height: int,
-    width: int,
-    cells: int,
-) -> None:
-    # Ray by ray, since neighbouring pixels would wait for each other's writes to one cell.
-    for task in share(samples * views, part, parts):
-        along, over = float(cosines[task % views]), -float(sines[task % views])
-        x, lines, length, view = rows, height, width, f + task * cells
-        if along * along < over * over:
-            along, over, x, lines, length = over, along, columns, width, height
-        slope = 1 / along  # at most √2, so a vector's rays stay within one window
-        for line in range(lines):
-            pixels = x + (task // views * lines + line) * (length + 2 * _BORDER)
-            start = center + (line - lines // 2) * over - length // 2 * along
-            end = start + (length - 1) * along
-            first, last = int(start if start < end else end), int(end if start < end else start)
-            for cell in range(first, last + 2, LANES):
-                at, offsets, fractions = _positions(pixels, _BORDER + (cell - start) * slope, slope)
-                here = picked(at, offsets)
-                here += fractions * (picked(at + 1, offsets) - here)
-                store(view + cell, load(view + cell) + abs(slope) * here)
+@family.primitive
+def back_project(beams: Beams, f: Tensor, views: Tensor, paths: Tensor) -> Tensor:
+    depth, height, width = (size + 3 for size in beams.shape)
+    voxels, first = f.new_zeros(len(f), depth * height * width), 0
+    for corners in _corners(beams, paths, len(f)):
+        count = corners[0][0].shape[1]
+        part, first = f[:, first : first + count, ..., None], first + count
+        for index, weight in corners:
+            spread = (part * weight).flatten(1)
+            voxels = voxels.scatter_add(1, index.flatten(1).expand(len(f), -1), spread)
+    return voxels.view(len(f), depth, height, width)[:, 1:-2, 1:-2, 1:-2].contiguous()
 
 
-@Kernel
-def _back_project(
-    part: int,
-    parts: int,
-    f: Reals,
-    x: Reals,
-    cosines: Reals,
-    sines: Reals,
-    center: float,
-    views: int,
-    samples: int,
-    height: int,
-    width: int,
-    cells: int,
-) -> None:
-    for task in share(samples * height, part, parts):
-        pixels = x + task * width
-        for view in range(views):
-            cos, sin = float(cosines[view]), float(sines[view])
-            inverse = 1 / abs(cos if cos * cos >= sin * sin else sin)
-            row = f + (task // height * views + view) * cells
-            start = center - (task % height - height // 2) * sin - width // 2 * cos
-            for j in range(0, width, LANES):
-                at, offsets, fractions = _positions(row, start + j * cos, cos)
-                left = maximum(inverse - fractions * inverse**2, 0.0)
-                right = maximum(inverse - (1 - fractions) * inverse**2, 0.0)
-                spread = left * picked(at, offsets) + right * picked(at + 1, offsets)
-                store(pixels + j, load(pixels + j, width - j) + spread, width - j)
+def _corners(beams: Beams, paths: Tensor, samples: int) -> Iterator[list[tuple[Tensor, Tensor]]]:
+    """For some views at a time, the padded voxels and weights: (scans, views, rows, cells, lines)."""
+    depth, height, width = beams.shape
+    lines = torch.arange(max(height, width), device=paths.device)
+    heights = (torch.arange(beams.rows, device=paths.device) - beams.rows // 2)[:, None, None]
+    samples = max(samples, 1) if isinstance(samples, int) else 1  # `torch.export` may vary it
+    count = max(1, _CHUNK // (samples * beams.rows * beams.cells * len(lines)))
+    for part in paths.split(count, 1):
+        by_rows, place, slope, zoom, zooming, length = part[:, :, None, :, None].unbind(-1)
+        by_rows = by_rows > 0
+        number, size = (torch.where(by_rows, *pair) for pair in ((height, width), (width, height)))
+        line = lines - number // 2
+        first = (lines.minimum(number) + 1) * torch.where(by_rows, width + 3, 1)
+        stride = torch.where(by_rows, 1, width + 3)
+        corners = [
+            (first + i * stride, w * length) for i, w in _neighbours(place + line * slope, size)
+        ]
+        plane = (height + 3) * (width + 3)
+        if depth == beams.rows == 1:
+            yield [(index + plane, weight) for index, weight in corners]
+            continue
+        levels = _neighbours(depth // 2 + heights * (beams.pitch * (zoom + line * zooming)), depth)
+        yield [(i + k * plane, w * share) for i, w in corners for k, share in levels]
+
+
+def _neighbours(place: Tensor, size: Tensor | int) -> list[tuple[Tensor, Tensor]]:
+    place = place.clamp_min(-1).clamp_max(size)
+    below = place.detach().floor()
+    return [(below.long() + 1, below + 1 - place), (below.long() + 2, place - below)]

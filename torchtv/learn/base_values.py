@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchtv.driver.solver import Solver
+from torchtv.problem.model import PLAIN_TV
+from torchtv.regularizers.tv import TV
 
 _VERSION = 1
 _NAMES = ("mu", "beta", "tau")
@@ -56,7 +58,8 @@ def restored(solver: Solver, entries: dict[str, Tensor]) -> Solver:
 
 
 def _model(solver: Solver) -> tuple[float, ...]:
-    model, tv = solver.model, solver.model.tv
+    model = solver.model
+    tv = model.regularizer if isinstance(model.regularizer, TV) else PLAIN_TV
     bases = [kind.__name__ for kind in type(solver).__mro__]
     kind = next((index for index, name in enumerate(_KINDS) if name in bases), -1)
     lower, upper = model.bounds or (None, None)

@@ -1,22 +1,20 @@
 """The data step, for use in networks of one's own."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_count, check_positive
-from torchtv._final import final
+from torchtv._checks import check_count, check_positive, report_if
 from torchtv._tensors import as_float, is_concrete
+from torchtv.driver.implicit_gradient import with_gradient
 from torchtv.driver.solution import ConvergenceWarning
 from torchtv.driver.solver import Number
+from torchtv.problem.conjugate_gradients import System, conjugate_gradients
 from torchtv.problem.inputs import solving
 from torchtv.problem.model import Model
-from torchtv.problem.positive_systems import solve_positive
 from torchtv.problem.problem import Problem
-from torchtv.regularizers.tv import TV
 
 _DIGITS = 0.6  # the share of the dtype's digits that the default `tol` asks for
 _REFUSAL = "data_consistency has no second derivatives for an A without an exact data step"
@@ -61,35 +59,37 @@ def data_consistency(
         f = as_float(f, "f")
         f = f.to(f.dtype.to_complex())
     with solving(f):
-        problem = Problem(f, A, Model(TV()), 1.0)
+        problem = Problem(f, A, Model())
         layout = problem.layout
-        v, epsilon = problem.packed_image(v, "v"), layout.per_sample(damping, "damping")
+        v, epsilon = problem.layout.checked_image(v, "v"), layout.per_sample(damping, "damping")
         if problem.is_empty:
             return layout.unpack(v)
-        if problem.data_step is not None:
-            return layout.unpack(problem.data_step(v, epsilon))
+        if problem.data.exact_step is not None:
+            return layout.unpack(problem.data.exact_step(v, epsilon))
         check_positive(damping, "damping, for an operator without an exact data step,")
         tol = torch.finfo(v.dtype).eps ** _DIGITS if tol is None else tol
         return layout.unpack(_iterated(problem, v, epsilon, tol, max_iter))
 
 
 def _iterated(problem: Problem, v: Tensor, damping: Tensor, tol: float, max_iter: int) -> Tensor:
+    def warn() -> None:
+        warnings.warn(
+            f"data_consistency stopped at max_iter={max_iter} before it met tol={tol:.1g}; "
+            "raise damping, max_iter or tol",
+            ConvergenceWarning,
+            stacklevel=6,
+        )
+
     def solve(right: Tensor) -> Tensor:
         """(AᵀA + damping · I)⁻¹ right."""
-        x, converged = solve_positive(
-            problem, lambda x: problem.gram(x).addcmul(damping, x), right, tol, max_iter, damping
-        )
-        if not converged:
-            warnings.warn(
-                f"data_consistency stopped at max_iter={max_iter} before it met tol={tol:.1g}; "
-                "raise damping, max_iter or tol",
-                ConvergenceWarning,
-                stacklevel=4,
-            )
-        return x
+        system = System(problem.A.gram, None, damping)
+        found = conjugate_gradients(problem.layout, system, right, max_iter, tol, damping)
+        if tol:
+            report_if(found.unfinished, warn)
+        return found.x
 
     def pull(u: Tensor) -> Tensor:
-        return problem.At(problem.f - problem.A(u))
+        return problem.A.H(problem.f - problem.A(u))
 
     if torch.compiler.is_compiling() and tol:  # a trace could not stop early
         return torch.compiler.disable(_iterated)(problem, v, damping, tol, max_iter)
@@ -99,20 +99,5 @@ def _iterated(problem: Problem, v: Tensor, damping: Tensor, tol: float, max_iter
         u = v + solve(pull(v))
     if not torch.is_grad_enabled():
         return u
-    return _Solved.apply(pull(u) + damping * (v - u), u, solve)
-
-
-class _Solved(torch.autograd.Function):
-    """Returns u, which makes the residual vanish; so du = (AᵀA + damping · I)⁻¹ d residual."""
-
-    @staticmethod
-    def forward(ctx: Any, residual: Tensor, u: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
-        ctx.solve = solve
-        ctx.save_for_backward(residual)
-        return u.clone()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        with torch.no_grad(), solving(gradient):
-            pulled = ctx.solve(gradient)
-        return final(pulled, _REFUSAL, gradient, *ctx.saved_tensors), None, None
+    # u makes this residual vanish, so du = (AᵀA + damping · I)⁻¹ d residual.
+    return with_gradient(u, [pull(u) + damping * (v - u)], lambda g: [solve(g)], _REFUSAL)

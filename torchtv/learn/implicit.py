@@ -8,11 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from torchtv._checks import all_finite
-from torchtv._final import final
-from torchtv._tensors import full_precision, is_concrete
+from torchtv._devices import may_wait
 from torchtv.driver.algorithm import Step, map_states
+from torchtv.driver.implicit_gradient import with_gradient
 from torchtv.driver.loop import divergence
 from torchtv.driver.policies import Settings, State
+from torchtv.driver.running import image_of, run
 from torchtv.driver.solution import ConvergenceWarning
 from torchtv.driver.solver import Number, Solver
 from torchtv.learn.anderson import fixed_point
@@ -33,8 +34,8 @@ class Implicit(nn.Module):
 
     At a fixed point s = T(s, θ) of the solver's step, a loss with gradient g has
     ∂L/∂θ = (∂T/∂θ)ᵀv, where v = g + (∂T/∂s)ᵀv. The backward pass solves that by Anderson's method,
-    with the solver's `tol` and `max_iter`. θ is whatever requires a gradient: `f`, `mu`, `weight`
-    and the operator's parameters. There are no second derivatives.
+    with the solver's `tol` and `max_iter`. θ is whatever requires a gradient: `f`, `mu`, the
+    weights, and the parameters of the operator and the regulariser. There are no second derivatives.
     `layer(f, A)` maps `(..., m)` to `(..., H, W)`.
 
     >>> A = operators.PartialDCT((16, 16), ratio=0.5)
@@ -56,30 +57,31 @@ class Implicit(nn.Module):
         *,
         mu: Number | None = None,
         weight: Tensor | None = None,
+        data_weight: Tensor | None = None,
         x0: Tensor | None = None,
     ) -> Tensor:
         """Reconstruct, with the arguments of a solver. The minimiser has no gradient for `x0`."""
         solver = self.solver
-        with torch.no_grad():
-            solution = solver.solve(f, A, mu=mu, weight=weight, x0=x0)
-        if solution.state is None or not torch.is_grad_enabled():
-            return solution.image
-        fixed, beta = solution.state
-        assert beta is not None
         with solving(f):
-            problem = solver.problem(f, A, mu, weight)
-            problem.at_fixed_point = True
-            settings = solver.step_sizes.resumed(
-                solver.step_sizes.first(problem, solver.tol > 0), beta
-            )
-
-            outputs = _tensors(solver.step(problem, fixed, **settings))
-            image = _FixedPoint.apply(_Adjoint(solver, problem, settings, fixed), *outputs)
-        return problem.layout.unpack(image)
+            with torch.no_grad():
+                problem, values = solver.problem(f, A, mu, weight, data_weight, x0)
+                if problem.is_empty:
+                    return image_of(solver, problem, values)
+                fixed, last = run(solver, problem, values)[0][:2]
+            if not torch.is_grad_enabled():
+                return problem.layout.unpack(fixed.image)
+            problem, values = solver.problem(f, A, mu, weight, data_weight, None)
+            problem, sizes = problem.replace(at_fixed_point=True), solver.step_sizes
+            settings = sizes.first(problem, values, solver.tol > 0)
+            settings = sizes.resumed(settings, last["beta"]) if "beta" in last else settings
+            coefficients = solver.coefficients(problem, settings)
+            outputs = _tensors(solver.step(problem, fixed, **coefficients))
+        adjoint = _Adjoint(solver, problem, coefficients, fixed)
+        return problem.layout.unpack(with_gradient(fixed.image, outputs, adjoint.solve, _REFUSAL))
 
 
 def _tensors(state: State) -> list[Tensor]:
-    return [x for x in state if x is not None]
+    return [x for x in state if isinstance(x, Tensor)]
 
 
 class _Adjoint(NamedTuple):
@@ -105,18 +107,23 @@ class _Adjoint(NamedTuple):
                     ConvergenceWarning,
                     stacklevel=2,
                 )
-        return self._transposed(gradient, with_numbers=True)[0](parts)
+        parts = self._transposed(gradient, with_numbers=True)[0](parts)
+        # A gradient that arrives infinite is a loss scaler's probe, and is passed on.
+        if may_wait(gradient) and all_finite(gradient) and not all(map(all_finite, parts)):
+            divergence(self.solver)()
+        return parts
 
     def _transposed(self, gradient: Tensor, with_numbers: bool) -> tuple[Step, list[Tensor]]:
         """The map v ↦ g + (∂T/∂s)ᵀv, and g."""
-        number = self.problem.mu.shape
+        number = self.problem.layout.scalar_shape
 
         def leaf(x: Tensor) -> Tensor:
             return x.detach().requires_grad_(
-                with_numbers or x.shape != number or x is self.fixed[0]
+                (x.is_floating_point() or x.is_complex())
+                and (with_numbers or x.shape != number or x is self.fixed[0])
             )
 
-        with torch.enable_grad(), full_precision(gradient):
+        with torch.enable_grad():
             state = map_states(leaf, self.fixed)
             settings = {name: x.detach() for name, x in self.settings.items()}
             outputs = _tensors(self.solver.step(self.problem, state, **settings))
@@ -139,22 +146,3 @@ class _Adjoint(NamedTuple):
             return parts
 
         return step, start
-
-
-class _FixedPoint(torch.autograd.Function):
-    """Takes T(s, θ) and returns the image of s; its backward pass turns g into v."""
-
-    @staticmethod
-    def forward(ctx: Any, adjoint: _Adjoint, *outputs: Tensor) -> Tensor:
-        ctx.adjoint = adjoint
-        ctx.save_for_backward(*outputs)
-        return adjoint.fixed.image.clone()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        with torch.no_grad(), solving(gradient):
-            parts = ctx.adjoint.solve(gradient)
-        # A gradient that arrives infinite is a loss scaler's probe, and is passed on.
-        if is_concrete(gradient) and all_finite(gradient) and not all(map(all_finite, parts)):
-            raise divergence(ctx.adjoint.solver)
-        return None, *(final(x, _REFUSAL, gradient, *ctx.saved_tensors) for x in parts)

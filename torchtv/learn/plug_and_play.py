@@ -8,21 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtv._checks import all_finite, check_count
-from torchtv._tensors import is_concrete
+from torchtv._checks import check_count, report_unless_finite
+from torchtv._tensors import full_precision
 from torchtv.automatic.noise import noise_level
 from torchtv.driver.solution import DivergenceError
 from torchtv.driver.solver import Number
 from torchtv.learn.steps import LEAST_NOISE, fit, tv_solution
-from torchtv.problem.inputs import solving
+from torchtv.problem.inputs import one_call
 from torchtv.problem.layout import Layout
-from torchtv.problem.model import Model
+from torchtv.problem.model import NEUMANN_TV, Model
 from torchtv.problem.problem import Problem
-from torchtv.problem.units import units
-from torchtv.regularizers.tv import TV
 
-_TRUST = 0.23  # in the denoised image, as in DPIR (Zhang et al., 2021)
-_FINAL_TRUST = 20.0  # no denoiser follows the last data step, so it must let little noise back in
+_DAMPING = 0.23  # times σ²/σₖ², as in DPIR (Zhang et al., 2021)
+_FINAL_DAMPING = 20.0  # no denoiser follows the last data step, so it must let little noise back in
 #: The first and the last noise level, in mean slopes of the TV solution, about its own error.
 _LEVELS = (2.0, 0.3)
 _LEVEL_NAMES = ("sigma", "noise", "noise_level", "ths")
@@ -80,30 +78,27 @@ class PlugAndPlay(nn.Module):
             noise: the standard deviation of the noise in `f`; by default as in `reconstruct`.
             x0: an image to start from, in place of the TV solution.
         """
-        with solving(f):
-            problem = Problem(f, A, Model(TV(boundary="neumann")), 1.0)
-            layout = problem.layout
-            if problem.is_empty:
-                return layout.unpack(problem.back_projection)
-            sigma = noise_level(problem, noise)
-            z = tv_solution(problem, sigma) if x0 is None else problem.packed_image(x0, "x0")
-            levels, dampings = self._schedule(problem, z, sigma)
-
-        previous = z
-        for level, damping, momentum in zip(levels, dampings, self.momentum.to(z.dtype)):
-            clean = self._denoise(layout, fit(problem, z, damping), level)
-            previous, z = clean, clean.lerp(previous, -momentum)
-        u = fit(problem, z, dampings[-1])
-        if is_concrete(u) and not all_finite(u):
-            raise DivergenceError(
-                "PlugAndPlay's denoiser gave NaN or infinity; scale f to its training range"
-            )
+        with one_call():
+            with full_precision(f):
+                problem = Problem(f, A, Model(NEUMANN_TV), x0=x0)
+                layout = problem.layout
+                if problem.is_empty:
+                    return layout.unpack(problem.data.back_projection)
+                sigma = noise_level(problem.replace(x0=None), noise)
+                z = tv_solution(problem, sigma) if problem.x0 is None else problem.x0
+                levels, dampings = self._schedule(problem, z, sigma)
+            previous = z
+            for level, damping, momentum in zip(levels, dampings, self.momentum.to(z.dtype)):
+                clean = self._denoise(layout, fit(problem, z, damping), level)
+                previous, z = clean, clean.lerp(previous, -momentum)
+            u = fit(problem, z, dampings[-1])
+            report_unless_finite(u, _refuse_overflow)
         return layout.unpack(u)
 
     def _schedule(self, problem: Problem, start: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """σₖ and εₖ, with the layers first."""
-        _, contrast, curvature, _, _ = units(problem)
-        slope = problem.tv.value(start) / problem.pixels + LEAST_NOISE * contrast
+        _, contrast, curvature, _, _ = problem.units
+        slope = problem.prior.value(start) / problem.layout.pixels + LEAST_NOISE * contrast
         first, last = ((c * slope).hypot(sigma / curvature.sqrt()) for c in _LEVELS)
         column = (-1, *[1] * start.ndim)
         gain = {
@@ -112,9 +107,9 @@ class PlugAndPlay(nn.Module):
         }
         progress = torch.linspace(1, 0, self.layers, dtype=start.dtype, device=start.device)
         levels = first * (last / first) ** progress.flip(0).view(column) * gain["level"]
-        trust = torch.cat([_TRUST / levels.square(), _FINAL_TRUST / last.square()[None]])
-        least = (LEAST_NOISE * problem.gain).square()
-        return levels, (trust * sigma.square() + least) * gain["damping"]
+        precision = torch.cat([_DAMPING / levels.square(), _FINAL_DAMPING / last.square()[None]])
+        least = (LEAST_NOISE * problem.data.gain).square()
+        return levels, (precision * sigma.square() + least) * gain["damping"]
 
     def _denoise(self, layout: Layout, u: Tensor, level: Tensor) -> Tensor:
         rank, parts = len(layout.shape), 1 + layout.complex
@@ -150,6 +145,12 @@ class PlugAndPlay(nn.Module):
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}"
+
+
+def _refuse_overflow() -> None:
+    raise DivergenceError(
+        "PlugAndPlay's denoiser gave NaN or infinity; scale f to its training range"
+    )
 
 
 def _level_argument(denoiser: Any) -> str | None:

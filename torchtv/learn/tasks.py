@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchtv import operators
 from torchtv._tensors import generator
-from torchtv.operators.noise import add_noise
-from torchtv.operators.rows import row_count
+from torchtv.operators.core.noise import add_noise
+from torchtv.operators.sensing.rows import row_count
 
 #: How often each kind of operator is drawn, and the share of its problems that are noisy.
 OPERATORS = {

@@ -8,22 +8,21 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchtv._checks import all_finite, check_choice, check_count
-from torchtv._tensors import full_precision, is_concrete
+from torchtv._checks import check_choice, check_count, report_unless_finite
+from torchtv._released import former_names
+from torchtv._tensors import full_precision
 from torchtv.automatic.noise import noise_level, stated_noise
 from torchtv.driver.loop import divergence
 from torchtv.driver.solver import Number
 from torchtv.kernels.grid import without_wrap
 from torchtv.learn.steps import LEAST_NOISE, fit, tv_solution
-from torchtv.learn.tvnet_layers import AdaptiveLayer, Layer, Tuning, _Filters
-from torchtv.problem.inputs import solving
-from torchtv.problem.model import Model
+from torchtv.learn.tvnet_layers import AdaptiveLayer, Layer, Tuning
+from torchtv.problem.inputs import one_call
+from torchtv.problem.model import NEUMANN_TV, Model
 from torchtv.problem.problem import Problem
-from torchtv.problem.units import first_estimate, units
-from torchtv.regularizers.tv import TV
+from torchtv.problem.starts import first_estimate
 
-__all__ = ["TVNet", "_Filters", "_Layer"]
-_Layer = Layer  # released pickles look for these two here
+__getattr__ = former_names(__name__)
 
 #: The shipped weights, and whether each set is adaptive.
 PRETRAINED = {"general": ("tvnet_general", True), "compressive": ("tvnet", False)}
@@ -36,9 +35,9 @@ class _Setting(NamedTuple):
     """A problem, in the units that the layers work in."""
 
     problem: Problem
-    #: The image's root mean square, or 1 where `lit` is False.
+    #: The image's root mean square, or 1 where `nonzero` is False.
     unit: Tensor
-    lit: Tensor
+    nonzero: Tensor
     #: Of the noise, over unit².
     variance: Tensor
 
@@ -46,7 +45,7 @@ class _Setting(NamedTuple):
         return (x / self.unit).flatten(0, 1)[:, None]
 
     def image(self, planes: Tensor, like: Tensor) -> Tensor:
-        return planes.reshape(like.shape) * (self.unit * self.lit)
+        return planes.reshape(like.shape) * (self.unit * self.nonzero)
 
     def log_size(self, x: Tensor) -> Tensor:
         """The log of the root mean square in units, brought to order one."""
@@ -123,28 +122,32 @@ class TVNet(nn.Module):
             noise: the standard deviation of the noise in `f`. Without it, an adaptive network
                 estimates it as `reconstruct` does, and a plain one assumes none.
         """
-        return self._images(f, A, noise, every_layer=False)[-1]
+        with one_call():
+            return self._images(f, A, noise, every_layer=False)[-1]
 
     def iterates(self, f: Tensor, A: Any, *, noise: Number | None = None) -> Tensor:
         """Every layer's image, `(layers, ..., H, W)`, for deep supervision."""
-        return torch.stack(self._images(f, A, noise, every_layer=True))
+        with one_call():
+            return torch.stack(self._images(f, A, noise, every_layer=True))
 
     def _images(self, f: Tensor, A: Any, noise: Number | None, every_layer: bool) -> list[Tensor]:
-        with solving(f):
-            problem = Problem(f, A, Model(TV(boundary="neumann")), 1.0)
+        with full_precision(f):
+            problem = Problem(f, A, Model(NEUMANN_TV))
             layout = problem.layout
             if len(layout.shape) != 2:
                 raise ValueError(f"TVNet cannot handle volumes, got shape {layout.shape}; use ADMM")
             if problem.is_empty:
-                return [layout.unpack(problem.back_projection)] * self.layers
+                return [layout.unpack(problem.data.back_projection)] * self.layers
             problem.warn_if_blind_to_mean()
             sigma = (noise_level if self.adaptive else stated_noise)(problem, noise)
             start = tv_solution(problem, sigma) if self.adaptive else first_estimate(problem)
-            unit = problem.length(start) / math.sqrt(math.prod(layout.shape) * layout.channels)
-            lit = unit > 0
-            unit = torch.where(lit, unit, 1)
-            variance = (sigma / unit).square() + (LEAST_NOISE * problem.gain).square()
-            setting = _Setting(problem, unit, lit, variance)
+            unit = problem.layout.length(start) / math.sqrt(
+                math.prod(layout.shape) * layout.channels
+            )
+            nonzero = unit > 0
+            unit = torch.where(nonzero, unit, 1)
+            variance = (sigma / unit).square() + (LEAST_NOISE * problem.data.gain).square()
+            setting = _Setting(problem, unit, nonzero, variance)
 
         steps = self._adaptive_steps if self.adaptive else self._plain_steps
         images = [
@@ -152,8 +155,7 @@ class TVNet(nn.Module):
             for index, u in enumerate(steps(setting, start))
             if every_layer or index == self.layers - 1
         ]
-        if is_concrete(images[-1]) and not all_finite(images[-1]):
-            raise divergence(self)
+        report_unless_finite(images[-1], divergence(self))
         return [layout.unpack(u) for u in images]
 
     def _plain_steps(self, setting: _Setting, start: Tensor) -> Iterator[Tensor]:
@@ -222,7 +224,7 @@ def made_adaptive(plain: TVNet) -> TVNet:
 
 def _smoothed(problem: Problem, u: Tensor, ahead: Tensor) -> Tensor:
     """The longest stable step down the gradient of ‖Du‖²/2, taken from `ahead`."""
-    return ahead - 0.25 * problem.tv.Dt(without_wrap(problem.tv.D(u)))
+    return ahead - 0.25 * problem.prior.Lt(without_wrap(problem.prior.L(u)))
 
 
 def _smooth_start(problem: Problem, start: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
@@ -242,11 +244,14 @@ def _lasting_signs(setting: _Setting, start: Tensor) -> list[Tensor]:
     problem = setting.problem
     with full_precision(start):
         varying = (start - start.mean((2, 3), keepdim=True)) / setting.unit
-        seen, size = problem.length(problem.A(varying)) / problem.gain, problem.length(varying)
-        squares = (problem.tv.D(varying).square() + (LEAST_NOISE / 10) ** 2).sum(0)
+        seen, size = (
+            problem.layout.length(problem.A(varying)) / problem.data.gain,
+            problem.layout.length(varying),
+        )
+        squares = (problem.prior.L(varying).square() + (LEAST_NOISE / 10) ** 2).sum(0)
         return [
-            (setting.variance / problem.gain.square()).log() / 4 + 2,
-            units(problem).sampling_ratio.log() + 2,
+            (setting.variance / problem.data.gain.square()).log() / 4 + 2,
+            problem.units.sampling_ratio.log() + 2,
             2 * squares.sqrt().sqrt().mean((1, 2, 3), keepdim=True).log() + 3,
             ((seen + LEAST_NOISE) / (size + LEAST_NOISE) + LEAST_NOISE).log(),
         ]

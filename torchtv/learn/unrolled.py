@@ -1,17 +1,19 @@
 """A fixed number of a solver's steps, as a network."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, cast
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchtv._checks import all_finite, check_choice, check_count
-from torchtv._tensors import is_concrete
+from torchtv._checks import check_choice, check_count, report_unless_finite
+from torchtv._tensors import pad_dims
+from torchtv.driver.algorithm import first_state
 from torchtv.driver.loop import divergence
 from torchtv.driver.policies import Settings, State
+from torchtv.driver.running import returned
 from torchtv.driver.solver import Number, Solver
 from torchtv.kernels.grid import without_wrap
 from torchtv.learn import base_values
@@ -19,8 +21,7 @@ from torchtv.problem.inputs import solving
 from torchtv.problem.problem import Problem
 
 # Bounds on each log-gain, which keep the parameters positive and finite in float32.
-_LOG_LIMITS = {"mu": 12.0, "beta": 12.0, "tau": 3.0, "rho": 6.0}
-_STABLE_LOG_LIMIT = 12.0
+_LOG_LIMIT, _LOG_LIMITS = 12.0, {"tau": 3.0, "rho": 6.0}
 _LONGEST_STEP = 0.9995  # of 2/‖A‖², where the sigmoid must start from a finite logit
 _SHRINKAGE_HINT = (
     "shrinkage is called as shrinkage(v, threshold) on differences of shape {}, and must return "
@@ -30,7 +31,9 @@ _SHRINKAGE_HINT = (
 
 def check_differentiable(solver: Any, wrapper: str) -> None:
     if not isinstance(solver, Solver) or not solver.trainable:
-        raise TypeError(f"{wrapper} takes FTVCS, IADM or ADMM, got {type(solver).__name__}")
+        raise TypeError(
+            f"{wrapper} takes FTVCS, IADM, ADMM or your own Solver, got {type(solver).__name__}"
+        )
 
 
 class Unrolled(nn.Module):
@@ -101,10 +104,11 @@ class Unrolled(nn.Module):
         *,
         mu: Number | None = None,
         weight: Tensor | None = None,
+        data_weight: Tensor | None = None,
         x0: Tensor | None = None,
     ) -> Tensor:
-        """Reconstruct. `mu`, `weight` and `x0` are those of the solver's `solve`."""
-        return self._images(f, A, mu, weight, x0, every_layer=False)[-1]
+        """Reconstruct. The options are those of the solver's `solve`."""
+        return self._images(f, A, mu, weight, data_weight, x0, every_layer=False)[-1]
 
     def iterates(
         self,
@@ -113,53 +117,52 @@ class Unrolled(nn.Module):
         *,
         mu: Number | None = None,
         weight: Tensor | None = None,
+        data_weight: Tensor | None = None,
         x0: Tensor | None = None,
     ) -> Tensor:
         """Every layer's image, `(layers, ..., H, W)`, for deep supervision."""
-        return torch.stack(self._images(f, A, mu, weight, x0, every_layer=True))
+        return torch.stack(self._images(f, A, mu, weight, data_weight, x0, every_layer=True))
 
     def schedule(self, f: Tensor, A: Any) -> dict[str, Tensor]:
         """The parameters that the layers use on this problem, each `(layers, *batch)`."""
-        problem = self.solver.problem(f, A, None, None)
-        rows, shape = self._settings(problem), (self.layers, *problem.layout.batch)
-        return {name: torch.stack([row[name] for row in rows]).reshape(shape) for name in rows[0]}
+        problem, mu = self.solver.problem(f, A, None, None, None, None)
+        shape = (self.layers, *problem.layout.batch)
+        return {name: x.reshape(shape) for name, x in self._settings(problem, mu).items()}
 
-    def _settings(self, problem: Problem) -> list[Settings]:
+    def _settings(self, problem: Problem, mu: Tensor) -> Settings:
+        """Those of all layers at once, with the layers first."""
         sizes = self.solver.step_sizes
-        first = sizes.first(problem, to_tolerance=False)
-        rows = [dict(sizes.scheduled(first, k, self.layers)) for k in range(self.layers)]
-        if self.trained:
-            limits = _LOG_LIMITS | ({"tau": _STABLE_LOG_LIMIT} if self.stable else {})
-            limited = [self.log_gain[n].clamp(-limits[n], limits[n]) for n in self.trained]
-            # One stack gives every gain a gradient, even one that this problem leaves unused.
-            gains = torch.stack(limited).to(problem.mu.dtype).exp().expand(-1, self.layers)
-            for name, per_layer in zip(self.trained, gains.unbind()):
-                for row, gain in zip(rows, per_layer.unbind()):
-                    if name == "tau" and self.stable:
-                        limit = 2 / problem.squared_norm
-                        share = (row[name] / limit).clamp_max(_LONGEST_STEP)
-                        row[name] = limit * share * gain / (1 - share + share * gain)
-                    else:
-                        row[name] = row[name] * gain
-        return rows
+        rows = [sizes.first(problem, mu, to_tolerance=False)]
+        for k in range(self.layers):
+            rows.append(sizes.scheduled(rows[-1], k, self.layers))
+        settings = {name: torch.stack([row[name] for row in rows[1:]]) for name in rows[0]}
+        if not self.trained:
+            return settings
+        limits = _LOG_LIMITS | ({"tau": _LOG_LIMIT} if self.stable else {})
+        bounds = [limits.get(name, _LOG_LIMIT) for name in self.trained]
+        limited = [self.log_gain[name].clamp(-x, x) for name, x in zip(self.trained, bounds)]
+        # One stack gives every gain a gradient, even one that this problem leaves unused.
+        gains = pad_dims(torch.stack(limited).to(mu.dtype).exp(), mu.ndim)
+        for name, gain in zip(self.trained, gains.unbind()):
+            if name == "tau" and self.stable:
+                limit = 2 / problem.data.lipschitz
+                share = (settings[name] / limit).clamp_max(_LONGEST_STEP)
+                settings[name] = limit * share * gain / (1 - share + share * gain)
+            else:
+                settings[name] = settings[name] * gain
+        return settings
 
-    def _images(
-        self,
-        f: Tensor,
-        A: Any,
-        mu: Number | None,
-        weight: Tensor | None,
-        x0: Tensor | None,
-        every_layer: bool,
-    ) -> list[Tensor]:
+    def _images(self, f: Tensor, *inputs: Any, every_layer: bool) -> list[Tensor]:
         with solving(f):
-            problem = self.solver.problem(f, A, mu, weight)
+            problem, mu = self.solver.problem(f, *inputs)
             if problem.is_empty:
-                return [problem.layout.unpack(problem.back_projection)] * self.layers
-            problem.start_from(x0)
+                return [problem.layout.unpack(problem.data.back_projection)] * self.layers
             problem.warn_if_blind_to_mean()
-            settings, state = self._settings(problem), self.solver.init(problem)
-            self.solver.prepare(problem)
+            stacks = self.solver.coefficients(problem, self._settings(problem, mu))
+            settings = [
+                dict(zip(stacks, row)) for row in zip(*[x.unbind() for x in stacks.values()])
+            ]
+            state = first_state(self.solver, problem)
             problems = [self._with_shrinkage(problem, k) for k in range(self.layers)]
 
             def advance(state: State, first: int, last: int) -> tuple[State, list[Tensor]]:
@@ -179,22 +182,22 @@ class Unrolled(nn.Module):
                 else:
                     state, kept = advance(state, *span)
                 images += kept
-        if is_concrete(images[-1]) and not all_finite(images[-1]):
-            raise divergence(self)
-        return [problem.layout.unpack(image) for image in images]
+            report_unless_finite(images[-1], divergence(self))
+        return [returned(problem, image) for image in images]
 
     def _with_shrinkage(self, problem: Problem, layer: int) -> Problem:
         if self.shrinkage is None:
             return problem
         listed = isinstance(self.shrinkage, nn.ModuleList)
         module = self.shrinkage[layer] if listed else self.shrinkage  # type: ignore[index]
-        tv = problem.tv
+        prior = problem.prior
+        neumann = prior.fused and prior.grid.neumann
 
         def shrink(field: Tensor, threshold: Tensor) -> Tensor:
-            counted = tv.grid.counted(field)
+            counted = without_wrap(field) if neumann else field
             v = counted.transpose(0, 1).flatten(1, 2)
             try:
-                w = module(v, threshold if tv.weight is None else threshold * tv.weight)
+                w = module(v, threshold if prior.weight is None else threshold * prior.weight)
             except (TypeError, RuntimeError) as error:
                 if type(error) not in (TypeError, RuntimeError):  # out of memory, or a signal
                     raise
@@ -206,9 +209,9 @@ class Unrolled(nn.Module):
                     "it works on differences, and torchtv.PlugAndPlay takes a denoiser of images"
                 )
             w = w.unflatten(1, (len(field), -1)).transpose(0, 1)
-            return field - without_wrap(field - w) if tv.grid.neumann else w
+            return field - without_wrap(field - w) if neumann else w
 
-        return cast(Problem, _WithShrinkage(problem, shrink))
+        return problem.replace(prior=prior.with_shrinkage(shrink))
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         """The gains mean nothing without the values that they multiply."""
@@ -228,13 +231,3 @@ class Unrolled(nn.Module):
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, shared={self.shared}, stable={self.stable}"
-
-
-class _WithShrinkage:
-    """A view of a problem with another shrinkage."""
-
-    def __init__(self, problem: Problem, shrink: Callable[[Tensor, Tensor], Tensor]) -> None:
-        self.problem, self.shrink = problem, shrink
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.problem, name)

@@ -1,76 +1,81 @@
-"""The data step for operators that have no exact one: z = v + Aᵀq, (AAᵀ + εI) q = f − Av."""
+"""Conjugate gradients, for each sample on its own."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtv._devices import WAIT_EVERY, is_plain, may_wait
 from torchtv._tensors import divide
-from torchtv.problem.problem import Problem
+from torchtv.problem.layout import Layout
 
-#: With a warm start the errors vanish as the outer iteration settles. With fewer steps than this,
-#: an ill-conditioned operator such as a Radon transform keeps it from settling.
-STEPS = 8
-_FULL_STEPS = 200
+Map = Callable[[Tensor], Tensor]
+
+_ROUNDINGS = 10  # of the right side. Below that a residual is rounding, and dividing by it unsafe.
 
 
-def approximate_data_step(
-    problem: Problem, v: Tensor, f: Tensor, damping: Tensor, q: Tensor, Atq: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Improve the guess q, and return it with its back-projection."""
-    if problem.at_fixed_point:
-        q = q.detach()
-        q = q + _Inverse.apply(f - problem.A(v + problem.At(q)) - damping * q, damping, problem)
-        return q, problem.At(q)
-    residual = f - problem.A(v + Atq) - damping * q
-    correction, back_projected = conjugate_gradients(problem, residual, damping)
-    return q + correction, Atq + back_projected
+class System(NamedTuple):
+    """The positive semidefinite map x ↦ adjoint(factor(x)) + damping · x.
+
+    Without an `adjoint`, `factor` is the whole symmetric product.
+    """
+
+    factor: Map
+    adjoint: Map | None
+    damping: Tensor
+    preconditioner: Map | None = None
+
+
+class Result(NamedTuple):
+    x: Tensor
+    #: factor(x), which comes for free.
+    mapped: Tensor
+    #: The samples that have not met the tolerance.
+    unfinished: Tensor
 
 
 def conjugate_gradients(
-    problem: Problem,
-    residual: Tensor,
-    damping: Tensor,
-    steps: int = STEPS,
+    layout: Layout,
+    system: System,
+    right: Tensor,
+    max_iter: int,
     tol: float = 0.0,
-    preconditioned: bool = False,
-) -> tuple[Tensor, Tensor]:
-    """Solve (AAᵀ + εI) q = residual from zero, perhaps with the operator's B; return q and Aᵀq."""
+    least: Tensor | None = None,
+) -> Result:
+    """Solve from zero; `tol=0` takes all steps.
 
-    def steered(r: Tensor) -> Tensor:
-        if not (preconditioned and problem.preconditioner.ndim):
-            return r
-        return problem.precondition(r, damping) * (problem.gain.square() + damping)
-
-    unit = problem.length(residual).detach()  # normalised, so that no square leaves float32
-    residual = divide(residual, unit)
-    direction = steered(residual)
-    size = problem.dot(residual, direction)
-    floor = max(tol, 10 * torch.finfo(size.dtype).eps) ** 2 * size.detach()
-    q, Atq = torch.zeros_like(residual), problem.layout.pack(problem.example)
-    for done in range(1, steps + 1):
-        back_projected = problem.At(direction)
-        curvature = problem.dot(back_projected, back_projected)
-        curvature = curvature + damping * problem.dot(direction, direction)
-        length = divide(size, curvature * (size > floor))  # dividing rounding by rounding is unsafe
-        q, Atq = q + length * direction, Atq + length * back_projected
-        if done == steps or (tol and (size <= floor).all()):
+    `tol` bounds the relative residual, or the relative error if the `least` eigenvalue is given.
+    """
+    factor, adjoint, damping, precondition = system
+    precondition = precondition or (lambda r: r)
+    unit = layout.length(right).detach()  # normalised, so that no square leaves float32
+    residual = divide(right, unit)
+    direction = precondition(residual)
+    size = layout.dot(residual, direction)
+    floor = (
+        max(tol * (least is None), _ROUNDINGS * torch.finfo(size.dtype).eps) ** 2 * size.detach()
+    )
+    x, mapped, going = torch.zeros_like(right), torch.zeros_like(unit), size > floor
+    every = 1 if is_plain(right) else WAIT_EVERY
+    for done in range(1, max_iter + 1):
+        image, damped = factor(direction), damping * direction
+        curvature = layout.dot(image, image if adjoint else direction) + layout.dot(
+            direction, damped
+        )
+        length = divide(size, curvature * going)
+        x, mapped = x.addcmul(length, direction), mapped.addcmul(length, image)
+        if done == max_iter and not tol:
             break
-        residual = residual - length * (problem.A(back_projected) + damping * direction)
-        wanted = steered(residual)
-        before, size = size, problem.dot(residual, wanted)
-        direction = wanted + divide(size, before * (before > floor)) * direction
-    return q * unit, Atq * unit
-
-
-class _Inverse(torch.autograd.Function):
-    """(AAᵀ + εI)⁻¹ as a constant symmetric map, whose derivative is itself."""
-
-    @staticmethod
-    def forward(ctx: Any, residual: Tensor, damping: Tensor, problem: Problem) -> Tensor:
-        ctx.arguments = (damping.detach(), problem)
-        return conjugate_gradients(problem, residual, damping, _FULL_STEPS, tol=1e-5)[0]
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Inverse.apply(gradient, *ctx.arguments), None, None
+        residual = residual.addcmul(
+            length, (adjoint(image) if adjoint else image) + damped, value=-1
+        )
+        preconditioned = precondition(residual)
+        before, size = size, layout.dot(residual, preconditioned)
+        going = going & (size > floor)
+        if least is not None:
+            going = going & (size > (tol * least * layout.length(x)) ** 2)
+        if tol and done % every == 0 and may_wait(x) and not going.any():
+            break
+        direction = preconditioned.addcmul(divide(size, before * going), direction)
+    return Result(x * unit, mapped * unit, going)

@@ -10,52 +10,92 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._checks import all_finite, check_finite
-from torchtv._tensors import as_float, complex_dtype, full_precision, is_concrete
+from torchtv._checks import (
+    all_finite,
+    broadcasts_to,
+    check_finite,
+    check_positive,
+    check_same_device,
+    one_wait,
+)
+from torchtv._devices import is_plain, may_wait
+from torchtv._tensors import as_float, complex_dtype, full_precision, is_concrete, real_dtype
 from torchtv.operators.base import Operator
-from torchtv.operators.cache import checked_once
-from torchtv.operators.combined import Stack
-from torchtv.operators.foreign import StackedPhysics, as_operator
-from torchtv.operators.masks import Subset
+from torchtv.operators.core.cache import checked_once
+from torchtv.operators.core.masks import Weighted
+from torchtv.operators.wrappers.combined import Stack
+from torchtv.operators.wrappers.foreign import StackedPhysics, as_operator
 
 #: Projectors that interpolate differently each way stay below this; a wrong scale or a missing
 #: flip or conjugate lies above it.
 _ADJOINT_MISMATCH = 0.2
 
 
-def solving(f: Any) -> AbstractContextManager[Any]:
-    """The context of one solve: full precision, and operators that do not change."""
-    like = f if isinstance(f, Tensor) else torch.empty(0, device="cpu")
-    return full_precision(like) if torch.compiler.is_compiling() else _solving(like)
-
-
 @contextlib.contextmanager
-def _solving(like: Tensor) -> Iterator[None]:
-    with full_precision(like), checked_once():
+def _one_call() -> Iterator[None]:
+    with one_wait(), checked_once():
         yield
 
 
-def checked_inputs(f: Any, A: Any) -> tuple[Tensor, Operator, Tensor]:
-    """f, the operator, and an example of its images."""
+def one_call() -> AbstractContextManager[Any]:
+    """Within it operators do not change, and checks on a device wait until its end."""
+    return contextlib.nullcontext() if torch.compiler.is_compiling() else _one_call()
+
+
+def solving(f: Any) -> AbstractContextManager[Any]:
+    """`one_call`, in full precision."""
+    return full_precision(f) if torch.compiler.is_compiling() else _solving(f)
+
+
+@contextlib.contextmanager
+def _solving(like: Any) -> Iterator[None]:
+    with one_wait(), checked_once(), full_precision(like):
+        yield
+
+
+def checked_inputs(
+    f: Any, A: Any, data_weight: Any = None
+) -> tuple[Tensor, Operator, Tensor, Tensor | None]:
+    """f, the operator, an example of its images, and the weights in the shape of f."""
     if hasattr(A, "physics_list") and not isinstance(f, Tensor):
         A = StackedPhysics(A, f)
     if isinstance(A, StackedPhysics) or (isinstance(A, Stack) and isinstance(f, list | tuple)):
         f = A.join(f)
+        data_weight = A.join(data_weight) if isinstance(data_weight, list | tuple) else data_weight
     f, keep = _unmasked(f)
     operator = as_operator(A, f)
     operator.check_measurements(f)
     if keep is not None:
-        operator = Subset(operator, keep)
-    if is_concrete(f) and not all_finite(f):  # what is not measured may be anything
+        operator = Weighted(operator, keep)
+    weight = None if data_weight is None else _checked_weight(data_weight, f)
+    if is_concrete(f) and not (is_plain(f) and all_finite(f)):
         measured = operator.measured(operator.image_like(torch.zeros_like(f)))
-        f = torch.where(measured | f.isfinite(), f, 0)
-        check_finite(f, "f", "; to leave entries out, pass a NumPy masked array or use a Mask")
+        measured = measured if weight is None else measured & (weight > 0)
+        f = torch.where(measured | f.isfinite(), f, 0)  # what is not measured may be anything
+        check_finite(
+            f,
+            "f",
+            "; to leave entries out, pass a NumPy masked array, use a Mask or give them a data_weight of 0",
+        )
     image = operator.image_like(f)
     if image.numel() and not f.is_complex() and operator.flat_response(image).is_complex():
         f = f.to(complex_dtype(f))
-    if image.numel() and is_concrete(f):
-        _test_adjoint(operator.inner if isinstance(operator, Subset) else operator, image)
-    return f, operator, image
+    if image.numel() and may_wait(f):
+        _test_adjoint(operator.inner if isinstance(operator, Weighted) else operator, image)
+    return f, operator, image, weight
+
+
+def _checked_weight(value: Any, f: Tensor) -> Tensor:
+    weight = as_float(value, "data_weight")
+    check_positive(weight, "data_weight", or_zero=True)
+    if weight.ndim:
+        check_same_device(weight, "data_weight", f, "f")
+    if not broadcasts_to(weight.shape, f.shape):
+        raise ValueError(
+            f"data_weight must broadcast to the shape of f, {tuple(f.shape)}, "
+            f"got {tuple(weight.shape)}"
+        )
+    return weight.to(f.device, real_dtype(f)).expand(f.shape)
 
 
 def _unmasked(f: Any) -> tuple[Tensor, Tensor | None]:

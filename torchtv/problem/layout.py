@@ -9,11 +9,12 @@ channels, real and imaginary parts). Measurements are (N, 1, ..., 1, m) and per-
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchtv._checks import broadcasts_to, check_same_device
-from torchtv._tensors import as_tensor, real_dtype
-from torchtv.kernels.rearranging import join_complex, split_complex
+from torchtv._checks import broadcasts_to, check_finite, check_same_device
+from torchtv._tensors import as_float, as_tensor, inner, real_dtype
+from torchtv.kernels.pointwise import join_complex, split_complex
 
 
 class Layout:
@@ -36,6 +37,10 @@ class Layout:
         self.dims = tuple(range(-self.ndim, 0))
         self.scalar_shape = (self.samples, *[1] * self.ndim)
         self.measurement_shape = tuple(f.shape)
+        #: Real numbers per sample.
+        self.pixels = self.planes * math.prod(shape)
+        #: Zeros with the shape, dtype and device of the caller's images; they take no memory.
+        self.example = image.new_zeros(()).expand(image.shape)
         self._like = f
         if self.measurement_shape[: len(self.batch)] != self.batch:
             raise ValueError(
@@ -59,6 +64,17 @@ class Layout:
     def unpack_measurements(self, f: Tensor) -> Tensor:
         return f.reshape(self.measurement_shape)
 
+    def dot(self, x: Tensor, y: Tensor) -> Tensor:
+        """The inner product per sample of two images, fields or measurements."""
+        product = inner(x, y, self.ndim)
+        return product.sum(0) if x.ndim > self.ndim + 1 else product
+
+    def length(self, x: Tensor) -> Tensor:
+        """The 2-norm per sample of an image, a field or measurements."""
+        x = torch.view_as_real(x).flatten(-2) if x.is_complex() else x
+        lengths = torch.linalg.vector_norm(x, dim=self.dims, keepdim=True)
+        return torch.linalg.vector_norm(lengths, dim=0) if x.ndim > self.ndim + 1 else lengths
+
     def per_sample(self, value: Any, name: str) -> Tensor:
         """One number per sample; a tensor's dimensions line up with the batch's from the left."""
         like = self._like
@@ -75,7 +91,7 @@ class Layout:
                 f"{name} must be one number, or one per sample with shape {self.batch}, got {given}"
             )
         value = value.to(like.device, real_dtype(like)).reshape(aligned)
-        return value.expand(self.batch).reshape(self.scalar_shape)
+        return value.expand(self.batch).reshape(self.scalar_shape).contiguous()
 
     def from_operator(self, value: Tensor, per_channel: bool) -> Tensor:
         """A number that the operator gave for each of its own samples, as one for each of ours."""
@@ -86,6 +102,26 @@ class Layout:
     def for_operator(self, scalar: Tensor) -> Tensor:
         """A per-sample number, shaped to broadcast against the caller's images."""
         return scalar.reshape(*self.batch, *[1] * (len(self.shape) + self.joint))
+
+    def zeros(self) -> Tensor:
+        """Packed images that take no memory."""
+        zero = self._like.new_zeros((), dtype=real_dtype(self._like))
+        return zero.expand(self.samples, self.planes, *self.shape)
+
+    def checked_image(self, x: Any, name: str) -> Tensor:
+        """A caller's images, packed, in the problem's dtype; one may serve the whole batch."""
+        x, like = as_float(x, name), self.example
+        check_same_device(x, name, like, "f")
+        if x.shape[-len(self.shape) :] != self.shape or not broadcasts_to(x.shape, like.shape):
+            raise ValueError(
+                f"{name} must have the images' shape {tuple(like.shape)}, got {tuple(x.shape)}"
+            )
+        if x.is_complex() and not like.is_complex():
+            raise ValueError(
+                f"{name} is complex, but this problem's images are real; pass {name}.real"
+            )
+        check_finite(x, name)
+        return self.pack(x.to(like.dtype).expand(like.shape).contiguous())
 
     def per_pixel(self, value: Any, name: str) -> Tensor:
         """A real map that broadcasts against the images and is shared by coupled channels."""

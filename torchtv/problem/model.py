@@ -5,30 +5,49 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from torchtv._checks import check_choice, check_positive
+from torchtv.fidelities import FIDELITIES
+from torchtv.regularizers.base import Regularizer
 from torchtv.regularizers.tv import TV
 
 Bounds = tuple[float | None, float | None]
-Fidelity = Literal["l2", "l1"]
+FidelityName = Literal["l2", "l1", "poisson"]
+
+PLAIN_TV, NEUMANN_TV = TV(), TV(boundary="neumann")
 
 
 @dataclass(frozen=True)
 class Model:
-    tv: TV
+    regularizer: Regularizer = PLAIN_TV
     bounds: Bounds | None = None
-    fidelity: Fidelity = "l2"
+    fidelity: FidelityName = "l2"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.tv, TV):
-            raise TypeError(f"tv must be a torchtv.TV, got {self.tv!r}")
-        check_choice(self.fidelity, "fidelity", ("l2", "l1"))
+        check_choice(self.fidelity, "fidelity", tuple(FIDELITIES))
         if self.bounds is not None:
             object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
+
+
+def chosen_regularizer(tv: Any, regularizer: Any, default: Regularizer = PLAIN_TV) -> Regularizer:
+    """`tv=` is the older name of `regularizer=`."""
+    if tv is not None and regularizer is not None:
+        raise ValueError("give tv or regularizer, not both; to use both, pass their sum")
+    name, chosen = ("regularizer", regularizer) if tv is None else ("tv", tv)
+    if chosen is not None and not isinstance(chosen, Regularizer):
+        raise TypeError(f"{name} must be a torchtv.TV or another Regularizer, got {chosen!r}")
+    return default if chosen is None else chosen
 
 
 def _checked_bounds(bounds: Any) -> Bounds | None:
     problem = (
         f"bounds must be (lower, upper) with lower < upper and None for no bound, got {bounds}"
     )
+    if any(
+        [
+            getattr(x, "requires_grad", False)
+            for x in (bounds if isinstance(bounds, tuple | list) else [bounds])
+        ]
+    ):
+        raise TypeError("bounds are fixed and get no gradient; pass numbers, or clamp the result")
     try:
         lower, upper = (None if bound is None else float(bound) for bound in bounds)
     except (TypeError, ValueError):

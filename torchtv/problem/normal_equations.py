@@ -5,29 +5,27 @@ import math
 import torch
 from torch import Tensor
 
-from torchtv._fft import forward_fft, half_spectrum, inverse_fft
-from torchtv.problem.problem import Problem
-
-
-def is_fft_diagonal(problem: Problem) -> bool:
-    """Whether the data term can join the FFT solve, which makes the splitting z = u needless."""
-    return problem.model.fidelity == "l2" and not problem.exact and problem.spectrum is not None
+from torchtv._fft import forward_fft, full_spectrum, half_spectrum, inverse_fft
+from torchtv.problem.data_term import DataTerm
+from torchtv.regularizers.prior import Prior
 
 
 class NormalEquations:
-    """(DᵀD + shift · I + weight · AᵀA)⁻¹ (right + weight · Aᵀf), by one FFT pair."""
+    """(LᵀL + shift · I + weight · AᵀA)⁻¹ (right + weight · Aᵀf), by one FFT pair."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.layout = layout = problem.layout
-        spectrum, laplacian = problem.spectrum, problem.tv.laplacian(half=not layout.complex)
+    def __init__(self, data: DataTerm, prior: Prior) -> None:
+        self.layout = layout = data.A.layout
+        spectrum, laplacian = data.A.spectrum, prior.eigenvalues
+        if layout.complex:
+            laplacian = full_spectrum(laplacian, layout.shape)
         assert spectrum is not None
         if not layout.complex:
             spectrum = half_spectrum(spectrum)
-        # Where neither D nor A sees a frequency, the right side is zero and any divisor will do.
-        invertible = laplacian + (laplacian + spectrum == 0)
+        # Where neither L nor A sees a frequency, the right side is zero and any divisor will do.
+        invertible = laplacian + ((spectrum == 0) & (laplacian <= _rounding(laplacian)))
         # Masked here, because a large weight would spread its rounding over unseen frequencies.
-        data = forward_fft(layout.unpack(problem.back_projection), layout.shape)
-        self.data = _interleaved(data * (spectrum > 0))
+        measured = forward_fft(layout.unpack(data.back_projection), layout.shape)
+        self.data = _interleaved(measured * (spectrum > 0))
         self.size = math.prod(layout.shape)  # dividing by it here saves the inverse FFT a pass
         # Each entry twice, for the real and the imaginary part: a last axis of 2 is slow.
         self.spectrum, self.laplacian, self.invertible = (
@@ -50,5 +48,6 @@ def _interleaved(spectrum: Tensor) -> Tensor:
     return torch.view_as_real(spectrum).flatten(-2)
 
 
-def normal_equations(problem: Problem) -> NormalEquations:
-    return problem.once("normal equations", lambda: NormalEquations(problem))
+def _rounding(eigenvalues: Tensor) -> Tensor:
+    """What is left of the zero frequency, if the filters sum to zero only within rounding."""
+    return (10 * torch.finfo(eigenvalues.dtype).eps) ** 2 * eigenvalues.amax()

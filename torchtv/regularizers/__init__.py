@@ -1,1 +1,1 @@
-"""Total variation: the differences D, their adjoint, shrinkage and the Laplacian solve."""
+"""The priors Σ φ(Lu), one to a file, with what they share."""

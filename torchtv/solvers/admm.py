@@ -7,36 +7,44 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchtv._released import former_names
 from torchtv._signatures import listing_options
-from torchtv._tensors import divide
+from torchtv.driver.optimality import Optimality, Residuals
 from torchtv.driver.policies import Settings, StepSizes, StoppingRule
 from torchtv.driver.solver import Number, Solver
-from torchtv.driver.stopping import Optimality, Residuals
-from torchtv.problem.conjugate_gradients import approximate_data_step
-from torchtv.problem.model import Bounds, Fidelity
-from torchtv.problem.normal_equations import is_fft_diagonal, normal_equations
+from torchtv.kernels.pointwise import relax
+from torchtv.problem.inexact_step import approximate_data_step
+from torchtv.problem.model import Bounds, FidelityName
 from torchtv.problem.problem import Problem
-from torchtv.problem.units import first_estimate, units
-from torchtv.regularizers.tv import TV
-from torchtv.solvers.primal_dual import PrimalDualState
-from torchtv.solvers.step_sizes import BalancedPenalty
+from torchtv.problem.starts import first_estimate
+from torchtv.regularizers.base import Regularizer
+from torchtv.solvers.balancing import BalancedPenalty
+from torchtv.solvers.primal_dual import PrimalDualState, reflection
+
+__getattr__ = former_names(__name__)
 
 _REVIEW_EVERY = 5  # a review costs about half an iteration
+#: Over-relaxation (Eckstein, 1994). It amplifies the error of an inexact data step, which gets less.
+_RELAXATION = {"exact": 1.8, "inexact": 1.5}
 
 
-class ADMMState(NamedTuple):
-    """Each splitting has a multiplier; those that the model does not need are None."""
+class Iterates(NamedTuple):
+    """A splitting's multiplier is its penalty times the distance from its target.
+
+    Those that the model does not need are None.
+    """
 
     image: Tensor
-    u: Tensor
-    target: Tensor  # for w = Du; it stands for λ = β(Du − target), so Du need not be kept
-    beta: Tensor  # the β in that formula
-    eta: Tensor | None = None  # for z = u, where z fits the data
-    zeta: Tensor | None = None  # for y = u, where y keeps the bounds
-    outliers: Tensor | None = None  # r, under the ℓ1 norm
-    xi: Tensor | None = None  # for Az − f = r
-    q: Tensor | None = None  # conjugate gradients' last solution
-    Atq: Tensor | None = None
+    x: Tensor  # u, with any further unknowns of the prior
+    target: Tensor  # for w = Dx, with λ = β(Dx − target)
+    beta: Tensor
+    z_target: Tensor | None  # for z = u, where z fits the data, with η = penalty · (u − z_target)
+    y_target: Tensor | None  # for y = u, where y keeps the bounds
+    penalty: Tensor
+    r: Tensor | None  # the residual, where the data term is not least squares
+    xi: Tensor | None  # the multiplier of Az − f = r
+    q: Tensor | None  # conjugate gradients' last solution
+    Atq: Tensor | None
 
 
 class ADMM(Solver):
@@ -57,9 +65,9 @@ class ADMM(Solver):
         tol: a sample stops when its optimality conditions hold this well; 0 runs exactly
             `max_iter` iterations with fixed penalties.
         max_iter: the most iterations.
-        tv: a `TV`, for anisotropy, boundaries, colour coupling and axis weights.
+        regularizer: the prior, by default `TV()`; `tv` is another name for it.
         bounds: `(lower, upper)` for the image, with None for no bound.
-        fidelity: "l1" makes the data term μ‖Au − f‖₁.
+        fidelity: "l1" makes the data term μ‖Au − f‖₁, and "poisson" μ Σ (Au − f log Au).
 
     >>> A = operators.PartialDCT((32, 32))
     >>> bool(torchtv.ADMM(mu=500, bounds=(0, 1))(A(torchtv.phantom(32)), A).min() >= 0)
@@ -67,7 +75,7 @@ class ADMM(Solver):
     """
 
     beta: Number | None
-    handles_constraints = True
+    handles_constraints = handles_unknowns = True
     trainable = ("mu", "beta", "rho")
 
     @listing_options
@@ -78,16 +86,24 @@ class ADMM(Solver):
         beta: Number | None = None,
         tol: float = 1e-4,
         max_iter: int = 5000,
-        tv: TV | None = None,
+        tv: Regularizer | None = None,
+        regularizer: Regularizer | None = None,
         bounds: Bounds | None = None,
-        fidelity: Fidelity = "l2",
+        fidelity: FidelityName = "l2",
     ) -> None:
-        super().__init__(mu, tol, max_iter, tv=tv, bounds=bounds, fidelity=fidelity)
+        super().__init__(
+            mu,
+            tol=tol,
+            max_iter=max_iter,
+            tv=tv,
+            regularizer=regularizer,
+            bounds=bounds,
+            fidelity=fidelity,
+        )
         self._keep("beta", beta)
 
-    @property
-    def stopping(self) -> StoppingRule:
-        return Optimality(_residuals, first=_REVIEW_EVERY, every=_REVIEW_EVERY, looks_back=True)
+    def stopping(self, problem: Problem) -> StoppingRule:
+        return Optimality(problem, _residuals, _REVIEW_EVERY, _REVIEW_EVERY, looks_back=True)
 
     @property
     def step_sizes(self) -> StepSizes:
@@ -96,120 +112,117 @@ class ADMM(Solver):
     def config(self) -> dict[str, Any]:
         return super().config() | {"beta": self.beta}
 
-    def prepare(self, problem: Problem) -> None:
-        if is_fft_diagonal(problem):
-            normal_equations(problem)
-        else:
-            _ = problem.data_step, problem.tv.laplacian()
+    def coefficients(self, problem: Problem, settings: Settings) -> Settings:
+        """`rho` is the penalty of z = u and of y = u, relative to β."""
+        mu, beta, rho = settings["mu"], settings["beta"], settings["rho"]
+        damping = problem.data.damping(penalty := rho * beta, mu)
+        return {"mu": mu, "beta": beta, "rho": rho, "penalty": penalty, "damping": damping}
 
-    def init(self, problem: Problem) -> ADMMState:
-        u = first_estimate(problem)
-        Du, robust = problem.tv.D(u), problem.model.fidelity == "l1"
-        iterative = not is_fft_diagonal(problem) and problem.data_step is None
-
-        def zeros(like: Tensor, needed: bool) -> Tensor | None:
-            return torch.zeros_like(like) if needed else None
-
-        return ADMMState(
-            *(u, u, Du, torch.ones_like(problem.mu)),
-            eta=zeros(u, not is_fft_diagonal(problem)),
-            zeta=zeros(u, problem.model.bounds is not None),
-            outliers=zeros(problem.f, robust),
-            xi=zeros(problem.f, robust),
-            q=zeros(problem.f, iterative),
-            Atq=zeros(u, iterative),
+    def init(self, problem: Problem) -> Iterates:
+        u, data, zero = first_estimate(problem), problem.data, problem.layout.per_sample(0.0, "")
+        has_z = problem.normal_equations is None
+        has_r = has_z and data.exact_step is None and not data.is_plain
+        has_q = has_z and (problem.A.data_step(problem.f) if has_r else data.exact_step) is None
+        r, xi, q = (torch.zeros_like(problem.f) if x else None for x in (has_r, has_r, has_q))
+        return Iterates(
+            *(u, problem.prior.unknowns(u), problem.prior.zero_field(u), zero),
+            *(u if has_z else None, u if problem.model.bounds else None, zero),
+            *(r, xi, q, torch.zeros_like(u) if has_q else None),
         )
 
-    @staticmethod
     def step(
-        problem: Problem, state: ADMMState, mu: Tensor, beta: Tensor, rho: Tensor
-    ) -> ADMMState:
-        """`rho` is the penalty of z = u and of y = u, relative to β."""
-        _, u, target, old_beta, eta, zeta, *_ = state
-        tv, penalty, relax = problem.tv, rho * beta, _relaxation(state)
-
+        self,
+        problem: Problem,
+        state: Iterates,
+        mu: Tensor,
+        beta: Tensor,
+        rho: Tensor,
+        penalty: Tensor,
+        damping: Tensor,
+    ) -> Iterates:
+        prior, relaxation = problem.prior, _RELAXATION["exact" if state.q is None else "inexact"]
+        u, image, z_target, y_target = prior.image(state.x), None, None, None
         # Each split variable is updated, over-relaxed and offset by its multiplier into a target.
-        ratio = old_beta / beta  # λ/β = ratio · (Du − target)
-        w = problem.shrink(tv.D((1 + ratio, u), (-ratio, target)), 1 / beta)
-        relaxed = (torch.full_like(beta, relax), w)
-        target = tv.D((1 - relax - ratio, u), relaxed, (ratio, target))
-        image, others = None, []
-        if eta is not None:
-            offset = eta * penalty.reciprocal()  # a quotient's backward pass costs twice as much
-            image, state = _fit_data(problem, state, u + offset, mu, penalty)
-            z = u.lerp(image, relax).sub_(offset)
-            others.append((rho, z))
-        if zeta is not None and problem.model.bounds is not None:
-            offset = zeta * penalty.reciprocal()
-            image = (u + offset).clamp(*problem.model.bounds)
-            y = u.lerp(image, relax).sub_(offset)
-            others.append((rho, y))
-
+        target = prior.w_step(state.x, state.target, state.beta, beta, relaxation)
+        if state.z_target is not None:
+            v = reflection(u, state.z_target, state.penalty, penalty)  # u + η/penalty
+            image, state = _fit_data(problem, state, v, mu, penalty, damping, relaxation)
+            z_target = relax(u, v, image, relaxation)[0]
+        if state.y_target is not None and problem.model.bounds is not None:
+            v = reflection(u, state.y_target, state.penalty, penalty)
+            image = v.clamp(*problem.model.bounds)
+            y_target = relax(u, v, image, relaxation)[0]
         # u comes as close to all targets as it can, and the multipliers take up what is left.
-        right = tv.Dt(target, *others)
-        if eta is None:
-            u = normal_equations(problem)(right, None if zeta is None else rho, mu / beta)
+        if z_target is None:
+            assert problem.normal_equations is not None
+            right = prior.Lt(target) if y_target is None else prior.Lt(target) + rho * y_target
+            x = problem.normal_equations(right, None if y_target is None else rho, mu / beta)
+        elif y_target is None:
+            x = prior.u_step(target, z_target, rho)
         else:
-            u = tv.solve(right, rho if zeta is None else 2 * rho)
-        eta = None if eta is None else penalty * (u - z)
-        zeta = None if zeta is None else penalty * (u - y)
+            x = prior.u_step(target, (z_target + y_target) / 2, 2 * rho)
+        image = x if image is None else image
         # Not `_replace`, whose result PyTorch 2.9 cannot return from a compiled function.
-        return ADMMState(u if image is None else image, u, target, beta, eta, zeta, *state[6:])
+        return Iterates(image, x, target, beta, z_target, y_target, penalty, *state[7:])
+
+    def objective(self, problem: Problem, state: Iterates, mu: Tensor) -> Tensor:
+        return problem.objective(state.image, mu, state.x)
 
     def can_follow(self, problem: Problem, state: Any) -> bool:
-        """Released pickles hold the target as a tuple, and for these problems `solve` ran ADMM."""
-        if isinstance(state, ADMMState):
-            return isinstance(state.target, tuple)
-        ran_admm = problem.model.bounds or is_fft_diagonal(problem) or problem.data_step is None
+        """For these problems, `solve` has returned ADMM's state, and now returns its own."""
+        ran_admm = problem.model.bounds or problem.normal_equations or not problem.data.exact_step
         return isinstance(state, PrimalDualState) and bool(ran_admm)
 
-    def refreshed(self, problem: Problem, state: ADMMState) -> ADMMState:
-        return state if state.q is None else state._replace(Atq=problem.At(state.q))
-
-
-def _residuals(problem: Problem, old: ADMMState, new: ADMMState, settings: Settings) -> Residuals:
-    """The step is that of u, lengthened by how far the other splittings are from being met."""
-    beta, curvature = new.beta, units(problem).curvature
-    penalty, apart = settings["rho"] * beta, torch.zeros_like(beta)
-    factors: dict[str, Any] = {"eta": 1, "zeta": 1, "outliers": penalty / curvature.sqrt()}
-    for name, factor in (factors | dict.fromkeys(("xi", "q"), curvature.sqrt())).items():
-        if (after := getattr(new, name)) is not None:
-            apart = apart + problem.length(after - getattr(old, name)) * factor
-    step = (new.u - old.u).abs() + apart / (penalty * problem.pixels**0.5)
-    lam = problem.tv.D((beta, new.u), (-beta, new.target))
-    return Residuals(new.u, lam, step, 1 / (beta * problem.tv.axis_scale**2))
-
-
-def _relaxation(state: ADMMState) -> float:
-    """Over-relaxation also amplifies the error of an inexact data step, so that gets less."""
-    return 1.8 if state.q is None else 1.5
+    def refreshed(self, problem: Problem, state: Iterates) -> Iterates:
+        return state if state.q is None else state._replace(Atq=problem.A.H(state.q))
 
 
 def _fit_data(
-    problem: Problem, state: ADMMState, v: Tensor, mu: Tensor, penalty: Tensor
-) -> tuple[Tensor, ADMMState]:
-    """The z-step; under the ℓ1 norm it fits f + r, and r takes up the outliers."""
-    r, xi = state.outliers, state.xi
-    if r is None or xi is None or problem.exact:
-        return _least_squares(problem, state, v, problem.f, penalty, problem.damping(penalty, mu))
-    curvature = units(problem).curvature
+    problem: Problem,
+    state: Iterates,
+    v: Tensor,
+    mu: Tensor,
+    penalty: Tensor,
+    damping: Tensor,
+    relaxation: float,
+) -> tuple[Tensor, Iterates]:
+    """The z-step. For a data term that has none, z fits f + r, and r takes its prox."""
+    r, xi, f = state.r, state.xi, problem.f
+    if r is None or xi is None:
+        return _least_squares(problem, state, v, f, penalty, damping)
+    curvature = problem.units.curvature
     kappa = penalty / curvature  # the penalty of Az − f = r
-    z, state = _least_squares(problem, state, v, problem.f + r + xi / kappa, penalty, curvature)
-    target = r + _relaxation(state) * (problem.A(z) - problem.f - r) - xi / kappa
-    size = target.abs()
-    r = target * divide((size - mu / kappa).clamp_min(0), size)
-    return z, state._replace(outliers=r, xi=kappa * (r - target))
+    z, state = _least_squares(problem, state, v, f + r + xi / kappa, penalty, curvature)
+    target = r + relaxation * (problem.A(z) - f - r) - xi / kappa
+    r = problem.data.fidelity.prox(target, mu / kappa)
+    return z, state._replace(r=r, xi=kappa * (r - target))
 
 
 def _least_squares(
-    problem: Problem, state: ADMMState, v: Tensor, f: Tensor, penalty: Tensor, damping: Tensor
-) -> tuple[Tensor, ADMMState]:
+    problem: Problem, state: Iterates, v: Tensor, f: Tensor, penalty: Tensor, damping: Tensor
+) -> tuple[Tensor, Iterates]:
     """argmin ‖Az − f‖² + damping · ‖z − v‖²."""
     if state.q is not None and state.Atq is not None:
         # Kept in the units of a multiplier, the guess stays valid when the penalty changes.
         guess = (state.q / penalty, state.Atq / penalty)
         q, Atq = approximate_data_step(problem, v, f, damping, *guess)
         return v + Atq, state._replace(q=q * penalty, Atq=Atq * penalty)
-    step = problem.data_step if f is problem.f else problem.data_step_for(f)
+    step = problem.data.exact_step if f is problem.f else problem.A.data_step(f)
     assert step is not None
     return step(v, damping), state
+
+
+def _residuals(problem: Problem, old: Iterates, new: Iterates, settings: Settings) -> Residuals:
+    """The step is that of u, lengthened by how far the other splittings are from being met."""
+    prior, length, root = problem.prior, problem.layout.length, problem.units.curvature.sqrt()
+    u, old_u = prior.image(new.x), prior.image(old.x)
+    apart, ratio = torch.zeros_like(new.beta), old.penalty / new.penalty
+    for before, after in zip(old[4:6], new[4:6]):
+        if after is not None:
+            apart = apart + length(u - after - ratio * (old_u - before))
+    for before, after, factor in zip(old[7:10], new[7:10], (1 / root, *[root / new.penalty] * 2)):
+        if after is not None:
+            apart = apart + length(after - before) * factor
+    step = (u - old_u).abs() + apart / problem.layout.pixels**0.5
+    lam = new.beta * (prior.L(new.x) - new.target)
+    return Residuals(new.x, lam, step, 1 / (new.beta * prior.gain**2))

@@ -10,10 +10,10 @@ from torchtv._checks import check_positive
 from torchtv._signatures import listing_options
 from torchtv.driver.policies import StepSizes
 from torchtv.driver.solver import Number
-from torchtv.problem.model import Bounds, Fidelity
+from torchtv.problem.model import Bounds, FidelityName
 from torchtv.problem.problem import Problem
-from torchtv.regularizers.tv import TV
-from torchtv.solvers.linearized import Linearized, back_projection, u_step
+from torchtv.regularizers.base import Regularizer
+from torchtv.solvers.linearized import Linearized
 from torchtv.solvers.step_sizes import Continuation
 
 
@@ -39,7 +39,7 @@ class FTVCS(Linearized):
         tol: a sample moves on to the next β when ‖u⁺ − u‖ ≤ tol · ‖u‖, and stops after the last.
             With 0, the values of β share the `max_iter` iterations evenly.
         max_iter: the most iterations.
-        tv: a `TV`, for anisotropy, boundaries, colour coupling and axis weights.
+        regularizer: the prior, by default `TV()`; `tv` is another name for it.
         bounds, fidelity: only `ADMM` and `reconstruct` take other than the defaults.
 
     >>> A = operators.PartialDCT((32, 32))
@@ -56,11 +56,22 @@ class FTVCS(Linearized):
         tau: Number | None = None,
         tol: float = 1e-3,
         max_iter: int = 5000,
-        tv: TV | None = None,
+        tv: Regularizer | None = None,
+        regularizer: Regularizer | None = None,
         bounds: Bounds | None = None,
-        fidelity: Fidelity = "l2",
+        fidelity: FidelityName = "l2",
     ) -> None:
-        super().__init__(mu, tol, max_iter, tv=tv, bounds=bounds, fidelity=fidelity)
+        super().__init__(
+            mu,
+            tol=tol,
+            max_iter=max_iter,
+            tv=tv,
+            regularizer=regularizer,
+            bounds=bounds,
+            fidelity=fidelity,
+        )
+        if isinstance(tau, str):
+            raise ValueError(f'FTVCS takes a number or None as tau, got {tau!r}; "bb" needs IADM')
         self._keep("tau", tau)
         if not isinstance(beta, Sequence):
             self._keep("beta", beta)
@@ -74,14 +85,15 @@ class FTVCS(Linearized):
             raise ValueError(f"beta must be one value or an increasing sequence, got {beta}")
 
     def init(self, problem: Problem) -> FTVCSState:
-        return FTVCSState(back_projection(problem))
+        return FTVCSState(problem.start)
 
-    @staticmethod
     def step(
-        problem: Problem, state: FTVCSState, mu: Tensor, beta: Tensor, tau: Tensor
+        self, problem: Problem, state: FTVCSState, beta: Tensor, tau: Tensor, shift: Tensor
     ) -> FTVCSState:
-        w = problem.shrink(problem.tv.D(state.image), 1 / beta)
-        return FTVCSState(u_step(problem, state.image, [(None, w)], mu, beta, tau))
+        """`shift` is μ/(βτ)."""
+        w = problem.prior.w_step(state.image, None, None, beta)  # shrink(Du, 1/β)
+        v = problem.data.descend(state.image, tau)  # u − τAᵀ(Au − f)
+        return FTVCSState(problem.prior.u_step(w, v, shift))
 
     @property
     def step_sizes(self) -> StepSizes:

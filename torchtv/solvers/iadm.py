@@ -1,22 +1,38 @@
 """IADM, the paper's inexact alternating direction method."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from torch import Tensor
 
+from torchtv._released import former_names
 from torchtv._signatures import listing_options
-from torchtv.driver.solution import WarmStart
+from torchtv.driver.policies import State
 from torchtv.driver.solver import Number
-from torchtv.problem.model import Bounds, Fidelity
+from torchtv.problem.model import Bounds, FidelityName
 from torchtv.problem.problem import Problem
-from torchtv.regularizers.tv import TV
-from torchtv.solvers.linearized import Linearized, back_projection, u_step
+from torchtv.regularizers.base import Regularizer
+from torchtv.solvers.linearized import Linearized
+from torchtv.solvers.spectral import Secant, first_secant, spectral_step
+
+__getattr__ = former_names(__name__)
 
 
-class IADMState(NamedTuple):
+class Iterates(NamedTuple):
     image: Tensor  # u
-    Du: None  # a slot that released pickles fill
-    lam: Tensor  # λ
+    target: Tensor  # w − λ/β; the updated multiplier λ − β(w − Du) is β(Du − target)
+    beta: Tensor  # the β in that formula
+
+
+class SpectralIterates(NamedTuple):
+    image: Tensor
+    target: Tensor
+    beta: Tensor
+    # A `Secant`:
+    last_image: Tensor
+    last_gradient: Tensor
+    cap: Tensor
+    recent_step: Tensor
+    usual_step: Tensor
 
 
 class IADM(Linearized):
@@ -33,10 +49,11 @@ class IADM(Linearized):
     Args:
         mu: the weight of the data; a number, or a tensor with one per sample, as are the next two.
         beta: the penalty on w = Du.
-        tau: the step of the linearised data term; None means 1.9/‖A‖².
+        tau: the step of the linearised data term; None means 1.9/‖A‖², and "bb" takes
+            Barzilai-Borwein steps, which need fewer iterations.
         tol: a sample stops when ‖u⁺ − u‖ ≤ tol · ‖u‖; 0 runs exactly `max_iter` iterations.
         max_iter: the most iterations.
-        tv: a `TV`, for anisotropy, boundaries, colour coupling and axis weights.
+        regularizer: the prior, by default `TV()`; `tv` is another name for it.
         bounds, fidelity: only `ADMM` and `reconstruct` take other than the defaults.
 
     >>> A = operators.PartialDCT((64, 64), ratio=0.4)
@@ -51,33 +68,56 @@ class IADM(Linearized):
         mu: Number = 500.0,
         *,
         beta: Number = 64.0,
-        tau: Number | None = None,
+        tau: Number | Literal["bb"] | None = None,
         tol: float = 5e-5,
         max_iter: int = 5000,
-        tv: TV | None = None,
+        tv: Regularizer | None = None,
+        regularizer: Regularizer | None = None,
         bounds: Bounds | None = None,
-        fidelity: Fidelity = "l2",
+        fidelity: FidelityName = "l2",
     ) -> None:
-        super().__init__(mu, tol, max_iter, tv=tv, bounds=bounds, fidelity=fidelity)
+        super().__init__(
+            mu,
+            tol=tol,
+            max_iter=max_iter,
+            tv=tv,
+            regularizer=regularizer,
+            bounds=bounds,
+            fidelity=fidelity,
+        )
         self._keep("beta", beta)
-        self._keep("tau", tau)
+        if isinstance(tau, str) and tau != "bb":
+            raise ValueError(f'tau must be a number, a tensor, None or "bb", got {tau!r}')
+        if isinstance(tau, str):
+            self.tau = tau
+        else:
+            self._keep("tau", tau)
 
-    def init(self, problem: Problem) -> IADMState:
-        u = back_projection(problem)
-        return IADMState(u, None, u.new_zeros(len(problem.tv.shape), *u.shape))
+    def init(self, problem: Problem) -> State:
+        u = problem.start
+        state = Iterates(u, problem.prior.zero_field(u), problem.layout.per_sample(0.0, "beta"))
+        return SpectralIterates(*state, *first_secant(u, state.beta)) if self.is_spectral else state
 
-    @staticmethod
     def step(
-        problem: Problem, state: IADMState, mu: Tensor, beta: Tensor, tau: Tensor
-    ) -> IADMState:
-        """A pair (a, x) stands for a · x, and `tv.D(u, pair, ...)` for Du plus the pairs."""
-        tv, (u, _, lam), inverse = problem.tv, state, beta.reciprocal()
-        w = problem.shrink(tv.D(u, (inverse, lam)), inverse)  # the paper misprints the sign of λ
-        u = u_step(problem, u, [(None, w), (-inverse, lam)], mu, beta, tau)
-        lam = tv.D((beta, u), (None, lam), (-beta, w))
-        return IADMState(u, None, lam)
+        self, problem: Problem, state: State, beta: Tensor, tau: Tensor, shift: Tensor
+    ) -> State:
+        """`shift` is μ/(βτ)."""
+        prior, u = problem.prior, state.image
+        # λ ← λ − β(w − Du), and then w ← shrink(Du + λ/β, 1/β)
+        target = prior.w_step(u, state.target, state.beta, beta)
+        if not self.is_spectral:
+            v = problem.data.descend(u, tau)  # u − τAᵀ(Au − f)
+            return Iterates(prior.u_step(target, v, shift), target, beta)
+        gradient = problem.data.gradient(u)
+        length, secant = spectral_step(problem, u, gradient, tau, shift, Secant(*state[3:]))
+        u = prior.u_step(target, u - length * gradient, shift * tau / length)
+        return SpectralIterates(u, target, beta, *secant)
 
-    def _checked_state(self, problem: Problem, warm: WarmStart) -> WarmStart:
-        if isinstance(warm, WarmStart) and isinstance(warm.iterates, IADMState):
-            warm = warm._replace(iterates=warm.iterates._replace(Du=None))
-        return super()._checked_state(problem, warm)
+    @property
+    def is_spectral(self) -> bool:
+        return isinstance(self.tau, str)
+
+    def refreshed(self, problem: Problem, state: State) -> State:
+        if not self.is_spectral:
+            return state
+        return state._replace(last_gradient=problem.data.gradient(state.last_image))

@@ -1,6 +1,5 @@
-"""What FTVCS and IADM share: the linearised u-step, its τ, and the paper's start."""
+"""What FTVCS and IADM share: the linearised data term, its τ, and the paper's stopping rule."""
 
-import copy
 import warnings
 from typing import Any
 
@@ -8,71 +7,55 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import divide
-from torchtv.driver.loop import Outcome, iterate
-from torchtv.driver.policies import State, StepSizes, StoppingRule
-from torchtv.driver.solver import Number, Solver
+from torchtv.driver.loop import iterate
+from torchtv.driver.policies import Settings, State, StepSizes, StoppingRule
+from torchtv.driver.solver import Solver
 from torchtv.driver.stopping import RelativeChange
-from torchtv.kernels.sums import Term
 from torchtv.problem.problem import Problem
-from torchtv.problem.units import units
+from torchtv.solvers.admm import ADMM
 from torchtv.solvers.primal_dual import PrimalDual
-from torchtv.solvers.step_sizes import Given
+from torchtv.solvers.step_sizes import FixedSteps
 
-_TRIAL_ITERATIONS = 12
+_TRIAL_ITERATIONS = 12  # about half of what `reconstruct` takes
 _FAR = 0.25  # of the image's variations; FTVCS ends up to 0.2 away in the paper's own experiments
 _FLAT = 0.02  # of its brightness, which stands in where it has none
 _SUITABLE_BETA = 10.0  # times 1/contrast: the paper's 64, for the contrast of its images
 
 
-def back_projection(problem: Problem) -> Tensor:
-    """u⁰ = Aᵀf/‖A‖², unless the caller gave one; the paper's u⁰ = f has the wrong size."""
-    if "x0" in problem.per_sample:
-        return problem.per_sample["x0"]
-    return problem.back_projection / problem.squared_norm
-
-
-def u_step(
-    problem: Problem, u: Tensor, w: list[Term], mu: Tensor, beta: Tensor, tau: Tensor
-) -> Tensor:
-    """Solve (DᵀD + μ/(βτ) I) u⁺ = Dᵀw + μ/(βτ) (u − τg), where g = Aᵀ(Au − f)."""
-    shift = mu / (beta * tau)
-    g = problem.data_gradient(u)
-    return problem.tv.solve(problem.tv.Dt(w, (shift, u), (-mu / beta, g)), shift)
-
-
 class Linearized(Solver):
     beta: Any
-    tau: Number | None
+    tau: Any
     trainable = ("mu", "beta", "tau")
     advice = "raise max_iter or tol, or use torchtv.reconstruct, which a large mu does not slow"
 
-    @property
-    def stopping(self) -> StoppingRule:
-        return RelativeChange()
+    def stopping(self, problem: Problem) -> StoppingRule:
+        return RelativeChange(problem)
 
     @property
     def step_sizes(self) -> StepSizes:
-        return Given(self.beta, self.tau)
+        return FixedSteps(self.beta, None if isinstance(self.tau, str) else self.tau)
+
+    def coefficients(self, problem: Problem, settings: Settings) -> Settings:
+        mu, beta, tau = settings["mu"], settings["beta"], settings["tau"]
+        return {"beta": beta, "tau": tau, "shift": mu / (beta * tau)}
 
     def prepare(self, problem: Problem) -> None:
-        _ = problem.tv.laplacian(), problem.back_projection
+        super().prepare(problem)
+        _ = problem.data.gradient_step, problem.data.back_projection
 
     @torch.no_grad()
-    def confirmed(self, problem: Problem, outcome: Outcome) -> Tensor:
+    def confirmed(self, problem: Problem, state: State, settings: Settings, met: Tensor) -> Tensor:
         """Short steps also meet the paper's rule. So see whether another method gets further."""
-        u, trial = outcome.state.image, copy.copy(problem)
-        trial.per_sample = problem.per_sample | {"x0": u}
-        judge = PrimalDual(1.0, 0.0, _TRIAL_ITERATIONS)
-        better = iterate(judge, trial, {"mu": problem.mu}, None, None, None).state.image
-        contrast = units(trial).contrast
-        spread = problem.length(better - better.mean(problem.layout.dims, keepdim=True))
-        off = divide(problem.length(better - u), spread + _FLAT * problem.length(better))
-        early = (
-            outcome.converged & (off > _FAR) & (problem.objective(better) < problem.objective(u))
-        )
+        u, mu, layout = state.image, settings["mu"], problem.layout
+        trial, kind = problem.replace(x0=u), PrimalDual if PrimalDual.suits(problem) else ADMM
+        judge = kind(tol=0.0, max_iter=_TRIAL_ITERATIONS)
+        better = iterate(judge, trial, judge.step_sizes.first(trial, mu, True)).state.image
+        spread = layout.length(better - better.mean(layout.dims, keepdim=True))
+        off = divide(layout.length(better - u), spread + _FLAT * layout.length(better))
+        early = met & (off > _FAR) & (problem.objective(better, mu) < problem.objective(u, mu))
         if early.any():
-            beta = _SUITABLE_BETA * problem.mean_weight / (problem.tv.axis_scale * contrast)
-            used = outcome.settings["beta"][early].median()
+            beta = _SUITABLE_BETA * trial.pull / (problem.prior.gain**2 * trial.units.contrast)
+            used = settings["beta"][early].median()
             warnings.warn(
                 f"{type(self).__name__} met tol={self.tol:g} with {int(early.sum())} of {len(u)} "
                 f"samples still {float(off[early].max()):.0%} from the minimiser, as its steps "
@@ -81,13 +64,16 @@ class Linearized(Solver):
                 "torchtv.reconstruct, which needs no tuning",
                 stacklevel=5,
             )
-        return outcome.converged & ~early
+        return met & ~early
 
-    def diverged(self, problem: Problem, state: State) -> bool:
+    def diverged(self, problem: Problem, state: State) -> Tensor:
         """Also catches a blow-up that has not overflowed yet."""
-        misfit = problem.length(problem.A(state.image) - problem.f)
-        size = problem.length(problem.f)
-        return super().diverged(problem, state) or bool(((misfit > 10 * size) & (size > 0)).any())
+        residual, weight = problem.A(state.image) - problem.f, problem.data.relative_weight
+        misfit, size = (
+            problem.layout.length(x if weight is None else x * weight.sqrt())
+            for x in (residual, problem.f)
+        )
+        return super().diverged(problem, state) | ((misfit > 10 * size) & (size > 0))
 
     def config(self) -> dict[str, Any]:
         return super().config() | {"beta": self.beta, "tau": self.tau}

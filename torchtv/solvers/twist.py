@@ -11,17 +11,16 @@ from torchtv._tensors import divide
 from torchtv.driver.algorithm import map_states
 from torchtv.driver.policies import Settings, StepSizes, StoppingRule
 from torchtv.driver.solver import Number, Solver
-from torchtv.problem.model import Bounds, Fidelity
+from torchtv.problem.model import Bounds, FidelityName
 from torchtv.problem.problem import Problem
-from torchtv.regularizers.tv import TV
-from torchtv.solvers.linearized import back_projection
+from torchtv.regularizers.base import Regularizer
 
 # The two-step weights are optimal for eigenvalues of AᵀA/‖A‖² in [ξ, 1]. A compressive A has
 # zero eigenvalues, so ξ is the small value that serves for severely ill-posed problems.
 _XI = 1e-4
 _ALPHA = 1 + ((1 - math.sqrt(_XI)) / (1 + math.sqrt(_XI))) ** 2
 _BETA = 2 * _ALPHA / (1 + _XI)
-_DENOISER_STEPS = 10
+_DENOISER_STEPS = 10  # as in the paper's comparison
 # After a rejected two-step move the objective barely changes for a while, however far it is from
 # its minimum. So each change counts for the following iterations too, fading by this factor.
 _FADE = 0.85
@@ -34,21 +33,19 @@ class TwISTState(NamedTuple):
     residual_before: Tensor
     dual: Tensor  # of the denoiser, kept so that its few steps add up to an exact solve
     objective: Tensor
-    pace: Tensor  # the largest recent relative change of the objective
+    recent_change: Tensor  # the largest recent relative change of the objective
 
 
 class _RecentChange(StoppingRule):
     looks_back = False
 
-    def change(
-        self, problem: Problem, old: None, new: TwISTState, settings: Settings, iteration: int
-    ) -> Tensor:
-        return new.pace
+    def change(self, old: None, new: TwISTState, settings: Settings, iteration: int) -> Tensor:
+        return new.recent_change
 
 
 class _InverseNorm(StepSizes):
-    def first(self, problem: Problem, to_tolerance: bool) -> Settings:
-        return {"mu": problem.mu, "tau": 1 / problem.squared_norm}
+    def first(self, problem: Problem, mu: Tensor, to_tolerance: bool) -> Settings:
+        return {"mu": mu, "tau": 1 / problem.data.lipschitz}
 
 
 class TwIST(Solver):
@@ -63,13 +60,15 @@ class TwIST(Solver):
         mu: the weight of the data; a number, or a tensor with one per sample.
         tol: a sample stops when the objective's recent changes are at most this share of it.
         max_iter: the most iterations.
-        tv: a `TV`, for anisotropy, boundaries, colour coupling and axis weights.
+        regularizer: the prior, by default `TV()`; `tv` is another name for it.
         bounds, fidelity: only `ADMM` and `reconstruct` take other than the defaults.
 
     >>> A = operators.PartialDCT((32, 32))
     >>> torchtv.TwIST(mu=500)(A(torchtv.phantom(32)), A).shape
     torch.Size([32, 32])
     """
+
+    trainable = ()
 
     @listing_options
     def __init__(
@@ -78,44 +77,54 @@ class TwIST(Solver):
         *,
         tol: float = 1e-3,
         max_iter: int = 5000,
-        tv: TV | None = None,
+        tv: Regularizer | None = None,
+        regularizer: Regularizer | None = None,
         bounds: Bounds | None = None,
-        fidelity: Fidelity = "l2",
+        fidelity: FidelityName = "l2",
     ) -> None:
-        super().__init__(mu, tol, max_iter, tv=tv, bounds=bounds, fidelity=fidelity)
+        super().__init__(
+            mu,
+            tol=tol,
+            max_iter=max_iter,
+            tv=tv,
+            regularizer=regularizer,
+            bounds=bounds,
+            fidelity=fidelity,
+        )
 
-    @property
-    def stopping(self) -> StoppingRule:
-        return _RecentChange()
+    def stopping(self, problem: Problem) -> StoppingRule:
+        return _RecentChange(problem)
 
     @property
     def step_sizes(self) -> StepSizes:
         return _InverseNorm()
 
     def init(self, problem: Problem) -> TwISTState:
-        u = back_projection(problem)
+        u = problem.start
         residual = problem.A(u) - problem.f
-        dual = torch.zeros_like(problem.tv.D(u))
-        zero = torch.zeros_like(problem.mu)
+        dual = problem.prior.zero_field(u)
+        zero = problem.layout.per_sample(0.0, "")
         return TwISTState(u, u, residual, residual, dual, zero, zero)
 
-    @staticmethod
-    def step(problem: Problem, state: TwISTState, mu: Tensor, tau: Tensor) -> TwISTState:
-        u, before, residual, residual_before, dual, objective, pace = state
+    def step(self, problem: Problem, state: TwISTState, mu: Tensor, tau: Tensor) -> TwISTState:
+        u, before, residual, residual_before, dual, objective, recent_change = state
+        layout, weighted = problem.layout, problem.data.fidelity.weighted
         # The objective of a flat image is rounding alone, and never settles.
-        rounding = 8 * torch.finfo(u.dtype).eps * problem.length(u) * problem.pixels**0.5
+        rounding = 8 * torch.finfo(u.dtype).eps * layout.length(u) * layout.pixels**0.5
 
         def moved_to(image: Tensor, misfit: Tensor) -> TwISTState:
-            value = problem.tv.value(image) + mu / 2 * problem.dot(misfit, misfit)
+            value = problem.prior.value(image) + mu / 2 * layout.dot(weighted(misfit), misfit)
             gain = (value - objective).abs()
             change = divide(gain * (gain > rounding), value).detach().clamp_max(0.1)
-            recent = change.maximum(_FADE * pace)
+            recent = change.maximum(_FADE * recent_change)
             return TwISTState(image, u, misfit, residual, dual, value, recent)
 
         def two_step(older: Tensor, current: Tensor, mapped: Tensor) -> Tensor:
             return (1 - _ALPHA) * older + (_ALPHA - _BETA) * current + _BETA * mapped
 
-        denoised, dual = _denoise(problem, u - tau * problem.At(residual), tau / mu, dual)
+        denoised, dual = _denoise(
+            problem, u - tau * problem.A.H(weighted(residual)), tau / mu, dual
+        )
         plain = moved_to(denoised, problem.A(denoised) - problem.f)
         bold = moved_to(
             two_step(before, u, denoised), two_step(residual_before, residual, plain.residual)
@@ -129,10 +138,10 @@ class TwIST(Solver):
 
 
 def _denoise(problem: Problem, v: Tensor, strength: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-    """argmin ½‖u − v‖² + strength · TV(u), by accelerated projected gradients on the dual."""
-    tv, ahead, sigma = problem.tv, dual, 1 / (problem.tv.grid.squared_norm * strength)
+    """argmin ½‖u − v‖² + strength · R(u), by accelerated projected gradients on the dual."""
+    prior, ahead, sigma = problem.prior, dual, 1 / (problem.prior.squared_norm * strength)
     for k in range(_DENOISER_STEPS):
-        u = tv.Dt([(-strength, ahead)], (None, v))
-        previous, dual = dual, tv.project(tv.D((sigma, u), (None, ahead)))
-        ahead = dual + k / (k + 3) * (dual - previous)
-    return tv.Dt([(-strength, dual)], (None, v)), dual
+        u = v.addcmul(strength, prior.Lt(ahead), value=-1)
+        previous, dual = dual, prior.project(ahead.addcmul(sigma, prior.L(u)), sigma)
+        ahead = dual.lerp(previous, -k / (k + 3))
+    return v.addcmul(strength, prior.Lt(dual), value=-1), dual

@@ -1,0 +1,59 @@
+"""μ for any prior and data term, from that of plain TV and least squares on the same data."""
+
+import torch
+from torch import Tensor
+
+from torchtv._devices import is_plain
+from torchtv._tensors import root
+from torchtv.automatic.choosing_mu import mu_by_holding_out, mu_for_noise, mu_for_outliers
+from torchtv.automatic.noise import QUICK, THOROUGH, cross_validate, stated_noise
+from torchtv.driver.solver import Number
+from torchtv.operators.core.masks import Weighted
+from torchtv.problem.model import Model
+from torchtv.problem.problem import Problem
+from torchtv.regularizers.tv import TVPrior
+
+
+def noise_and_mu(
+    problem: Problem, noise: Number | None, thorough: bool
+) -> tuple[Tensor | None, Tensor]:
+    """σ and μ per sample. The noise belongs to the data, so TV's kernels can find it for all."""
+    fidelity = problem.data.fidelity
+    if fidelity.robust:
+        if noise is not None:
+            raise ValueError(
+                f"noise describes Gaussian noise; with {fidelity.request} give mu or nothing"
+            )
+        return None, mu_by_holding_out(problem) if thorough else mu_for_outliers(problem)
+    plain, variance = _least_squares_tv(problem), fidelity.variance()
+    # Whole numbers are counts, whose noise is known. Others have been scaled.
+    counts = None if variance is None or noise is not None or thorough else _are_whole(problem.f)
+    exposed = noise is None and problem.A.operator.exposes_noise(problem.layout.example)
+    known = counts is not None and is_plain(counts) and counts.all()
+    if thorough or (exposed and not known):
+        sigma, mu = cross_validate(plain, THOROUGH if thorough else QUICK)
+    else:
+        mu = mu_for_noise(plain, sigma := stated_noise(plain, noise))
+    if counts is not None and variance is not None:
+        sigma = torch.where(counts, (variance * problem.data.typical_weight).sqrt(), sigma)
+        mu = torch.where(counts, mu_for_noise(plain, sigma), mu)
+    mu = mu if plain is problem else mu * problem.pull / plain.pull
+    return sigma, mu if variance is None else mu * variance
+
+
+def _least_squares_tv(problem: Problem) -> Problem:
+    """The problem with TV as its prior, and with its data whitened by the weights."""
+    layout, prior, weight = problem.layout, problem.prior, problem.data.fidelity.weight
+    if prior.fused and problem.data.is_plain:
+        return problem
+    f, operator = layout.unpack_measurements(problem.f), problem.A.operator
+    if weight is not None:
+        scale = layout.unpack_measurements(root(weight))
+        f, operator = f * scale, Weighted(operator, scale)
+    model = Model(problem.model.regularizer, problem.model.bounds)
+    tv = prior if prior.fused else TVPrior(prior.like, None, prior.grid)
+    return Problem(f, operator, model).replace(prior=tv)
+
+
+def _are_whole(f: Tensor) -> Tensor:
+    return (f == f.round()).all(-1, keepdim=True)

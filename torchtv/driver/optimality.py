@@ -1,0 +1,115 @@
+"""The stopping rule from the optimality conditions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import divide
+from torchtv.driver.policies import Settings, State, StoppingRule
+from torchtv.driver.stopping import ROUNDINGS
+from torchtv.kernels.grid import TINY
+from torchtv.problem.problem import Problem
+from torchtv.problem.units import resolution
+
+DEFAULT_TOL = 2e-3
+#: With this, `tol` is about the relative distance from the minimiser.
+_PER_DISTANCE = 0.02
+# These aim the default `tol` at 0.1 dB. They were fitted on BSD400 crops, ellipses and four of
+# scikit-image's photographs; `benchmarks.defaults` tests them on others.
+_ALLOWED_ERROR = (0.35, 0.82)  # in general, and where A leaves no slow tail
+_GAP_WEIGHT = 100.0
+_RESIDUAL_WEIGHT = 8.0
+_BIAS_WEIGHT = 0.02
+_NOISE_SHARE = 0.08  # of a slope, that stays uncertain where all is measured
+#: The steps still to come are taken to number as many as those made, within these limits.
+_HORIZON = (12, 200)
+_SUM_ROUNDINGS = 3  # that summing leaves on a measurement; up to 1.8 were seen on 0/1 patterns
+
+
+class Residuals(NamedTuple):
+    """What is left of the conditions λ ∈ ∂φ(Lx) and Lᵀλ + μAᵀ(Au − f) = 0, or their variants."""
+
+    #: The prior's unknowns.
+    x: Tensor
+    lam: Tensor
+    #: An image: the second condition's residual is step/τ, and u moves by about as much.
+    step: Tensor
+    tau: Tensor
+    #: The factor by which the step may understate the error, where the data step is inexact.
+    condition: Tensor | None = None
+
+
+class Optimality(StoppingRule):
+    """The largest of three measures of the error, each free of units.
+
+    They are the duality gap of the first condition, the residual of the second, and the remaining
+    distance: the step's length times the steps still to come. Steps count by their 4-norm, so that
+    a few moving pixels are noticed. Errors count against the error that the minimiser itself is
+    expected to have: the unmeasured share of a typical slope, plus the prior's bias. The typical
+    slope is mean(√‖Dᵢu‖)², on which one bright pixel has little effect. `tol` bounds the remaining
+    distance as a share of the contrast. It bounds the other errors by its fourth root: they keep
+    the default safe, and a smaller `tol` need not chase them into rounding.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        residuals: Callable[..., Residuals],
+        first: int,
+        every: int,
+        looks_back: bool,
+    ) -> None:
+        super().__init__(problem)
+        self.residuals, self.looks_back = residuals, looks_back
+        self.first, self.every = first, every
+        self.scales: _Scales | None = None
+
+    def change(self, old: State, new: State, settings: Settings, iteration: int) -> Tensor:
+        problem, A = self.problem, self.problem.A
+        x, lam, step, tau, condition = self.residuals(problem, old, new, settings)
+        scales = self.scales = self.scales or _scales(problem, settings["mu"])
+        step = step if A.plane_coverage is A.coverage else step * A.plane_coverage
+        means = problem.prior.survey(x, lam, step, problem.units.contrast, A.coverage)
+        # A typical slope, and less where few pixels hold all slopes, as in a phantom.
+        slope = means.roots**3 * (means.lengths + TINY).rsqrt()
+        expected_error = scales.bias.addcmul(scales.unmeasured, slope)
+        gap, length = means.gaps * scales.per_gap, means.fourths.sqrt().sqrt()
+        horizon = min(max(iteration, _HORIZON[0]), _HORIZON[1])
+        # `rounding` is a worst case. What lies below may be progress, until it has lasted long.
+        jitter = scales.rounding * (horizon / _HORIZON[1])
+        gap, length = gap * (gap > jitter), length * (length > jitter)
+        remaining = length * horizon if condition is None else length * horizon * condition
+        error = remaining.maximum(gap * _GAP_WEIGHT) / expected_error
+        error = error.maximum(length * scales.per_residual / tau)
+        allowed = _ALLOWED_ERROR[A.operator.incoherent]
+        return (error**4 * (DEFAULT_TOL / allowed**4)).maximum(remaining * _PER_DISTANCE)
+
+
+class _Scales(NamedTuple):
+    """What does not change between reviews. Lengths are in multiples of the contrast."""
+
+    unmeasured: Tensor
+    bias: Tensor
+    rounding: Tensor
+    per_gap: Tensor | float
+    per_residual: Tensor
+
+
+def _scales(problem: Problem, mu: Tensor) -> _Scales:
+    _, contrast, _, ratio, brightness = problem.units
+    A, data, layout, prior = problem.A, problem.data, problem.layout, problem.prior
+    # Where A sees the mean more strongly than all else, Au and its rounding are that much larger.
+    excess = divide(layout.length(A.flat_response), layout.pixels**0.5 * A.gain)
+    roundings = (_SUM_ROUNDINGS * excess).clamp_min(ROUNDINGS)
+    rounding = brightness / contrast * roundings * resolution(data)
+    bias = rounding + torch.finfo(contrast.dtype).eps
+    if not (data.fidelity.hard or data.fidelity.robust):
+        shift = prior.weakest_pull(contrast) / (mu * data.stiffness * contrast)
+        bias = bias.addcdiv(shift.clamp_max(1), ratio.sqrt(), value=_BIAS_WEIGHT)
+    unmeasured = (1 + _NOISE_SHARE - ratio) / prior.grid.gain
+    if A.coverage is not None:  # the mean root enters `slope` cubed, over the root of a mean
+        unmeasured = divide(unmeasured, A.coverage.mean(layout.dims, keepdim=True) ** 2.5)
+    per_residual = contrast * (_RESIDUAL_WEIGHT / problem.pull)
+    return _Scales(unmeasured, bias, rounding, 1 / problem.pull, per_residual)

@@ -1,0 +1,109 @@
+"""A network's class and arguments as JSON, and the network that such a description names."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchtv.driver.solver import Solver
+from torchtv.learn.implicit import Implicit
+from torchtv.learn.plug_and_play import PlugAndPlay
+from torchtv.learn.tvnet import TVNet
+from torchtv.learn.unrolled import Unrolled
+from torchtv.regularizers.base import Regularizer, WeightedSum
+from torchtv.regularizers.filters import Filters
+from torchtv.regularizers.tgv import TGV
+from torchtv.regularizers.tv import TV
+from torchtv.regularizers.wavelets import Wavelets
+from torchtv.solvers.admm import ADMM
+from torchtv.solvers.ftvcs import FTVCS
+from torchtv.solvers.iadm import IADM
+from torchtv.solvers.twist import TwIST
+
+#: Each class, and those of its arguments that it keeps under their own names.
+_ARGUMENTS: dict[type[nn.Module], tuple[str, ...]] = {
+    **dict.fromkeys((ADMM, FTVCS, IADM, TwIST), ("regularizer", "bounds", "fidelity")),
+    Implicit: ("solver",),
+    PlugAndPlay: ("layers", "channels"),
+    TVNet: ("layers", "channels", "adaptive"),
+    Unrolled: ("solver", "layers", "shared", "checkpoint", "stable"),
+    TV: tuple(field.name for field in dataclasses.fields(TV)),
+    TGV: ("alpha", "boundary", "channels"),
+    Wavelets: ("levels", "boundary"),
+    Filters: ("kernels", "boundary"),
+    WeightedSum: ("pairs",),
+}
+_KINDS = {kind.__name__: kind for kind in _ARGUMENTS}
+_MAX_LAYERS = 100_000
+
+
+def describe(net: nn.Module) -> dict[str, Any]:
+    if type(net) not in _ARGUMENTS:
+        raise TypeError(
+            f"net must be one of {', '.join(_KINDS)}, got {type(net).__name__}; use its state_dict"
+        )
+    arguments = {name: getattr(net, name) for name in _ARGUMENTS[type(net)]}
+    if isinstance(net, Solver):
+        arguments |= net.config()
+    if isinstance(net, Unrolled):
+        arguments |= {"train": net.trained, "shrinkage": net.shrinkage is not None}
+    return {"kind": type(net).__name__} | {k: _describe_value(x) for k, x in arguments.items()}
+
+
+def _describe_value(value: Any) -> Any:
+    if isinstance(value, Regularizer) and type(value) not in _ARGUMENTS:
+        return {"own": type(value).__name__}
+    if isinstance(value, nn.Module):
+        return describe(value)
+    if isinstance(value, list | tuple):
+        return [_describe_value(x) for x in value]
+    if isinstance(value, Tensor):
+        parameter = isinstance(value, nn.Parameter)
+        return {
+            "shape": list(value.shape),
+            "parameter": parameter,
+            "frozen": not value.requires_grad,
+        }
+    return "inf" if value == float("inf") else value
+
+
+def build(description: dict[str, Any], own: dict[str, Any]) -> nn.Module:
+    """`own` holds the caller's `shrinkage`, `denoiser` and `regularizer`, which no file can."""
+    arguments = dict(description)
+    kind = _KINDS[arguments.pop("kind")]
+    if max(arguments.get("layers", 0), arguments.get("levels", 0)) > _MAX_LAYERS:
+        raise ValueError(f"it asks for more than {_MAX_LAYERS} layers")
+    if "tv" in arguments:  # before version 3
+        arguments["regularizer"] = {"kind": "TV", **arguments.pop("tv")}
+    if _holds_own(arguments.get("regularizer")):
+        arguments["regularizer"] = _required(own, "regularizer")
+    if arguments.pop("shrinkage", False):
+        arguments["shrinkage"] = _required(own, "shrinkage")
+    if kind is PlugAndPlay:
+        arguments["denoiser"] = _required(own, "denoiser")
+    built = {k: x if x is own.get(k) else _build_value(x, own) for k, x in arguments.items()}
+    return kind(**built)
+
+
+def _holds_own(value: Any) -> bool:
+    if isinstance(value, dict):
+        return "own" in value or _holds_own(list(value.values()))
+    return isinstance(value, list) and any(map(_holds_own, value))
+
+
+def _required(own: dict[str, Any], name: str) -> Any:
+    if own.get(name) is None:
+        raise ValueError(f"it has its own {name}; call load(path, {name}=module)")
+    return own[name]
+
+
+def _build_value(value: Any, own: dict[str, Any]) -> Any:
+    if isinstance(value, list):
+        return [_build_value(x, own) for x in value]
+    if not isinstance(value, dict):
+        return float(value) if value == "inf" else value
+    if "kind" in value:
+        return build(value, own)
+    blank = torch.empty(value["shape"])
+    return nn.Parameter(blank, not value.get("frozen")) if value["parameter"] else blank

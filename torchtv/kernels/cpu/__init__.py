@@ -1,0 +1,1 @@
+"""The twins of the formulas for a CPU, as vectorised loops."""

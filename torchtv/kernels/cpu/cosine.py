@@ -1,0 +1,330 @@
+"""The scrambled DCT, a blend of its coefficients and its inverse, in one call.
+
+It must equal the library plan of `kernels/cosine.py`, which explains the method. There, the nine
+calls around four short FFTs take three times as long as the FFTs. Here each FFT runs in place on
+`LANES` columns at once. A *row* holds their real parts and then their imaginary parts.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchtv._tensors import inverse_permutation
+from torchtv.kernels.cosine import Plan, count_to, grid_for, makhoul_order, phase, twiddle_turns
+from torchtv.kernels.cpu.runtime.launch import Kernel, scratch, threads_for
+from torchtv.kernels.cpu.runtime.simd import (
+    LANES,
+    Indices,
+    Reals,
+    Vector,
+    barrier,
+    filled,
+    inlined,
+    load,
+    positive,
+    share,
+    store,
+)
+
+ROW = 2 * LANES
+_LARGE = 2**22  # pixels
+STAGES = 32  # the room for one length's radices
+LARGEST_RADIX = 31  # a stage costs its radix in products per entry
+
+
+class Tables(NamedTuple):
+    """For n = height · width pixels. The slots are (blocks of frequencies across, height, ROW)."""
+
+    order: Tensor  # (blocks of rows, width, LANES): the pixel of each entry
+    inverse_order: Tensor
+    twiddle: Tensor  # (blocks of rows, width/2 + 1, ROW), halved
+    roots: Tensor  # complex: of unity for width/2 and for height; −i · those for width; the shifts
+    steps: Tensor  # the radices of width/2 and of height, padded with 1; where frequencies end up
+    height: int
+    width: int
+
+    @property
+    def slots(self) -> int:
+        return (self.width // 2 // LANES + 1) * self.height * ROW
+
+
+def radices(size: int) -> list[int]:
+    """The prime factors, smallest first."""
+    factor = next((d for d in range(2, math.isqrt(size) + 1) if size % d == 0), size)
+    return [] if size == 1 else [factor, *radices(size // factor)]
+
+
+def positions(size: int) -> Tensor:
+    """The row in which the FFT leaves each frequency."""
+    frequency = torch.arange(size, device="cpu")
+    position = torch.zeros_like(frequency)
+    for radix in radices(size):
+        size //= radix
+        frequency, position = frequency // radix, position + frequency % radix * size
+    return frequency + position
+
+
+def new_plan(like: Tensor, rows: Tensor, permutation: Tensor) -> Any:
+    if len(permutation) % 2 or max(radices(len(permutation))) > LARGEST_RADIX:
+        return NotImplemented
+    return FusedPlan(like, rows, permutation)
+
+
+class FusedPlan(Plan):
+    def __init__(self, like: Tensor, rows: Tensor, permutation: Tensor) -> None:
+        n = len(permutation)
+        height, width = grid_for(n)
+        half, spare, down = width // 2, -height % LANES, positions(height)
+        order = makhoul_order(permutation).view(width, height)
+        entries = torch.arange(width * (height + spare), dtype=torch.int32, device="cpu")
+        entries = entries.view(-1, width, LANES).transpose(0, 1).flatten(1)[:, :height]
+        inverse_order = torch.empty_like(permutation).index_put_((order,), entries)
+        order = pad(order, (0, spare)).view(width, -1, LANES).transpose(0, 1).contiguous()
+        angle = (
+            twiddle_turns(height + spare, width, like, n).view(-1, LANES, half + 1).mT * -math.pi
+        )
+        twiddle = torch.stack([angle.cos(), angle.sin()], 2).mul_(0.5)
+        turns = [
+            count_to(half, like) * 2 / half,
+            count_to(height, like) * 2 / height,
+            count_to(half + 1, like) / half + 0.5,
+            inverse_permutation(down).to(like.dtype) / (2 * height),
+        ]
+        stages = [(radices(size) + [1] * STAGES)[:STAGES] for size in (half, height)]
+        across = positions(half)
+        steps = torch.cat([across.new_tensor(stages).flatten(), across, across[:1]]).int()
+        roots = phase(torch.cat(turns))
+        self.tables = Tables(order, inverse_order, twiddle, roots, steps, height, width)
+        del entries, angle
+
+        def number(k: Tensor, d: Tensor, part: int) -> Tensor:
+            return (k // LANES * height + down[d]) * ROW + part * LANES + k % LANES
+
+        super().__init__(rows, (height, width), self.tables.slots, number, like)
+
+    def transform(self, pixels: Tensor) -> Tensor:
+        slots = pixels.new_empty(*pixels.shape[:-1], self.tables.slots)
+        _run(self.tables, pixels, slots, None)
+        return slots
+
+    def invert(self, slots: Tensor) -> Tensor:
+        out = slots.new_empty(*slots.shape[:-1], len(self.tables.inverse_order))
+        _run(self.tables, None, slots, out)
+        return out
+
+    def descend(
+        self, pixels: Tensor, target: Tensor | None, length: Tensor | None, damped: bool
+    ) -> Tensor:
+        out = pixels.new_empty(pixels.shape)
+        if _LARGE <= out.numel() < self.tables.slots:  # room for `_run` to keep the spectrum in
+            out = pixels.new_empty(self.tables.slots)[: out.numel()].view(out.shape).detach()
+        _run(self.tables, pixels, target, out, self.factors, length, damped)
+        return out
+
+
+def _run(
+    tables: Tables,
+    pixels: Tensor | None,
+    slots: Tensor | None,
+    out: Tensor | None,
+    chosen: Tensor | None = None,
+    lengths: Tensor | None = None,
+    damped: bool = False,
+) -> None:
+    """Write the `slots` of `pixels`, or the pixels of `slots` to `out`, or go all the way.
+
+    On the way, the slots where `chosen` is not zero move as `Plan.descend` says.
+    """
+    like, size = out if pixels is None else pixels, tables.height * tables.width
+    assert like is not None
+    count, threads = like.numel() // size, threads_for(4 * like.numel())
+    alone = count % threads == 0 or count > 4 * threads  # a thread takes whole images
+    # A lone image's result can take the place of its spectrum, if there is room behind it.
+    reuse = (
+        out is not None
+        and count == 1
+        and out.untyped_storage().nbytes() >= tables.slots * out.itemsize
+    )
+    shared = tables.order.numel() + (0 if reuse else tables.slots)
+    own = (tables.width + LARGEST_RADIX + 2) * ROW
+    space = scratch(like, (threads if alone else 1) * shared + threads * own)
+    _transform(
+        *(threads, space, pixels, slots, out, chosen, lengths, *tables, count, alone),
+        *(tables.slots, shared, own, threads, reuse, damped),
+    )
+
+
+@inlined
+def _times(x: Reals, real: Vector, imaginary: Vector) -> tuple[Vector, Vector]:
+    """A row times a complex factor."""
+    a, b = load(x), load(x + LANES)
+    return a * real - b * imaginary, a * imaginary + b * real
+
+
+@inlined
+def _put(x: Reals, value: tuple[Vector, Vector]) -> None:
+    store(x, value[0])
+    store(x + LANES, value[1])
+
+
+@inlined
+def _fft(x: Reals, size: int, radix: Indices, roots: Reals, spare: Reals, sign: int) -> None:
+    """Decimation in frequency for `sign` 1, and for −1 its adjoint, which undoes the stages."""
+    stages = 0
+    while radix[stages] > 1:
+        stages += 1
+    span = size if sign > 0 else 1
+    for stage in range(stages):
+        r = radix[stage if sign > 0 else stages - 1 - stage]
+        span = span if sign > 0 else span * r
+        part, step = span // r, size // span
+        for j in range(part):
+            cos, sin = filled(x, roots[2 * j * step]), filled(x, sign * roots[2 * j * step + 1])
+            for block in range(step):
+                low = x + (block * span + j) * ROW
+                if r == 2:
+                    high, a, b = low + part * ROW, load(low), load(low + LANES)
+                    if sign > 0:
+                        c, d = load(high), load(high + LANES)
+                        _put(low, (a + c, b + d))
+                        _put(high, ((a - c) * cos - (b - d) * sin, (a - c) * sin + (b - d) * cos))
+                    else:
+                        c, d = _times(high, cos, sin)
+                        _put(low, (a + c, b + d))
+                        _put(high, (a - c, b - d))
+                    continue
+                for q in range(r):
+                    a = b = filled(x, 0.0)
+                    at = j * q * step if sign > 0 else 0
+                    for p in range(r):
+                        real, imaginary = roots[2 * at], sign * roots[2 * at + 1]
+                        c, d = _times(low + p * part * ROW, filled(x, real), filled(x, imaginary))
+                        a, b = a + c, b + d
+                        at += (q * part + (0 if sign > 0 else j)) * step
+                        at = at - size if at >= size else at
+                    _put(spare + q * ROW, (a, b))
+                for q in range(r):
+                    _put(
+                        low + q * part * ROW,
+                        (load(spare + q * ROW), load(spare + (q * ROW + LANES))),
+                    )
+        span = part if sign > 0 else span
+
+
+@inlined
+def _untangled(x: Reals, y: Reals, real: float, imaginary: float) -> tuple[Vector, Vector]:
+    """(x + ȳ) + c(x − ȳ): between a real FFT, and the complex one of its entries in pairs."""
+    a, b, c, d = load(x), load(x + LANES), load(y), load(y + LANES)
+    return a + c + real * (a - c) - imaginary * (b + d), b - d + real * (b + d) + imaginary * (
+        a - c
+    )
+
+
+@Kernel
+def _transform(
+    part: int,
+    parts: int,
+    space: Reals,
+    pixels: Reals,
+    slots: Reals,
+    out: Reals,
+    chosen: Reals,
+    lengths: Reals,
+    order: Indices,
+    inverse_order: Indices,
+    twiddle: Reals,
+    roots: Reals,
+    steps: Indices,
+    height: int,
+    width: int,
+    count: int,
+    alone: int,
+    length: int,
+    shared: int,
+    own: int,
+    threads: int,
+    reuse: int,
+    damped: int,
+) -> None:
+    half, size, blocks = width // 2, height * width, (height + LANES - 1) // LANES
+    member, team = (0, 1) if alone else (part, parts)
+    grid = space + (part * shared if alone else 0)
+    spectrum = out if reuse else grid + blocks * width * LANES
+    rows = space + ((threads if alone else 1) * shared + part * own)
+    spare, down_steps, position = rows + (half + 1) * ROW, steps + STAGES, steps + 2 * STAGES
+    down_roots = roots + 2 * half
+    tangles, shifts = down_roots + 2 * height, down_roots + 2 * (height + half + 1)
+
+    for image in share(count, part if alone else 0, parts if alone else 1):
+        for block in share(blocks if pixels else 0, member, team):
+            source, index = pixels + image * size, order + block * width * LANES
+            for i in range(width * LANES):
+                rows[i] = source[index[i]]
+            _fft(rows, half, steps, roots, spare, 1)
+            for k in range(length // (height * 2)):
+                if k <= half:
+                    x, y = rows + position[k] * ROW, rows + position[half - k] * ROW
+                    _put(spare, _untangled(x, y, tangles[2 * k], tangles[2 * k + 1]))
+                    factor = twiddle + (block * (half + 1) + k) * ROW
+                    _put(spare, _times(spare, load(factor), load(factor + LANES)))
+                column = spectrum + ((k // LANES * height + block * LANES) * ROW + k % LANES)
+                for lane in range(LANES if block < height // LANES else height % LANES):
+                    column[lane * ROW] = spare[lane]
+                    column[lane * ROW + LANES] = spare[LANES + lane]
+        barrier(team)
+
+        amount = lengths[image] if lengths else 0.0
+        amount = 1 / (1 + amount) if damped else amount
+        for block in share(length // (height * ROW), member, team):
+            x = spectrum + block * height * ROW
+            if pixels:
+                _fft(x, height, down_steps, down_roots, spare, 1)
+            for row in range(height):
+                at, here = (block * height + row) * ROW, x + row * ROW
+                cos, sin = filled(x, shifts[2 * row]), filled(x, shifts[2 * row + 1])
+                given = slots + (image * length + at)
+                if pixels:
+                    _put(here if out else given, _times(here, cos, sin))
+                for i in range(0, ROW if chosen else 0, LANES):
+                    value, picked = load(here + i), load(chosen + (at + i))
+                    picked = positive(picked * picked)
+                    goal = load(given + i) if slots else filled(x, 0.0)
+                    store(
+                        here + i,
+                        value + amount * picked * (goal - value) if lengths else value * picked,
+                    )
+                if out:
+                    _put(
+                        here, _times(here if pixels else given, cos * (2 / size), sin * (-2 / size))
+                    )
+            if out:
+                _fft(x, height, down_steps, down_roots, spare, -1)
+        barrier(team)
+        if not out:
+            continue
+
+        for block in share(blocks, member, team):
+            for k in range(half + 1):
+                column = spectrum + ((k // LANES * height + block * LANES) * ROW + k % LANES)
+                here = rows + k * ROW
+                for lane in range(LANES if block < height // LANES else height % LANES):
+                    here[lane] = column[lane * ROW]
+                    here[LANES + lane] = column[lane * ROW + LANES]
+            for k in range(half + 1):
+                here, factor = rows + k * ROW, twiddle + (block * (half + 1) + k) * ROW
+                _put(here, _times(here, load(factor), -1.0 * load(factor + LANES)))
+            x = grid + block * width * LANES
+            for k in range(half):
+                value = _untangled(
+                    rows + k * ROW, rows + (half - k) * ROW, tangles[2 * k], -tangles[2 * k + 1]
+                )
+                _put(x + position[k] * ROW, value)
+            _fft(x, half, steps, roots, spare, -1)
+        barrier(team)
+
+        target = out + image * size
+        for i in share(size, member, team):
+            target[i] = grid[inverse_order[i]]

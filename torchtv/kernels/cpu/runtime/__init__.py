@@ -1,0 +1,1 @@
+"""Compiling, storing and launching the loops."""

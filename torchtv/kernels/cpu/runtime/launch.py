@@ -1,0 +1,131 @@
+"""How a kernel runs: on the threads of PyTorch's own OpenMP pool.
+
+A second pool would fight the first, whose threads spin for a while after each operation.
+"""
+
+import ctypes
+import functools
+import os
+import struct
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv.kernels.cpu.runtime import simd
+from torchtv.kernels.dispatch import BuildError, reason
+
+#: Below this many numbers per thread, waking it costs more than it saves.
+_GRAIN = 2**13
+_KEPT_BYTES = 2**25  # of work space, for each Python thread
+_CODES = {
+    simd.Reals: "P",
+    simd.Indices: "P",
+    simd.Constant: "q",
+    simd.Sizes: "qqq",
+    simd.Factors: "ddd",
+    int: "q",
+    float: "d",
+}
+_SINGLE = (torch.float32, torch.complex64, torch.int32)
+_DOUBLE = (torch.float64, torch.complex128, torch.int32)
+_Entry = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
+
+_kept = threading.local()
+_forked = False
+_loading = threading.Lock()
+
+
+def _after_fork() -> None:
+    """The child has none of the parent's threads, and OpenMP would wait for them for ever."""
+    global _forked, _loading
+    _forked, _loading = True, threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def threads_for(work: int) -> int:
+    if _forked or work < 2 * _GRAIN or _openmp() is None:
+        return 1
+    return min(torch.get_num_threads(), work // _GRAIN)
+
+
+def scratch(like: Tensor, size: int) -> Tensor:
+    """Work space for one call. No result depends on what it holds; fresh pages are merely slow."""
+    kept = vars(_kept).get(name := str(like.dtype))
+    if kept is None or kept.numel() < size:
+        kept = like.new_zeros(size)
+        if kept.nbytes <= _KEPT_BYTES:
+            vars(_kept)[name] = kept
+    return kept
+
+
+@functools.cache
+def _openmp() -> tuple[Any, int, int, int] | None:
+    """GNU's, LLVM's and Intel's runtimes all export GNU's way to start a team."""
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+        queries = (library.omp_get_thread_num, library.omp_get_num_threads, library.GOMP_barrier)
+        start = library.GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    start.argtypes, start.restype = (_Entry, ctypes.c_char_p, ctypes.c_uint, ctypes.c_uint), None
+    rank, size, barrier = (ctypes.cast(query, ctypes.c_void_p).value or 0 for query in queries)
+    return start, rank, size, barrier
+
+
+class Kernel:
+    """Decorates `loop(part, parts, *arguments)`; it is called as `kernel(threads, *arguments)`.
+
+    Tensors come first, and the first of them gives the precision. Those that are only read are
+    made contiguous in that precision; those that are written must be so already. A triple is
+    passed as three numbers.
+    """
+
+    def __init__(self, loop: Callable[..., None]) -> None:
+        self.loop = loop
+        kinds = [kind for kind in list(loop.__annotations__.values())[2:-1] for _ in _CODES[kind]]
+        self.codes = "PP" + "".join(_CODES[kind][0] for kind in kinds)
+        self.pack = struct.Struct(self.codes).pack
+        self.tensors = self.codes.count("P") - 2
+        self.constants = [i for i, kind in enumerate(kinds) if kind is simd.Constant]
+        self.entries: dict[tuple[int, ...], Any] = {}
+
+    def __call__(self, threads: int, *arguments: Any) -> None:
+        double = arguments[0].dtype in _DOUBLE
+        accepted = _DOUBLE if double else _SINGLE
+        pointers, copies = [], []  # the copies live until the loop has run
+        for x in arguments[: self.tensors]:
+            if x is None:
+                pointers.append(0)
+                continue
+            dtype = x.dtype
+            usable = dtype is accepted[0] or (dtype in accepted and not x.is_conj())
+            if not (usable and x.is_contiguous()):
+                x = x if dtype in accepted else x.to(accepted[x.is_complex()])
+                copies.append(x := x.resolve_conj().resolve_neg().contiguous())
+            pointers.append(x.data_ptr())
+        key = (double, *[arguments[i] for i in self.constants])
+        entry, numbers = self.entries.get(key) or self._load(key), arguments[self.tensors :]
+        if threads > 1 and (team := _openmp()):
+            team[0](entry, self.pack(team[1], team[2], *pointers, *numbers), threads, 0)
+        else:
+            entry(self.pack(0, 0, *pointers, *numbers))
+
+    def _load(self, key: tuple[int, ...]) -> Any:
+        constants = {slot + 2: int(value) for slot, value in zip(self.constants, key[1:])}
+        barrier = team[3] if (team := _openmp()) else 1  # without a team it is never called
+        with _loading:
+            if key not in self.entries:
+                try:
+                    from torchtv.kernels.cpu.runtime.cache import address_of
+
+                    address = address_of(self.loop, bool(key[0]), self.codes, constants, barrier)
+                except Exception as error:  # Numba's and LLVM's failures have no common type
+                    raise BuildError(reason(error)) from error
+                self.entries[key] = _Entry(address)
+        return self.entries[key]

@@ -1,0 +1,89 @@
+"""The averages that the stopping rule and the step sizes look at, as one sum for each program."""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torchtv.kernels.grid import TINY, Grid
+from torchtv.kernels.norms import Survey
+from torchtv.kernels.triton.launch import launch
+from torchtv.kernels.triton.stencil import difference, geometry, locate
+
+_TINY = tl.constexpr(TINY)
+
+
+def mean_root(grid: Grid, u: Tensor, unit: Tensor) -> Tensor:
+    return survey(grid, u, None, None, unit, None, None).roots
+
+
+def survey(grid: Grid, u: Tensor, *inputs: Any) -> Survey:
+    programs, sizes, constants = geometry(grid, u)
+    sums = u.new_empty(len(u), programs // len(u), 4)
+    launch(_survey, programs, [u, *inputs], [sums], *sizes, **constants)
+    return Survey(*(x.view(-1, *[1] * (u.ndim - 1)) for x in sums.sum(1).unbind(1)))
+
+
+@triton.jit
+def _survey(
+    u,
+    lam,
+    step,
+    unit,
+    weight,
+    coverage,
+    sums,
+    samples,
+    planes,
+    depth,
+    height,
+    width,
+    FACTORS: tl.constexpr,
+    JOINED: tl.constexpr,
+    BLOCK: tl.constexpr,
+    NEUMANN: tl.constexpr,
+    TOGETHER: tl.constexpr,
+):
+    pixels = depth * height * width
+    sample, start, i, live = locate(planes, pixels, JOINED, BLOCK)
+    stack, scale = tl.cast(samples, tl.int64) * planes * pixels, 1 / tl.load(unit + sample)
+    zero = tl.zeros(i.shape, scale.dtype)
+    radius, share = zero + 1, zero + 1
+    if weight is not None:
+        radius = tl.load(weight + sample * pixels + i, live, 0)
+    if coverage is not None:
+        share = tl.load(coverage + sample * pixels + i, live, 0)
+    roots, lengths, gaps, fourths = zero, zero, zero, zero
+    for lead in tl.static_range(0, len(FACTORS), TOGETHER):
+        squares, dot, pull = zero, zero, zero + _TINY
+        for plane in range(JOINED):
+            here = start + plane * tl.cast(pixels, tl.int64)
+            for axis in tl.static_range(lead, lead + TOGETHER):
+                slope, wraps = difference(u + here, i, live, depth, height, width, FACTORS, axis)
+                slope = tl.where(wraps & NEUMANN, 0, slope * scale)
+                squares += slope * slope
+                if lam is not None:
+                    dual = tl.load(lam + axis * stack + here + i, live, 0)
+                    dual = tl.where(wraps & NEUMANN, 0, dual)
+                    dot += dual * slope
+                    pull += dual * dual
+        length = tl.sqrt(squares)
+        roots += share * tl.sqrt(length)
+        lengths += share * length
+        if lam is not None:
+            gaps += share * (radius * length - dot * tl.minimum(radius * tl.rsqrt(pull), 1))
+    if step is not None:
+        for plane in range(JOINED):
+            moved = (
+                scale
+                * share
+                * tl.load(step + start + plane * tl.cast(pixels, tl.int64) + i, live, 0)
+            )
+            fourths += moved * moved * (moved * moved)
+    own, entries = sums + 4 * tl.program_id(0).to(tl.int64), tl.cast(pixels, scale.dtype) * planes
+    norms = entries * (len(FACTORS) // TOGETHER) / JOINED
+    tl.store(own, tl.sum(roots) / norms)
+    tl.store(own + 1, tl.sum(lengths) / norms)
+    tl.store(own + 2, tl.sum(gaps) / norms)
+    tl.store(own + 3, tl.sum(fourths) / entries)

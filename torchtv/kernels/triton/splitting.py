@@ -1,0 +1,295 @@
+"""The w-step and the u-step, with their backward passes. `cpu/splitting.py` has the algebra."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torchtv._fft import forward_fft, inverse_fft
+from torchtv.kernels.grid import TINY, Grid
+from torchtv.kernels.triton.launch import BLOCK, blocks, launch
+from torchtv.kernels.triton.stencil import adjoint_difference, difference, geometry, locate
+
+_TINY, _PI = tl.constexpr(TINY), tl.constexpr(math.pi)
+
+
+def w_step(
+    grid: Grid, u: Tensor, target: Any, old_beta: Any, beta: Tensor, weight: Any, relaxation: float
+) -> Tensor:
+    out = u.new_empty(len(grid.factors), *u.shape)
+    _launch_shrink(
+        grid, [u, target, old_beta, beta, weight, None], [out, None, None, None], relaxation
+    )
+    return out
+
+
+def w_step_backward(wanted: Sequence[bool], gradient: Tensor, _: Tensor, *arguments: Any) -> Any:
+    grid, u, target, old_beta, beta, weight, relaxation = arguments
+    for_Du, sums = (
+        u.new_empty(gradient.shape),
+        u.new_empty(len(u), geometry(grid, u)[0] // len(u), 2),
+    )
+    for_target = u.new_empty(gradient.shape) if wanted[2] else None
+    for_weight = u.new_zeros(u.shape) if wanted[5] else None
+    outputs = [for_Du, for_target, for_weight, sums]
+    _launch_shrink(grid, [u, target, old_beta, beta, weight, gradient], outputs, relaxation)
+    for_old_beta, for_beta = (x.view(beta.shape) for x in sums.sum(1).unbind(1))
+    return (
+        *(None, adjoint_differences(grid, for_Du) if grid.differenced else for_Du[0], for_target),
+        *(for_old_beta if wanted[3] else None, for_beta),
+        *(None if for_weight is None else for_weight.sum(1, keepdim=True), None),
+    )
+
+
+def _launch_shrink(grid: Grid, inputs: Any, outputs: Any, relaxation: float) -> None:
+    programs, sizes, constants = geometry(grid, inputs[0])
+    constants |= {"RELAXATION": relaxation, "DIFFERENCED": grid.differenced}
+    launch(_shrink, programs, inputs, outputs, *sizes, **constants)
+
+
+def u_step(grid: Grid, target: Tensor, v: Tensor, shift: Tensor) -> Tensor:
+    return solve(grid, adjoint_differences(grid, target, v, shift), shift)
+
+
+def u_step_backward(_: Sequence[bool], gradient: Tensor, u: Tensor, *arguments: Any) -> Any:
+    grid, target, v, shift = arguments
+    p, (programs, sizes, constants) = solve(grid, gradient, shift), geometry(grid, v, joined=False)
+    outputs = [p.new_empty(target.shape), p.new_empty(p.shape), p.new_empty(programs)]
+    launch(_differences, programs, [p, u, v, shift], outputs, *sizes, **constants)
+    return None, *outputs[:2], outputs[2].view(len(p), -1).sum(1).view(shift.shape)
+
+
+def solve(grid: Grid, right: Tensor, shift: Tensor) -> Tensor:
+    shape = tuple(right.shape[2:])
+    x = forward_fft(right, shape).contiguous()
+    planes, size = x.shape[:2].numel(), x.shape[2:].numel()
+    sizes = planes // shift.numel(), *[1] * (3 - len(shape)), *shape
+    factors = (0.0,) * (3 - len(shape)) + grid.factors
+    launch(_divide, planes * blocks(size), [shift], [x], *sizes, FACTORS=factors, BLOCK=BLOCK)
+    return inverse_fft(x, shape, real=True, scaled=True)
+
+
+def differences(grid: Grid, u: Tensor) -> Tensor:
+    out = u.new_empty(len(grid.factors), *u.shape)
+    programs, sizes, constants = geometry(grid, u, joined=False)
+    launch(_differences, programs, [u, None, None, None], [out, None, None], *sizes, **constants)
+    return out
+
+
+def adjoint_differences(grid: Grid, field: Tensor, v: Any = None, shift: Any = None) -> Tensor:
+    """Dᵀ field, plus shift · v."""
+    out = field.new_empty(field.shape[1:])
+    programs, sizes, constants = geometry(grid, out, joined=False)
+    launch(_adjoint, programs, [field, v, shift], [out], *sizes, **constants)
+    return out
+
+
+@triton.jit
+def _split(
+    u,
+    target,
+    at,
+    ratio,
+    i,
+    live,
+    depth,
+    height,
+    width,
+    FACTORS: tl.constexpr,
+    AXIS: tl.constexpr,
+    NEUMANN: tl.constexpr,
+    DIFFERENCED: tl.constexpr,
+):
+    """Du, its distance from the target, and the part of Du + λ/β that enters the norm."""
+    if DIFFERENCED:
+        Du, wraps = difference(u, i, live, depth, height, width, FACTORS, AXIS)
+    else:
+        Du, wraps = tl.load(u + i, live, 0), i < 0
+    gap = tl.zeros_like(Du)
+    if target is not None:
+        gap = Du - tl.load(target + at + i, live, 0)
+    counted = tl.where(wraps & NEUMANN, 0, 1).to(Du.dtype)
+    return Du, gap, (Du + ratio * gap) * counted, counted
+
+
+@triton.jit
+def _shrink(
+    u,
+    target,
+    old_beta,
+    beta,
+    weight,
+    gradient,
+    out,
+    for_target,
+    for_weight,
+    sums,
+    samples,
+    planes,
+    depth,
+    height,
+    width,
+    FACTORS: tl.constexpr,
+    JOINED: tl.constexpr,
+    BLOCK: tl.constexpr,
+    NEUMANN: tl.constexpr,
+    TOGETHER: tl.constexpr,
+    RELAXATION: tl.constexpr,
+    DIFFERENCED: tl.constexpr,
+):
+    pixels = depth * height * width
+    sample, start, i, live = locate(planes, pixels, JOINED, BLOCK)
+    stack = tl.cast(samples, tl.int64) * planes * pixels
+    penalty = tl.load(beta + sample)
+    ratio = penalty * 0
+    if target is not None:
+        ratio = tl.load(old_beta + sample) / penalty
+    zero = tl.zeros(i.shape, penalty.dtype)
+    radius, for_ratio, for_radius = zero + 1, zero, zero
+    if weight is not None:
+        radius = tl.load(weight + sample * pixels + i, live, 0)
+    for lead in tl.static_range(0, len(FACTORS), TOGETHER):
+        squares, dot = zero + _TINY, zero
+        for plane in range(JOINED):
+            here = start + plane * tl.cast(pixels, tl.int64)
+            for axis in tl.static_range(lead, lead + TOGETHER):
+                at = axis * stack + here
+                y = (
+                    penalty
+                    * _split(
+                        u + here,
+                        target,
+                        at,
+                        ratio,
+                        i,
+                        live,
+                        depth,
+                        height,
+                        width,
+                        FACTORS,
+                        axis,
+                        NEUMANN,
+                        DIFFERENCED,
+                    )[2]
+                )
+                squares += y * y
+                if gradient is not None:
+                    dot += y * tl.load(gradient + at + i, live, 0)
+        inverse = tl.rsqrt(squares)
+        kept = tl.minimum(radius * inverse, 1)
+        radial = tl.where(kept < 1, -RELAXATION * dot * inverse, 0)
+        for_radius += radial
+        for plane in range(JOINED):
+            here = start + plane * tl.cast(pixels, tl.int64)
+            for axis in tl.static_range(lead, lead + TOGETHER):
+                at = axis * stack + here
+                Du, gap, y, counted = _split(
+                    u + here,
+                    target,
+                    at,
+                    ratio,
+                    i,
+                    live,
+                    depth,
+                    height,
+                    width,
+                    FACTORS,
+                    axis,
+                    NEUMANN,
+                    DIFFERENCED,
+                )
+                if gradient is None:
+                    value = Du + (RELAXATION - 1) * ratio * gap - RELAXATION * kept * y
+                else:
+                    g = tl.load(gradient + at + i, live, 0)
+                    for_y = counted * kept * (-RELAXATION * g - radial * y * penalty * inverse)
+                    for_lam = (RELAXATION - 1) * g + for_y
+                    value = g + for_y + ratio * for_lam
+                    for_ratio += for_lam * gap
+                    if for_target is not None:
+                        tl.store(for_target + at + i, -ratio * for_lam, live)
+                tl.store(out + at + i, value, live)
+    if for_weight is not None:
+        tl.store(for_weight + start + i, for_radius / penalty, live)
+    if sums is not None:
+        own, for_old = sums + 2 * tl.program_id(0).to(tl.int64), tl.sum(for_ratio) / penalty
+        tl.store(own, for_old)
+        tl.store(own + 1, -for_old * ratio - tl.sum(for_radius * radius) / penalty / penalty)
+
+
+@triton.jit
+def _differences(
+    p,
+    u,
+    v,
+    shift,
+    out,
+    scaled,
+    sums,
+    samples,
+    planes,
+    depth,
+    height,
+    width,
+    FACTORS: tl.constexpr,
+    JOINED: tl.constexpr,
+    BLOCK: tl.constexpr,
+):
+    pixels = depth * height * width
+    sample, start, i, live = locate(planes, pixels, JOINED, BLOCK)
+    stack = tl.cast(samples, tl.int64) * planes * pixels
+    for axis in tl.static_range(len(FACTORS)):
+        slope = difference(p + start, i, live, depth, height, width, FACTORS, axis)[0]
+        tl.store(out + axis * stack + start + i, slope, live)
+    if v is not None:
+        here = tl.load(p + start + i, live, 0)
+        tl.store(scaled + start + i, tl.load(shift + sample) * here, live)
+        apart = tl.load(v + start + i, live, 0) - tl.load(u + start + i, live, 0)
+        tl.store(sums + tl.program_id(0), tl.sum(here * apart))
+
+
+@triton.jit
+def _adjoint(
+    field,
+    v,
+    shift,
+    out,
+    samples,
+    planes,
+    depth,
+    height,
+    width,
+    FACTORS: tl.constexpr,
+    JOINED: tl.constexpr,
+    BLOCK: tl.constexpr,
+):
+    pixels = depth * height * width
+    sample, start, i, live = locate(planes, pixels, JOINED, BLOCK)
+    stack = tl.cast(samples, tl.int64) * planes * pixels
+    value = adjoint_difference(field + start, stack, i, live, depth, height, width, FACTORS)
+    if v is not None:
+        value += tl.load(shift + sample) * tl.load(v + start + i, live, 0)
+    tl.store(out + start + i, value, live)
+
+
+@triton.jit
+def _eigenvalue(k, size, like, FACTOR: tl.constexpr):
+    sine = tl.sin(tl.minimum(k, size - k).to(like.dtype) * _PI / size) * (2 * FACTOR)
+    return sine * sine
+
+
+@triton.jit
+def _divide(shift, x, planes, depth, height, width, FACTORS: tl.constexpr, BLOCK: tl.constexpr):
+    """The half spectrum over (eigenvalue + shift), and over the number of pixels."""
+    half = width // 2 + 1
+    sample, start, i, live = locate(planes, depth * height * half, 1, BLOCK)
+    total = tl.load(shift + sample)
+    total += _eigenvalue(i // (height * half), depth, total, FACTORS[0])
+    total += _eigenvalue(i // half % height, height, total, FACTORS[1])
+    total += _eigenvalue(i % half, width, total, FACTORS[2])
+    at = x + 2 * (start + i)[:, None] + tl.arange(0, 2)[None, :]
+    divisor = total * (depth * height * width)
+    tl.store(at, tl.load(at, live[:, None], 0) / divisor[:, None], live[:, None])

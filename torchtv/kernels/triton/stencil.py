@@ -1,0 +1,71 @@
+"""How the kernels see a grid: each program takes a block of pixels of the planes that share a norm."""
+
+import math
+from typing import Any
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torchtv.kernels.grid import Grid
+from torchtv.kernels.triton.launch import BLOCK, blocks
+
+
+def geometry(
+    grid: Grid, image: Tensor, joined: bool = True
+) -> tuple[int, tuple[Any, ...], dict[str, Any]]:
+    """The number of programs, the arguments from `samples` to `width`, and the constants."""
+    samples, planes, *shape = image.shape
+    together = planes if joined and grid.coupled else 1
+    constants = {"FACTORS": grid.factors, "JOINED": together, "BLOCK": BLOCK}
+    if joined:
+        constants |= {"NEUMANN": grid.neumann, "TOGETHER": len(shape) if grid.isotropic else 1}
+    programs = samples * planes // together * blocks(math.prod(shape))
+    return programs, (samples, planes, *[1] * (3 - len(shape)), *shape), constants
+
+
+@triton.jit
+def locate(planes, pixels, JOINED: tl.constexpr, BLOCK: tl.constexpr):
+    """This program's sample, the offset of its first plane, its pixels, and which of them exist."""
+    count = tl.cdiv(pixels, BLOCK)
+    plane = (tl.program_id(0) // count).to(tl.int64) * JOINED
+    i = tl.program_id(0) % count * BLOCK + tl.arange(0, BLOCK)
+    return plane // planes, plane * pixels, i, i < pixels
+
+
+@triton.jit
+def neighbour(i, depth, height, width, LEFT: tl.constexpr, STEP: tl.constexpr):
+    """The next or previous pixel along the axis that has LEFT after it, and whether it wraps."""
+    if LEFT == 0:
+        size, stride = width, 1
+    elif LEFT == 1:
+        size, stride = height, width
+    else:
+        size, stride = depth, height * width
+    place = i // stride % size + STEP
+    wraps = (place < 0) | (place >= size)
+    return i + tl.where(wraps, 1 - size, 1) * STEP * stride, wraps
+
+
+@triton.jit
+def difference(u, i, live, depth, height, width, FACTORS: tl.constexpr, AXIS: tl.constexpr):
+    """(Du) along an axis, and whether it wraps."""
+    ahead, wraps = neighbour(i, depth, height, width, len(FACTORS) - 1 - AXIS, 1)
+    return (tl.load(u + ahead, live, 0) - tl.load(u + i, live, 0)) * FACTORS[AXIS], wraps
+
+
+@triton.jit
+def adjoint_difference(field, stack, i, live, depth, height, width, FACTORS: tl.constexpr):
+    """Dᵀ of a field whose axes lie `stack` apart."""
+    total = tl.zeros(i.shape, field.dtype.element_ty)
+    for axis in tl.static_range(len(FACTORS)):
+        behind = neighbour(i, depth, height, width, len(FACTORS) - 1 - axis, -1)[0]
+        own = field + axis * stack
+        total += (tl.load(own + behind, live, 0) - tl.load(own + i, live, 0)) * FACTORS[axis]
+    return total
+
+
+@triton.jit
+def times(a, b, c, d):
+    """(a + ib)(c + id)."""
+    return a * c - b * d, a * d + b * c

@@ -1,0 +1,1 @@
+"""What the kinds of operator share: caching, probing, preconditioners and exact solves."""

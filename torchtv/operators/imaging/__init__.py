@@ -1,0 +1,1 @@
+"""What a camera does to pixels: blur, coarser pixels and holes."""

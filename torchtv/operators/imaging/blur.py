@@ -1,0 +1,123 @@
+"""Convolution with a known kernel."""
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchtv._checks import check_choice, check_finite
+from torchtv._fft import fast_length, forward_fft, half_spectrum, inverse_fft
+from torchtv._tensors import as_float, is_concrete, match_precision, real_dtype, register
+from torchtv.operators.base import DataStep
+from torchtv.operators.core.circulant import Circulant
+from torchtv.operators.imaging.separable import decompose
+
+
+class Blur(Circulant):
+    """f = kernel ∗ x. The real kernel is used as given, not normalised.
+
+    With `boundary="periodic"` it wraps around the edges, has its centre at `size // 2` on each
+    axis, and maps `(..., *shape)` to `(..., *shape)`. With "valid", f holds only the pixels that
+    the kernel covers whole: `size − 1` fewer on each axis, as in a real photograph. Leading
+    dimensions of the kernel give each sample its own. Valid blurs solve fastest with a separable
+    kernel, such as a Gaussian or a box.
+
+    >>> A = operators.Blur(torch.ones(3, 3) / 9, (8, 8), boundary="valid")
+    >>> A(torch.ones(8, 8)).shape
+    torch.Size([6, 6])
+    """
+
+    kernel: Tensor
+    boundary = "periodic"
+
+    def __init__(
+        self,
+        kernel: Any,
+        shape: tuple[int, ...],
+        boundary: Literal["periodic", "valid"] = "periodic",
+    ) -> None:
+        super().__init__(shape, None)
+        check_choice(boundary, "boundary", ("periodic", "valid"))
+        kernel = as_float(kernel, "kernel")
+        sizes = kernel.shape[-self.ndim :]
+        fits = len(sizes) == self.ndim and all(0 < k <= n for k, n in zip(sizes, self.shape))
+        if not fits or kernel.is_complex():
+            raise ValueError(
+                f"kernel must be real and no larger than the image {self.shape}, "
+                f"got {kernel.dtype} of shape {tuple(kernel.shape)}"
+            )
+        check_finite(kernel, "kernel")
+        register(self, "kernel", kernel)
+        self.batch_shape = tuple(kernel.shape[: -self.ndim])
+        self.boundary, self.measurement_shape = boundary, self.shape
+        if boundary == "valid":
+            self.measurement_shape = tuple(n - k + 1 for n, k in zip(self.shape, sizes))
+
+    @property
+    def _grid(self) -> tuple[int, ...]:
+        """The FFT's size; valid pixels never see the wrap, so any larger size serves them."""
+        return self.shape if self.boundary == "periodic" else tuple(map(fast_length, self.shape))
+
+    def _transfer(self, like: Tensor) -> Tensor:
+        def transform() -> Tensor:
+            sizes, dims = self.kernel.shape[-self.ndim :], self._image_dims
+            origin = [k // 2 if self.boundary == "periodic" else k - 1 for k in sizes]
+            padded = _padded(match_precision(self.kernel, like), self._grid)
+            return torch.fft.fftn(padded.roll([-k for k in origin], dims), dim=dims)
+
+        return self.cached("transfer", like, transform)
+
+    def _convolve(self, x: Tensor, transfer: Tensor, shape: tuple[int, ...]) -> Tensor:
+        grid, real = self._grid, not x.is_complex()
+        x = _padded(x, grid)
+        if x.numel():
+            transfer = half_spectrum(transfer) if real else transfer
+            x = inverse_fft(forward_fft(x, grid) * transfer, grid, real)
+        for axis, size in enumerate(shape, -len(shape)):
+            x = x.narrow(axis, 0, size)
+        return x.contiguous()
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._convolve(x, self._transfer(x), self.measurement_shape or ())
+
+    def _adjoint(self, f: Tensor) -> Tensor:
+        return self._convolve(f, self._transfer(f).conj(), self.shape)
+
+    def _transformed_adjoint(self, f: Tensor) -> tuple[Tensor, bool]:
+        """Without the way through an image, whose rounding would swamp the weak frequencies."""
+        if type(self) is not Blur:
+            return super()._transformed_adjoint(f)
+        transfer, real = self._transfer(f).conj(), not f.is_complex()
+        return forward_fft(f, self.shape) * (half_spectrum(transfer) if real else transfer), real
+
+    def data_step(self, f: Tensor) -> DataStep | None:
+        if self.boundary == "periodic":
+            return super().data_step(f)
+        # A gradient could leave the separable kernels, and a subclass may have changed the map.
+        if (
+            self.kernel.requires_grad
+            or type(self) is not Blur
+            or not (is_concrete(f) and f.numel())
+        ):
+            return None
+        parts = self.cached("decomposition", f, lambda: decompose(self.kernel, self.shape, f))
+        return None if parts is None else parts.data_step(f)
+
+    def coverage(self, like: Tensor) -> Tensor | None:
+        """The pixels that the kernel's centre passes. The scene beyond them is barely seen."""
+        if self.boundary == "periodic":
+            return None
+        inside = like.new_ones(self.measurement_shape or (), dtype=real_dtype(like))
+        sizes = self.kernel.shape[-self.ndim :]
+        return pad(inside, [side for k in sizes[::-1] for side in ((k - 1) // 2, k // 2)])
+
+    def spectrum(self, like: Tensor) -> Tensor | None:
+        if self.boundary == "valid":
+            return None
+        return torch.view_as_real(self._transfer(like)).square().sum(-1)
+
+
+def _padded(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    margins = [side for n, k in zip(shape[::-1], x.shape[::-1]) for side in (0, n - k)]
+    return pad(x, margins) if any(margins) else x

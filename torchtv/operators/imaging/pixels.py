@@ -1,0 +1,81 @@
+"""Operators that observe pixels directly: inpainting and denoising."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchtv._checks import check_choice
+from torchtv._tensors import divide, match_precision, real_dtype, register
+from torchtv.kernels.pointwise import blend
+from torchtv.operators.base import DataStep, Operator
+from torchtv.operators.core.masks import as_mask, masked
+
+
+class Mask(Operator):
+    """f = mask · x, for inpainting: `(..., H, W)` to `(..., H, W)`, zero where missing.
+
+    The mask is boolean or holds real weights. Its leading dimensions broadcast against the batch.
+    `ndim=3` makes the last three dimensions a volume.
+
+    >>> operators.Mask(torch.tensor([[True, False]]))(torch.tensor([[2.0, 3.0]]))
+    tensor([[2., 0.]])
+    """
+
+    mask: Tensor
+
+    def __init__(self, mask: Any, *, ndim: int = 2) -> None:
+        check_choice(ndim, "ndim", (1, 2, 3))
+        mask = as_mask(mask)
+        super().__init__(tuple(mask.shape[-ndim:]), tuple(mask.shape[-ndim:]))
+        register(self, "mask", mask)
+        self.batch_shape = tuple(mask.shape[:-ndim])
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return masked(x, self.mask)
+
+    def gram(self, x: Tensor) -> Tensor:
+        x = self._accept(x, "x", self.shape)
+        return x * match_precision(self.mask, x).square() if type(self) is Mask else super().gram(x)
+
+    def _adjoint(self, f: Tensor) -> Tensor:
+        return self._forward(f)
+
+    def exposes_noise(self, like: Tensor) -> bool:
+        return False
+
+    def _norm(self, like: Tensor) -> Tensor:
+        return match_precision(self.mask, like).abs().amax(self._image_dims)
+
+    def data_step(self, f: Tensor) -> DataStep:
+        mask = match_precision(self.mask, f)
+        return lambda v, damping: v + divide(mask, mask.square() + damping) * (f - mask * v)
+
+
+class Identity(Operator):
+    """f = x, which makes reconstruction TV denoising: `(..., *shape)` to `(..., *shape)`.
+
+    >>> noisy = torchtv.phantom(32) + 0.1 * torch.randn(32, 32)
+    >>> torchtv.reconstruct(noisy, operators.Identity((32, 32)), noise=0.1).shape
+    torch.Size([32, 32])
+    """
+
+    direct = True
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__(shape, None)
+        self.measurement_shape = self.shape
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def _adjoint(self, f: Tensor) -> Tensor:
+        return f
+
+    def data_step(self, f: Tensor) -> DataStep:
+        return lambda v, damping: blend(v, f, None, damping)
+
+    def frame_bound(self, like: Tensor) -> Tensor:
+        return like.new_ones((), dtype=real_dtype(like))
+
+    def spectrum(self, like: Tensor) -> Tensor:
+        return self.frame_bound(like).expand(self.shape)

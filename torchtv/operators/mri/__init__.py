@@ -1,0 +1,1 @@
+"""Fourier samples on and off the grid, coil maps and sampling masks."""

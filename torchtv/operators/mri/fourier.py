@@ -1,0 +1,177 @@
+"""Undersampled Fourier measurements, as in MRI."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtv._checks import check_choice, check_count, check_finite, check_same_device
+from torchtv._linear import apply_linear
+from torchtv._tensors import (
+    as_float,
+    complex_dtype,
+    is_tracked,
+    match_precision,
+    real_dtype,
+    register,
+    times,
+)
+from torchtv.kernels.sampling import coil_sum
+from torchtv.operators.core.circulant import Circulant
+from torchtv.operators.core.masks import as_mask, masked
+from torchtv.operators.core.preconditioner import Preconditioner
+
+
+class Fourier(Circulant):
+    """f = mask · FFT(x), orthonormal; with coil sensitivities s, f_c = mask · FFT(s_c x).
+
+    Maps `(..., H, W)` to complex k-space `(..., H, W)`, zero where not sampled, or to
+    `(..., coils, H, W)` given `coils` of that shape. Leading dimensions of `mask` and `coils`
+    broadcast against the batch, which gives each sample its own. With `centered=True` the zero
+    frequency and the image's origin are in the middle, as in fastMRI, BART and SigPy. Images come
+    back complex unless `real=True`. `ndim=3` transforms volumes `(..., D, H, W)`. With several
+    `sets` of maps `(sets, coils, H, W)` from `coil_maps`, images are `(..., sets, H, W)`.
+
+    >>> mask = operators.variable_density_mask((32, 32), ratio=0.25)
+    >>> operators.Fourier(mask)(torch.rand(32, 32)).dtype
+    torch.complex64
+    """
+
+    mask: Tensor
+    coils: Tensor | None
+    sets = 1
+
+    def __init__(
+        self,
+        mask: Any,
+        centered: bool = False,
+        *,
+        real: bool = False,
+        coils: Any = None,
+        ndim: int = 2,
+        sets: int = 1,
+    ) -> None:
+        check_choice(ndim, "ndim", (1, 2, 3))
+        mask = as_mask(mask)
+        if mask.ndim < ndim:
+            raise ValueError(
+                f"mask must be real with at least {ndim} dimensions, "
+                f"got {mask.dtype} of shape {tuple(mask.shape)}"
+            )
+        shape = tuple(mask.shape[-ndim:])
+        super().__init__(shape, shape)
+        self.centered, self.real = centered, real
+        self.batch_shape = tuple(mask.shape[:-ndim])
+        register(self, "mask", mask)
+        check_count(sets, "sets")
+        if sets > 1 and (coils is None or np.shape(coils)[-ndim - 2 : -ndim - 1] != (sets,)):
+            raise ValueError(f"sets={sets} needs coils of shape (..., {sets}, coils, *{shape})")
+        if coils is None:
+            self.coils = None
+            return
+        coils = as_float(coils, "coils")
+        if coils.ndim <= ndim or coils.shape[-ndim:] != shape:
+            raise ValueError(
+                f"coils must have shape (..., coils, {', '.join(map(str, shape))}) like the mask, "
+                f"got {tuple(coils.shape)}"
+            )
+        check_finite(coils, "coils")
+        check_same_device(coils, "coils", mask, "mask")
+        register(self, "coils", coils)
+        self.measurement_shape = tuple(coils.shape[-ndim - 1 :])
+        self.sets, self.mixes_channels = sets, sets > 1
+        lead = coils.shape[: -self.ndim - 1]
+        self.batch_shape = tuple(torch.broadcast_shapes(self.batch_shape, lead))
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.shape), 0))
+
+    @property
+    def _sample_shape(self) -> tuple[int, ...]:
+        return (self.sets, *self.shape) if self.sets > 1 else self.shape
+
+    def _fft(self, x: Tensor, inverse: bool = False) -> Tensor:
+        if x.numel() == 0:
+            return x.to(complex_dtype(x))
+        dims, transform = self._axes, torch.fft.ifftn if inverse else torch.fft.fftn
+        if not self.centered:
+            return transform(x, dim=dims, norm="ortho")
+        spectrum = transform(torch.fft.ifftshift(x, dims), dim=dims, norm="ortho")
+        return torch.fft.fftshift(spectrum, dims)
+
+    def _per_coil(self, x: Tensor) -> Tensor:
+        return x if self.coils is None else x.unsqueeze(-len(self.shape) - 1)
+
+    def _spread(self, x: Tensor) -> Tensor:
+        if self.coils is None:
+            return x
+        x = self._per_coil(x) * match_precision(self.coils, x)
+        return x.sum(-self.ndim - 1) if self.sets > 1 else x
+
+    def _combine(self, x: Tensor) -> Tensor:
+        if (coils := self.coils) is not None:
+            conjugate = self.cached("conj", x, lambda: match_precision(coils, x).conj_physical())
+            ndim = len(self.shape)
+            if self.sets > 1:
+                x = (x.unsqueeze(-self.ndim - 1) * conjugate).sum(-ndim - 1)
+            elif is_tracked(conjugate):
+                x = coil_sum(x, conjugate, ndim)
+            else:
+                x = apply_linear(lambda y: coil_sum(y, conjugate, ndim), self._spread, x)
+        return x.real if self.real else x
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._fft(self._spread(x)) * self._per_coil(match_precision(self.mask, x))
+
+    def _adjoint(self, f: Tensor) -> Tensor:
+        sampled = masked(f, self._per_coil(self.mask))
+        return self._combine(self._fft(sampled, inverse=True))
+
+    def _power(self, like: Tensor) -> Tensor:
+        """The squared mask, uncentred: a circulant commutes with the shifts, so they cancel."""
+        power = match_precision(self.mask, like).square()
+        return torch.fft.ifftshift(power, self._axes) if self.centered else power
+
+    def gram(self, x: Tensor) -> Tensor:
+        dims = self._axes
+        x = x.expand(torch.broadcast_shapes(x.shape, (*self.batch_shape, *self._sample_shape)))
+
+        def response() -> Tensor:  # it also normalises, which saves the inverse FFT a pass
+            return self._per_coil(self._power(x) / math.prod(self.shape)).to(complex_dtype(x))
+
+        spectrum = times(
+            torch.fft.fftn(self._spread(x), dim=dims), self.cached("gram", x, response)
+        )
+        return self._combine(torch.fft.ifftn(spectrum, dim=dims, norm="forward"))
+
+    def _norm(self, like: Tensor) -> Tensor:
+        if self.coils is None or self.sets > 1:
+            return super()._norm(like)
+        # An upper bound, and nearly exact for smooth coils when the low frequencies are sampled.
+        energy = torch.linalg.vector_norm(
+            match_precision(self.coils, like), dim=-len(self.shape) - 1
+        )
+        peak = match_precision(self.mask, like).abs().amax(self._axes)
+        return energy.amax(self._axes) * peak
+
+    def coverage(self, like: Tensor) -> Tensor | None:
+        def find() -> Tensor:
+            assert self.coils is not None
+            return (self.coils != 0).any(-len(self.shape) - 1).to(real_dtype(like))
+
+        return None if self.coils is None else self.cached("coverage", like, find)
+
+    def preconditioner(self, like: Tensor) -> Preconditioner:
+        return Preconditioner(self.norm(like).square())
+
+    def spectrum(self, like: Tensor) -> Tensor | None:
+        if self.coils is not None:
+            return None
+        power, dims = self._power(like), self._axes
+        if not self.real:
+            return power
+        # In a real image, frequency k also tells frequency −k.
+        return (power + power.flip(dims).roll([1] * len(self.shape), dims)) / 2

@@ -1,0 +1,1 @@
+"""Compressive sensing: random transforms, matrices and coded masks."""

@@ -1,0 +1,165 @@
+"""Operators stored as a dense matrix."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._checks import check_finite, image_shape
+from torchtv._memory import check_matrix_fits
+from torchtv._tensors import (
+    as_float,
+    divide,
+    generator,
+    is_concrete,
+    match_precision,
+    real_dtype,
+    register,
+)
+from torchtv.operators.base import DataStep, Operator
+from torchtv.operators.core.gram import MAX_ROWS, GramFactors
+from torchtv.operators.core.products import is_lone, multiply
+from torchtv.operators.sensing.rows import row_count
+
+_BAND_ENTRIES = 2**20
+
+
+#: The ratio of the eigenvalues of AAᴴ at these quantiles is below 10 for a random matrix of up to
+#: half as many rows as columns, by the law of Marchenko and Pastur.
+_QUANTILES, _SPREAD = (0.1, 0.75), 10.0
+
+
+def check_matrix_shape(shape: tuple[int, ...], columns: int, pixels_of: str) -> None:
+    if len(shape) != 2 or shape[1] != columns or shape[0] == 0:
+        transposed = len(shape) == 2 and shape[0] == columns
+        raise ValueError(
+            f"matrix must have shape (m, {columns}), one column per pixel of {pixels_of}, "
+            f"got {tuple(shape)}" + ("; transpose it" if transposed else "")
+        )
+
+
+class MatrixOperator(Operator):
+    """An operator that holds a `matrix`, which is trained if it is an `nn.Parameter`."""
+
+    matrix: Tensor
+
+    def _store(self, matrix: Any, columns: int, pixels_of: str) -> int:
+        """Validate and keep the matrix; return its number of rows."""
+        matrix = as_float(matrix, "matrix")
+        check_matrix_shape(matrix.shape, columns, pixels_of)
+        check_finite(matrix, "matrix")
+        register(self, "matrix", matrix)
+        return matrix.shape[0]
+
+    def _matrix(self, like: Tensor) -> Tensor:
+        if real_dtype(self.matrix) == real_dtype(like):
+            return match_precision(self.matrix, like)
+        return self.cached("matrix", like, lambda: match_precision(self.matrix, like))
+
+    def exposes_noise(self, like: Tensor) -> bool:
+        """Whether the matrix is ill-conditioned, apart from the large gain of 0/1 patterns."""
+        rows, columns = self.matrix.shape
+        if self.incoherent or not is_concrete(like):
+            return False
+        if rows >= columns:
+            return True
+
+        def amplifies() -> bool:
+            if self.frame_bound(like) is not None:
+                return False
+            if rows > MAX_ROWS:  # there are no factors to tell
+                return True
+            values = self._whole_factors(like).values
+            weak, strong = (values[int(share * len(values))] for share in _QUANTILES)
+            return bool(strong >= _SPREAD * weak)
+
+        return self.cached("exposes noise", like, amplifies)
+
+    def _whole_factors(self, like: Tensor) -> GramFactors:
+        return self.cached("factors", like, lambda: GramFactors(self._matrix(like)))
+
+
+class Dense(MatrixOperator):
+    """f = M vec(x) for an m × HW matrix M, with the image flattened row by row.
+
+    Maps `(..., *shape)` to `(..., m)`. The matrix may be real or complex, a NumPy array or a
+    tensor; pass an `nn.Parameter` to train it.
+
+    >>> A = operators.Dense(torch.ones(5, 12), (3, 4))
+    >>> A(torch.ones(3, 4))
+    tensor([12., 12., 12., 12., 12.])
+    """
+
+    def __init__(self, matrix: Any, shape: tuple[int, ...]) -> None:
+        super().__init__(shape, None)
+        if getattr(matrix, "is_sparse", False) or hasattr(matrix, "tocoo"):
+            raise TypeError("matrix must be dense, got a sparse one; use operators.Sparse")
+        rows = self._store(matrix, math.prod(self.shape), f"an image of shape {self.shape}")
+        self.measurement_shape = (rows,)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return multiply(x.flatten(-self.ndim), self._matrix(x).mT)
+
+    def _adjoint(self, f: Tensor) -> Tensor:
+        return multiply(f.conj(), self._matrix(f)).conj().resolve_conj().unflatten(-1, self.shape)
+
+    def _norm(self, like: Tensor) -> Tensor:
+        if len(self.matrix) > MAX_ROWS or self.frame_bound(like) is not None:
+            return super()._norm(like)
+        return self._whole_factors(like).norm()
+
+    def data_step(self, f: Tensor) -> DataStep | None:
+        if is_lone(f, len(self.matrix)) and not (f.is_complex() or self.matrix.is_complex()):
+            bound = self.frame_bound(f)
+            if bound is not None:
+                return self._banded_step(f, bound)
+        closed_form = super().data_step(f)
+        if closed_form is not None or len(self.matrix) > MAX_ROWS:
+            return closed_form
+        factors = self._whole_factors(f)
+
+        def step(v: Tensor, damping: Tensor) -> Tensor:
+            return v + self.adjoint(factors.solve(f - self(v), damping.flatten(-self.ndim)))
+
+        return step
+
+    def _banded_step(self, f: Tensor, bound: Tensor) -> DataStep:
+        """The closed form for AAᵀ = cI, with each band of rows used twice while it is in cache."""
+        matrix = self._matrix(f)
+        height = max(1, _BAND_ENTRIES // matrix.shape[1])
+        bands = list(zip(matrix.split(height), f.split(height, -1)))
+
+        def step(v: Tensor, damping: Tensor) -> Tensor:
+            x = v.flatten(-self.ndim)
+            terms = [multiply(data - multiply(x, band.mT), band) for band, data in bands]
+            return v + divide(torch.stack(terms).sum(0).view(v.shape), bound + damping)
+
+        return step
+
+
+class Gaussian(Dense):
+    """A dense random matrix with `round(ratio · HW)` rows: `(..., *shape)` to `(..., m)`.
+
+    The rows are orthonormalised, so AAᵀ = I; `orthonormal=False` keeps raw N(0, 1/m) entries.
+
+    >>> operators.Gaussian((10, 10), ratio=0.3, seed=0).matrix.shape
+    torch.Size([30, 100])
+    """
+
+    incoherent = True
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        ratio: float = 0.3,
+        *,
+        seed: int | None = 0,
+        orthonormal: bool = True,
+    ) -> None:
+        pixels = math.prod(image_shape(shape))
+        rows = row_count(ratio, pixels)
+        check_matrix_fits(rows, pixels, bytes_per_entry=12)  # the draw, and the work space of QR
+        draw = torch.randn(pixels, rows, generator=generator(seed), device="cpu")
+        columns = torch.linalg.qr(draw).Q if orthonormal else draw / math.sqrt(rows)
+        super().__init__(columns.mT.contiguous(), shape)

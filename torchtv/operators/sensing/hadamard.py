@@ -1,0 +1,166 @@
+"""Walsh-Hadamard patterns, as single-pixel cameras display them."""
+
+import math
+from functools import partial
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchtv._checks import check_choice
+from torchtv._tensors import by_parts, generator, inverse_permutation, real_dtype
+from torchtv.kernels.pointwise import take
+from torchtv.operators.base import DataStep
+from torchtv.operators.core.products import in_full_precision
+from torchtv.operators.sensing.rows import PartialTransform, random_rows, row_count
+
+Order = Literal["random", "natural", "sequency", "zigzag"]
+Patterns = Literal["orthonormal", "signed", "binary"]
+
+_BITS_PER_FACTOR = 5  # Kronecker factors of up to 32 × 32 run as matrix products
+
+
+class Hadamard(PartialTransform):
+    """f = (H x.flatten()[permutation])[rows], with H the Sylvester Hadamard matrix.
+
+    Maps `(..., *shape)` to `(..., m)` in O(n log n); the number of pixels n is a power of two.
+
+    `order` picks the rows: "random" (with the constant one), or the first in "natural" order, in
+    "sequency" order (by sign changes along the flattened pattern) or in "zigzag" order (coarse
+    to fine along all axes). `rows` gives your own list, in natural numbering from 0. `patterns`
+    is "signed" (±1), "binary" (0/1) or "orthonormal" (±1/√n). The pixels are scrambled by default
+    only when the rows are drawn at random.
+
+    >>> A = operators.Hadamard((2, 2), ratio=1, order="sequency", patterns="binary")
+    >>> A(torch.tensor([[1.0, 2.0], [3.0, 4.0]]))
+    tensor([10.,  3.,  5.,  4.])
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        ratio: float = 0.3,
+        *,
+        order: Order = "random",
+        patterns: Patterns = "orthonormal",
+        seed: int | None = 0,
+        scramble: bool | None = None,
+        rows: Any = None,
+        permutation: Any = None,
+    ) -> None:
+        super().__init__(shape, None)
+        check_choice(order, "order", ("random", "natural", "sequency", "zigzag"))
+        check_choice(patterns, "patterns", ("orthonormal", "signed", "binary"))
+        pixels, source = math.prod(self.shape), generator(seed)
+        if pixels & (pixels - 1):
+            raise ValueError(
+                f"shape must be in powers of two for Hadamard, got {self.shape}; "
+                "pad the image, or use PartialDCT, which takes any size"
+            )
+        if scramble is None:
+            scramble = order == "random" and rows is None
+        if rows is None and order == "random":
+            rows = random_rows(row_count(ratio, pixels), pixels, source)
+        elif rows is None:
+            rows = _ordered_rows(order, self.shape)[: row_count(ratio, pixels)]
+        self._store(rows, permutation, scramble, source)
+        self.patterns = patterns
+        self._pixels = pixels
+        bits = pixels.bit_length() - 1
+        count = -(-bits // _BITS_PER_FACTOR)
+        self._factor_bits = [(bits + i) // count for i in range(count)]
+        self._scale = {"orthonormal": pixels**-0.5, "signed": 1.0, "binary": 0.5}[patterns]
+
+    def _transform(self, x: Tensor) -> Tensor:
+        """Multiply by the ±1 matrix, one Kronecker factor at a time."""
+        factors = self.cached("factors", x, lambda: [_sylvester(b, x) for b in self._factor_bits])
+        shape, stride = x.shape, 1
+        for factor in factors:
+            x = in_full_precision(partial(_along, factor, stride), x)
+            stride *= len(factor)
+        return x.reshape(shape)
+
+    def _order(self, like: Tensor, inverse: bool) -> Tensor:
+        def build() -> Tensor:
+            order = self._checked_permutation()
+            return inverse_permutation(order) if inverse else order
+
+        return self.cached(f"order {inverse}", like, build)
+
+    def _measure(self, pixels: Tensor) -> Tensor:
+        spectrum = self._transform(
+            take(pixels, self._order(pixels, inverse=False), (self._pixels,))
+        )
+        f = take(spectrum, self.rows, self.rows.shape)
+        return self._scale * (f + spectrum[..., :1] if self.patterns == "binary" else f)
+
+    def _back_project(self, f: Tensor) -> Tensor:
+        f = self._scale * f
+        spectrum = f.new_zeros(*f.shape[:-1], self._pixels).scatter(-1, self.rows.expand_as(f), f)
+        pixels = take(self._transform(spectrum), self._order(f, inverse=True), (self._pixels,))
+        return pixels + f.sum(-1, keepdim=True) if self.patterns == "binary" else pixels
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return by_parts(self._measure, x.flatten(-self.ndim))
+
+    def _adjoint(self, f: Tensor) -> Tensor:
+        return by_parts(self._back_project, f).unflatten(-1, self.shape)
+
+    def frame_bound(self, like: Tensor) -> Tensor | None:
+        if self.patterns == "binary":
+            return None
+        return like.new_full((), self._pixels * self._scale**2, dtype=real_dtype(like))
+
+    def data_step(self, f: Tensor) -> DataStep | None:
+        if self.patterns != "binary":
+            return super().data_step(f)
+        # A 0/1 pattern is half of its ±1 pattern plus half of the constant one. Eliminating the
+        # constant's coefficient first leaves the others independent, and the solve in closed form.
+        c = self._pixels / 4
+        is_constant = (self.rows == 0).to(real_dtype(f))
+        has_constant, others = is_constant.sum(), 1 - is_constant
+
+        def step(v: Tensor, damping: Tensor) -> Tensor:
+            residual, damping = f - self(v), damping.flatten(-self.ndim)
+            share = c / (c + damping)
+            weight = torch.where(has_constant > 0, damping / c, 1)
+            pull = weight * share * others + 2 * is_constant
+            stiffness = weight * (1 + share * others.sum()) + 4 * has_constant
+            offset = (pull * residual).sum(-1, keepdim=True) / stiffness
+            details = share * others * (residual - offset) / c
+            level = (offset / c - details.sum(-1, keepdim=True)) / 2
+            return v + self.adjoint(details) + level.unflatten(-1, [1] * self.ndim)
+
+        return step
+
+
+def _along(factor: Tensor, stride: int, x: Tensor) -> Tensor:
+    size = len(factor)
+    return x.reshape(-1, size) @ factor if stride == 1 else factor @ x.reshape(-1, size, stride)
+
+
+def _sylvester(bits: int, like: Tensor) -> Tensor:
+    matrix = like.new_ones(1, 1)
+    for _ in range(bits):
+        matrix = torch.cat([torch.cat([matrix, matrix], 1), torch.cat([matrix, -matrix], 1)])
+    return matrix
+
+
+def _by_sequency(size: int) -> Tensor:
+    """Natural row numbers in order of sign changes: the bit-reversed Gray code."""
+    rank, bits = torch.arange(size), size.bit_length() - 1
+    gray, rows = rank ^ (rank >> 1), torch.zeros_like(rank)
+    for bit in range(bits):
+        rows |= ((gray >> bit) & 1) << (bits - 1 - bit)
+    return rows
+
+
+def _ordered_rows(order: Order, shape: tuple[int, ...]) -> Tensor:
+    if order == "natural":
+        return torch.arange(math.prod(shape))
+    if order == "sequency":
+        return _by_sequency(math.prod(shape))
+    fineness = torch.meshgrid(
+        *(inverse_permutation(_by_sequency(size)) / size for size in shape), indexing="ij"
+    )
+    return torch.stack(fineness).sum(0).flatten().argsort(stable=True)

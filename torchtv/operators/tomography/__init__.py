@@ -1,0 +1,1 @@
+"""Line integrals along parallel, fan and cone beams."""

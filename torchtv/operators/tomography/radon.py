@@ -1,0 +1,56 @@
+"""Parallel-beam tomography."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from torchtv.kernels.projection import Beams
+from torchtv.operators.tomography.scanner import Scanner, Window
+
+
+class Radon(Scanner):
+    """Line integrals along parallel beams: `(..., H, W)` to `(..., angles, detectors)`.
+
+    The orientation, centre and units are those of scikit-image's `radon`, transposed: pixel
+    (i, j) falls on the detector at (j − W//2) cos θ − (i − H//2) sin θ + center, and cells are
+    one pixel wide. The adjoint is exact.
+
+    Args:
+        shape: `(H, W)`.
+        angles: in radians; leading dimensions give each sample its own.
+        detectors: the number of cells; by default enough for the diagonal, as with `circle=False`.
+        center: the cell on which the axis of rotation falls; by default `detectors // 2`.
+            Gradients reach it and the angles.
+
+    >>> A = operators.Radon((32, 32), torch.arange(20) * torch.pi / 20)
+    >>> A(torchtv.phantom(32)).shape
+    torch.Size([20, 46])
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        angles: Any,
+        detectors: int | None = None,
+        center: float | Tensor | None = None,
+    ) -> None:
+        super().__init__(shape, None)
+        if len(self.shape) != 2:
+            raise ValueError(
+                f"shape must be (H, W) for Radon, got {self.shape}; "
+                "give slices as a leading dimension, or use Frames"
+            )
+        detectors = math.ceil(math.sqrt(2) * max(self.shape)) if detectors is None else detectors
+        self._store(angles, detectors, center)
+
+    @property
+    def _beams(self) -> Beams:
+        return Beams((1, self.shape[0], self.shape[1]), 1, self.detectors)
+
+    def fbp(self, f: Any, *, window: Window = "ramp") -> Tensor:
+        """Filtered back-projection, with each view weighted by the arc that it stands for."""
+        f = self.check_measurements(f)
+        arcs = self._arcs(f)
+        weights = self._per_view(math.pi * arcs / arcs.sum(-1, keepdim=True))
+        return self.adjoint(self._ramp_filtered(f, window) * weights)

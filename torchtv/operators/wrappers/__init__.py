@@ -1,0 +1,1 @@
+"""Operators made of functions, of other libraries' operators, or of each other."""

@@ -1,0 +1,123 @@
+"""Operators from other libraries, recognised by their methods so that none is imported."""
+
+import contextlib
+import math
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import as_tensor, match_precision
+from torchtv.operators.base import Operator
+from torchtv.operators.core.cache import Cache
+from torchtv.operators.sensing.dense import check_matrix_shape
+
+#: A physics is wrapped anew for each call, but need be probed only once.
+_CACHES: weakref.WeakKeyDictionary[Any, Cache] = weakref.WeakKeyDictionary()
+
+
+class SciPy(Operator):
+    """A SciPy or PyLops `LinearOperator` of shape (m, pixels): `(..., *shape)` to `(..., m)`.
+
+    Data passes through NumPy on the CPU. Gradients flow to the input, through the adjoint.
+
+    >>> from scipy.sparse.linalg import aslinearoperator
+    >>> A = operators.SciPy(aslinearoperator(torch.ones(2, 6).numpy()), (2, 3))
+    >>> A(torch.ones(2, 3))
+    tensor([6., 6.])
+    """
+
+    opaque = True
+
+    def __init__(self, operator: Any, shape: tuple[int, ...]) -> None:
+        super().__init__(shape, None)
+        if not (hasattr(operator, "matvec") and hasattr(operator, "rmatvec")):
+            raise TypeError(
+                f"operator must be a LinearOperator, got {type(operator).__name__}; "
+                "for a matrix use operators.Dense or operators.Sparse"
+            )
+        check_matrix_shape(operator.shape, math.prod(self.shape), f"an image of shape {self.shape}")
+        self.operator = operator
+        self.measurement_shape = (int(operator.shape[0]),)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return _ThroughNumPy.apply(x.flatten(-self.ndim), self.operator, False)
+
+    def _adjoint(self, f: Tensor) -> Tensor:
+        return _ThroughNumPy.apply(f, self.operator, True).unflatten(-1, self.shape)
+
+
+class _ThroughNumPy(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, operator: Any, adjoint: bool) -> Tensor:
+        ctx.operator, ctx.adjoint, ctx.real = operator, adjoint, not x.is_complex()
+        if x.numel() == 0:
+            return x.new_zeros(*x.shape[:-1], operator.shape[adjoint])
+        multiply = operator.rmatvec if adjoint else operator.matvec
+        vectors = x.reshape(-1, x.shape[-1]).numpy(force=True)
+        result = torch.stack([as_tensor(multiply(vector), "the result") for vector in vectors])
+        return match_precision(result, x).to(x.device).reshape(*x.shape[:-1], -1).clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        pulled = _ThroughNumPy.apply(gradient, ctx.operator, not ctx.adjoint)
+        return pulled.real if ctx.real else pulled, None, None
+
+
+class Physics(Operator):
+    """A DeepInverse `LinearPhysics`, whose images are `(B, C, H, W)` or `(B, C, D, H, W)`."""
+
+    opaque = True
+    mixes_channels = True
+
+    def __init__(self, physics: Any, f: Tensor) -> None:
+        super().__init__(tuple(physics.A_adjoint(f).shape[2:]), None)
+        self.physics = physics
+        if not torch.compiler.is_compiling():
+            with contextlib.suppress(TypeError):  # not every object can be a key
+                self._cache = _CACHES.setdefault(physics, self._cache)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.physics.A(x)
+
+    def _adjoint(self, f: Tensor) -> Tensor:
+        return self.physics.A_adjoint(f)
+
+
+class StackedPhysics(Physics):
+    """DeepInverse's stacked physics, with its list of measurements flattened into one tensor."""
+
+    def __init__(self, physics: Any, f: Any) -> None:
+        super().__init__(physics, f)
+        self._kind, self._shapes = type(f), [part.shape[1:] for part in f]
+
+    def join(self, parts: Any) -> Tensor:
+        return torch.cat([part.flatten(1) for part in parts], 1)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.join(self.physics.A(x))
+
+    def _adjoint(self, f: Tensor) -> Tensor:
+        pieces = f.split([shape.numel() for shape in self._shapes], 1)
+        parts = [piece.unflatten(1, shape) for piece, shape in zip(pieces, self._shapes)]
+        return self.physics.A_adjoint(self._kind(parts))
+
+
+def as_operator(A: Any, f: Tensor) -> Operator:
+    """Accept an `Operator` or a DeepInverse `LinearPhysics`, and name the wrapper for the rest."""
+    if isinstance(A, Operator):
+        return A
+    if hasattr(A, "A") and hasattr(A, "A_adjoint"):
+        return Physics(A, f)
+    wrapper = "Dense(A, shape)"
+    if hasattr(A, "matvec"):
+        wrapper = "SciPy(A, shape)"
+    elif hasattr(A, "tocoo") or getattr(A, "layout", torch.strided) != torch.strided:
+        wrapper = "Sparse(A, shape)"
+    elif callable(A):
+        wrapper = "Function(A, adjoint, shape)"
+    raise TypeError(
+        f"A must be a torchtv operator or a DeepInverse LinearPhysics, got {type(A).__name__}; "
+        f"wrap it as operators.{wrapper}"
+    )

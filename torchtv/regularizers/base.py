@@ -1,0 +1,162 @@
+"""What every regulariser is, with the weighted sums that `+` and `*` make."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchtv._checks import broadcasts_to, check_choice, check_positive
+from torchtv._tensors import as_float, full_precision, register
+from torchtv.regularizers.bank import BankPrior, StackedPrior
+from torchtv.regularizers.prior import Prior
+
+
+class Regularizer(nn.Module):
+    """R(u) = Σ φ(Lu), for a bank L of K periodic convolutions and a pointwise φ.
+
+    A subclass writes `analyze`, `penalty` and `prox`, and then works in every solver and network.
+    Lᵀ and the spectrum of LᵀL follow from L's response to an impulse. Regularisers are modules, so
+    their parameters train. They add and scale, and calling one on images gives its value.
+
+    >>> R = torchtv.TV() + 0.3 * torchtv.Wavelets()
+    >>> R(torch.rand(5, 16, 16)).shape
+    torch.Size([5])
+    """
+
+    #: "coupled" if the channels of `(..., C, H, W)` share a norm; None leaves it to the operator.
+    channels: str | None = "apart"
+    #: Whether it is a minimum over further unknowns, which only some solvers can carry.
+    has_unknowns = False
+
+    def analyze(self, u: Tensor) -> Tensor:
+        """L, from real images `(N, *shape)` to `(N, K, *shape)`."""
+        raise self._lacks("analyze(u), which applies its convolutions")
+
+    def synthesize(self, v: Tensor) -> Tensor:
+        """Lᵀ, if you have a faster way than the FFT."""
+        return NotImplemented
+
+    def penalty(self, v: Tensor) -> Tensor:
+        """φ of each entry or of each pixel: `(N, K, *shape)` or `(N, *shape)`.
+
+        For a complex image, v is complex.
+        """
+        raise self._lacks("penalty(v), which gives φ of each entry")
+
+    def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
+        """argmin over w of threshold · φ(w) + ½‖w − v‖², where `threshold` broadcasts against v."""
+        raise self._lacks("prox(v, threshold), the proximal map of its penalty")
+
+    def forward(
+        self, x: Tensor, *, weight: Tensor | None = None, ndim: int | None = None
+    ) -> Tensor:
+        """The value for each image: `(*batch, H, W)` to `batch`. Coupled channels are one image.
+
+        Args:
+            x: real or complex images.
+            weight: a non-negative weight per pixel.
+            ndim: the number of image axes; by default that of the regulariser, or 2.
+        """
+        x, coupled = as_float(x, "x"), self.channels == "coupled"
+        ndim = (self.ndim or 2) if ndim is None else ndim
+        check_choice(ndim, "ndim", (1, 2, 3))
+        if x.ndim < ndim + coupled:
+            raise ValueError(
+                f"x must have {ndim} image axes{' after its channels' * coupled}, "
+                f"got shape {tuple(x.shape)}; for a signal, pass ndim=1"
+            )
+        batch, shape = x.shape[: -ndim - coupled], x.shape[-ndim:]
+        u = x.reshape(batch.numel(), x.shape[-ndim - 1] if coupled else 1, *shape)
+        u = torch.stack([u.real, u.imag], 2).flatten(1, 2) if x.is_complex() else u
+        if weight is not None:
+            weight, full = as_float(weight, "weight"), (*batch, *[1] * coupled, *shape)
+            check_positive(weight, "weight", or_zero=True)
+            if not broadcasts_to(weight.shape, full):
+                raise ValueError(
+                    f"weight must broadcast to shape {full}, got {tuple(weight.shape)}"
+                )
+            weight = weight.to(u.dtype).expand(full).reshape(len(u), 1, *shape)
+        if not u.numel():
+            return u.new_zeros(batch)
+        with full_precision(u):
+            return self.on_grid(u.detach(), weight, x.is_complex()).value(u).reshape(batch)
+
+    @property
+    def ndim(self) -> int | None:
+        """The number of image axes, if it fits only one."""
+        return None
+
+    def on_grid(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
+        """For images like `like`, (N, planes, *shape), whose planes are in pairs if `complex`."""
+        return BankPrior(self, like, weight, complex)
+
+    def __add__(self, other: Any) -> "Regularizer":
+        if not isinstance(other, Regularizer):
+            return NotImplemented
+        return WeightedSum([*self._weighted_terms(), *other._weighted_terms()])
+
+    def __radd__(self, other: Any) -> "Regularizer":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
+
+    def __mul__(self, factor: float | Tensor) -> "Regularizer":
+        return WeightedSum([(factor, self)])
+
+    __rmul__ = __mul__
+
+    def _weighted_terms(self) -> list[tuple[float | Tensor, "Regularizer"]]:
+        return [(1.0, self)]
+
+    def _lacks(self, method: str) -> NotImplementedError:
+        return NotImplementedError(f"{type(self).__name__} must define {method}")
+
+
+class WeightedSum(Regularizer):
+    """Σ factorₖ · termₖ. A factor that is an `nn.Parameter` is trained."""
+
+    def __init__(self, pairs: Sequence[tuple[float | Tensor, Regularizer]]) -> None:
+        super().__init__()
+        self.terms = nn.ModuleList(term for _, term in pairs)
+        for index, (factor, term) in enumerate(pairs):
+            if not isinstance(factor, numbers.Real) and getattr(factor, "shape", None) != ():
+                raise TypeError(f"a regulariser is scaled by one number, got {factor!r}")
+            check_positive(factor, "a regulariser's factor", or_zero=True)
+            if isinstance(factor, Tensor):
+                register(self, f"factor{index}", factor)
+            else:
+                setattr(self, f"factor{index}", float(factor))
+            if term.has_unknowns and len(pairs) > 1:
+                raise ValueError(f"TGV cannot be part of a sum, got {term}; use it alone")
+        kinds = {term.channels for _, term in pairs}
+        if {"coupled", None} <= kinds:
+            raise ValueError(
+                'one term of the sum couples the channels; give the others channels="coupled" or '
+                'channels="apart" too'
+            )
+        self.channels = "coupled" if "coupled" in kinds else None if None in kinds else "apart"
+        self.has_unknowns = pairs[0][1].has_unknowns
+
+    @property
+    def ndim(self) -> int | None:
+        return max([term.ndim or 0 for _, term in self.pairs]) or None
+
+    def on_grid(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
+        def scaled(factor: float | Tensor) -> Tensor | None:
+            if not isinstance(factor, Tensor) and factor == 1:
+                return weight
+            ones = like.new_ones(len(like), *[1] * (like.ndim - 1))
+            return factor * (ones if weight is None else weight)
+
+        priors = [term.on_grid(like, scaled(c), complex) for c, term in self.pairs]
+        return priors[0] if len(priors) == 1 else StackedPrior(priors)
+
+    def _weighted_terms(self) -> list[tuple[float | Tensor, Regularizer]]:
+        return self.pairs
+
+    @property
+    def pairs(self) -> list[tuple[float | Tensor, Any]]:
+        return [(getattr(self, f"factor{index}"), term) for index, term in enumerate(self.terms)]
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{float(c):g} * ({term})" for c, term in self.pairs)

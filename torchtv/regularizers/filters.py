@@ -1,0 +1,150 @@
+"""The ℓ1 norm of a bank of filters, which may be learned."""
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from torchtv._checks import check_choice, check_finite, check_same_device
+from torchtv._lazy import lazy
+from torchtv._tensors import as_float, divide, match_precision, register
+from torchtv.kernels.filtering import convolve, correlate
+from torchtv.kernels.grid import ENTRIES
+from torchtv.kernels.splitting import w_step
+from torchtv.regularizers.bank import BankPrior
+from torchtv.regularizers.base import Regularizer
+from torchtv.regularizers.prior import Prior
+
+Boundary = Literal["periodic", "neumann"]
+
+
+class SparseResponses(Regularizer):
+    """Σₖ ‖(Lu)ₖ‖₁, where "neumann" leaves out the responses that reach across the edge."""
+
+    def __init__(self, boundary: Boundary) -> None:
+        super().__init__()
+        check_choice(boundary, "boundary", ("periodic", "neumann"))
+        self.boundary = boundary
+
+    def reach(self, ndim: int) -> list[list[tuple[int, int]]]:
+        """For each filter or for all, and each axis: the pixels that it reads behind and ahead."""
+        raise NotImplementedError
+
+    def on_grid(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
+        return SparsePrior(self, like, weight, complex)
+
+    def penalty(self, v: Tensor) -> Tensor:
+        return self._counted(v.abs(), v)
+
+    def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
+        threshold = self._counted(threshold, v)
+        if not v.is_complex():
+            return v - v.clamp(-threshold, threshold)
+        size = v.abs()
+        return v * divide((size - threshold).relu(), size) + v * (size + threshold == 0)
+
+    def _counted(self, x: Tensor, v: Tensor) -> Tensor:
+        return x if self.boundary == "periodic" else x * self.inside(v)
+
+    def inside(self, v: Tensor) -> Tensor:
+        """Where the responses, of each filter or of all, do not reach across the edge."""
+        masks = []
+        for reaches in self.reach(v.ndim - 2):
+            mask = torch.ones((), dtype=torch.bool, device=v.device)
+            for size, (behind, ahead) in zip(v.shape[2:], reaches):
+                place = torch.arange(size, device=v.device)
+                mask = mask[..., None] & (place >= behind) & (place < size - ahead)
+            masks.append(mask)
+        return torch.stack(masks)
+
+
+class SparsePrior(BankPrior):
+    """Its w-step is TV's without the differences, so that the same kernels serve it."""
+
+    def w_step(
+        self,
+        u: Tensor,
+        target: Tensor | None,
+        old_beta: Tensor | None,
+        beta: Tensor,
+        relaxation: float = 1.0,
+    ) -> Tensor:
+        if "shrink" in vars(self) or self.complex or (radius := self.radius) is NotImplemented:
+            return super().w_step(u, target, old_beta, beta, relaxation)
+
+        def rows(x: Tensor) -> Tensor:
+            return x.movedim(0, 2).reshape(len(u), -1, u[0, 0].numel())
+
+        target = None if target is None else rows(target)[None]
+        betas = [None if x is None else x.reshape(-1, 1, 1) for x in (old_beta, beta)]
+        new = w_step(ENTRIES, rows(self.L(u)), target, *betas, radius, relaxation)
+        return new.view(*u.shape[:2], -1, *self.shape).movedim(2, 0)
+
+    def prepare(self) -> None:
+        super().prepare()
+        _ = self.radius
+
+    @lazy
+    def radius(self) -> Any:
+        """The weight of each pixel, if all filters share it."""
+        weight = self.weight
+        if self.source.boundary == "neumann":
+            if len(inside := self.source.inside(self.like)) > 1:
+                return NotImplemented
+            weight = inside.to(self.like.dtype) if weight is None else weight * inside
+        return (
+            None if weight is None else weight.expand_as(self.like[:, :1]).flatten(2).contiguous()
+        )
+
+
+class Filters(SparseResponses):
+    """Σₖ ‖Blur(kernels[k]) u‖₁: convex for any kernels, so it keeps TV's guarantees.
+
+    Args:
+        kernels: real `(K, h, w)`, or `(K, n)` for signals and `(K, d, h, w)` for volumes. They are
+            trained with the network that holds them; `requires_grad_(False)` fixes them. Give each
+            a sum of zero, or the prior darkens the image.
+        boundary: "periodic" joins opposite edges; "neumann" leaves out the responses that would.
+
+    >>> R = torchtv.Filters(torch.tensor([[[1.0, -1.0]]]))
+    >>> float(R(torch.tensor([[0.0, 2.0, 2.0]])).detach())
+    4.0
+    """
+
+    kernels: Tensor
+
+    def __init__(self, kernels: Any, *, boundary: Boundary = "periodic") -> None:
+        super().__init__(boundary)
+        kernels = as_float(kernels, "kernels")
+        if not 2 <= kernels.ndim <= 4 or kernels.is_complex() or not kernels.numel():
+            raise ValueError(
+                f"kernels must be real with shape (K, h, w), got {kernels.dtype} of shape "
+                f"{tuple(kernels.shape)}"
+            )
+        check_finite(kernels, "kernels")
+        # A tensor in a graph must stay in it.
+        own = kernels if kernels.requires_grad or isinstance(kernels, nn.Parameter) else None
+        register(self, "kernels", nn.Parameter(kernels.clone()) if own is None else own)
+
+    @property
+    def ndim(self) -> int:
+        return self.kernels.ndim - 1
+
+    def analyze(self, u: Tensor) -> Tensor:
+        sizes, shape = tuple(self.kernels.shape[1:]), tuple(u.shape[1:])
+        if len(sizes) != len(shape) or any([k > n for k, n in zip(sizes, shape)]):
+            raise ValueError(
+                f"Filters needs kernels (K, *sizes) with the image's axes and no larger than it, "
+                f"got kernels of shape {tuple(self.kernels.shape)} for images of shape {shape}"
+            )
+        check_same_device(u, "f", self.kernels, "the regulariser")
+        return convolve(u, match_precision(self.kernels, u))
+
+    def synthesize(self, v: Tensor) -> Tensor:
+        return correlate(v, match_precision(self.kernels, v))
+
+    def reach(self, ndim: int) -> list[list[tuple[int, int]]]:
+        return [[((size - 1) // 2, size // 2) for size in self.kernels.shape[1:]]]
+
+    def extra_repr(self) -> str:
+        return f"{tuple(self.kernels.shape)}, boundary={self.boundary!r}"

@@ -1,0 +1,152 @@
+"""Step sizes that balance the primal and the dual error. Their constants bear on speed only."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import divide
+from torchtv.driver.policies import Settings, State, StepSizes
+from torchtv.driver.solver import Number
+from torchtv.kernels import norms
+from torchtv.problem.problem import Problem
+
+
+@dataclass
+class BalancedPenalty(StepSizes):
+    """ADMM's: unless β is given, it tends to ‖Δλ‖/‖Δu‖, which weighs both equally in the proof."""
+
+    beta: Number | None
+    every: int
+
+    # Fitted on BSD400 crops. Trained networks start from these two.
+    FIRST = 1.2  # times 1/contrast
+    RHO = 1.5
+    RANGE = (0.05, 3e4)  # times 1/contrast; beyond it, float32 loses one of the two terms
+    LAST_CHANGE = 4000  # a penalty that stays fixed in the end keeps the proof of convergence
+
+    def first(self, problem: Problem, mu: Tensor, to_tolerance: bool) -> Settings:
+        gain = problem.prior.gain
+        scale = gain if to_tolerance else 1.0  # as released networks had it
+        if self.beta is None:
+            beta = self.FIRST * problem.pull / (gain * scale * problem.units.contrast)
+        else:
+            beta = problem.layout.per_sample(self.beta, "beta")
+        return {"mu": mu, "beta": beta, "rho": torch.full_like(beta, self.RHO) * scale**2}
+
+    def resumed(self, settings: Settings, beta: Tensor) -> Settings:
+        return settings if self.beta is not None else settings | {"beta": beta}
+
+    def reviewed(
+        self,
+        problem: Problem,
+        old: State,
+        new: State,
+        settings: Settings,
+        change: Tensor,
+        iteration: int,
+    ) -> tuple[Tensor, Settings]:
+        # Ever more rarely, four times a doubling, since constant changes can keep it swinging.
+        period = self.every << max((iteration // self.every).bit_length() - 3, 0)
+        if self.beta is not None or iteration % period or iteration > self.LAST_CHANGE:
+            return change, settings
+        prior, length, beta = problem.prior, problem.layout.length, settings["beta"]
+        moved = prior.gain * length(prior.image(new.x - old.x))
+        ratio = old.beta / new.beta
+        pulled = new.beta * length(prior.L(new.x - ratio * old.x) - new.target + ratio * old.target)
+        # The exponent below 1 pulls towards 1/contrast; without it, β can run away.
+        unit = problem.pull / (prior.gain**2 * problem.units.contrast)
+        target = (self.FIRST * divide(pulled, moved) / unit).pow(0.75).clamp(*self.RANGE)
+        factor = (target * unit / beta).sqrt().clamp(0.5, 2)
+        return change, settings | {"beta": beta * factor.masked_fill(change == 0, 1)}
+
+
+class BalancedStep(StepSizes):
+    """The primal-dual method's τ, which is set anew after 2, 4, 8, ... iterations.
+
+    Its proof measures errors by ‖u‖²/τ + τ‖η‖², where η = Aᵀq, which is least for τ = ‖Δu‖/‖Δη‖.
+    At first, η has about the prior's pull to go and u about a typical slope, or the prior's bias.
+    Later the distances covered since the last time say more. The constants were fitted on BSD400
+    crops, ellipses and four of scikit-image's photographs.
+    """
+
+    FIRST = 0.3  # times the contrast
+    SLOPES, BIASES, DISTANCES = 1.8, 0.1, 0.7
+    BETWEEN = 1.5
+    SETTLED = 26  # the iteration from which only the distances count
+    LAGGING = 0.8  # η moves too little under an inexact data step
+    LARGEST_FACTOR = 8.0
+    LAST_CHANGE = 2048  # a step that stays fixed in the end keeps the proof of convergence
+    SAMPLE = 2**20  # a larger image is judged by about this many of its pixels, to save memory
+
+    def __init__(self, differentiable: bool) -> None:
+        #: Whether gradients follow τ. They must in a run of fixed length; a minimiser needs none.
+        self.differentiable = differentiable
+        self.guess: SlopeRule | None = None
+
+    @classmethod
+    def first_tau(cls, problem: Problem) -> Tensor:
+        return problem.units.contrast * (cls.FIRST / problem.pull)
+
+    def adapted(self, problem: Problem, state: State, settings: Settings, index: int) -> Settings:
+        if index == 1 or index.bit_count() > 1 or index > self.LAST_CHANGE:
+            return settings
+        revised, pixels = settings | {"tau": state.tau}, problem.layout.pixels
+        with nullcontext() if self.differentiable else torch.no_grad():
+            if index >= 4:
+                u, eta = state.image, (state.image - state.v) / state.tau
+                if pixels > self.SAMPLE:
+                    u, eta = (self._thinned(x, pixels).clone() for x in (u, eta))
+                revised |= {"u": u, "eta": eta}
+            if index:
+                revised["tau"] = self._next(problem, state, settings, revised, index)
+        return revised
+
+    def _next(
+        self, problem: Problem, state: State, old: Settings, new: Settings, index: int
+    ) -> Tensor:
+        tau = target = state.tau
+        self.guess = self.guess or SlopeRule(problem, old["mu"])
+        if "u" in old:
+            seen, rest = problem.A.plane_coverage, self.guess.rounding  # so that 0/0 leaves τ alone
+            seen = 1 if seen is None else self._thinned(seen, problem.layout.pixels)
+            moved, pulled = (problem.layout.length((new[k] - old[k]) * seen) for k in ("u", "eta"))
+            target = tau * rest.add(moved, alpha=self.DISTANCES) / rest.addcmul(tau, pulled)
+        if index >= self.SETTLED:
+            target = (target * tau).sqrt() * (1 if problem.data.exact_step else self.LAGGING)
+        else:
+            guess = self.guess(state.image)
+            target = guess * (target / guess) ** (index / self.SETTLED) if "u" in old else guess
+        return target.clamp(tau / self.LARGEST_FACTOR, tau * self.LARGEST_FACTOR)
+
+    def _thinned(self, x: Tensor, pixels: int) -> Tensor:
+        return x[..., :: pixels // self.SAMPLE | 1] if pixels > self.SAMPLE else x
+
+
+class SlopeRule:
+    """τ from the image's typical slope."""
+
+    def __init__(self, problem: Problem, mu: Tensor) -> None:
+        _, self.contrast, _, ratio, _ = problem.units
+        data, self.grid = problem.data, problem.prior.grid
+        self.rounding = torch.finfo(mu.dtype).eps * self.contrast
+        per_slope = BalancedStep.SLOPES / self.grid.gain / problem.pull
+        # Less is left to find where more is measured.
+        self.factor = self.contrast * (1 - ratio) ** 0.25 * per_slope
+        self.offset, self.inexact = self.rounding * per_slope, None
+        if not data.fidelity.hard:
+            self.offset = self.offset + BalancedStep.BIASES / (mu * data.stiffness)
+            if data.exact_step is None:  # q settles at the rate 1/(τμ‖A‖²), which wants a smaller τ
+                self.inexact = BalancedStep.BETWEEN**2 / (mu * unresolved_curvature(problem))
+
+    def __call__(self, u: Tensor) -> Tensor:
+        tau = self.offset.addcmul(
+            self.factor, norms.mean_root(self.grid, u, self.contrast).square()
+        )
+        return tau if self.inexact is None else tau.minimum((tau * self.inexact).sqrt())
+
+
+def unresolved_curvature(problem: Problem) -> Tensor:
+    """What an inexact data step takes for the eigenvalues of AᵀA that it cannot tell apart."""
+    return problem.A.gain.square() if problem.A.preconditioner.ndim else problem.units.curvature
