@@ -125,7 +125,9 @@ def main() -> None:
     warnings.simplefilter("ignore")
     describe_machine()
     with tempfile.TemporaryDirectory() as folder:
-        print_table(["Job", commit, "This tree", "Ratio"], rows(checked_out(commit, Path(folder)), chosen))
+        print_table(
+            ["Job", commit, "This tree", "Ratio"], rows(checked_out(commit, Path(folder)), chosen)
+        )
 
 
 if __name__ == "__main__":

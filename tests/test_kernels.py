@@ -1,6 +1,5 @@
-"""Every kernel against its PyTorch formula, and in the places where programs run them."""
+"""Every CPU kernel against its PyTorch formula, and in the places where programs run them."""
 
-import math
 import os
 import signal
 import subprocess
@@ -11,31 +10,19 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from kernel_cases import MODELS, assert_agree, entries, other_priors, stencils, transforms
 from torch.testing import assert_close
-from torchtv.regularizers.regularizer import Regularizer
 
 import torchtv
 from torchtv import operators as ops
-from torchtv.kernels import (
-    cosine,
-    laplacian,
-    launch,
-    norms,
-    prox,
-    rearranging,
-    relaxation,
-    shrinkage,
-    sums,
-)
+from torchtv.kernels import dispatch, splitting
+from torchtv.kernels.cpu import cosine, laplacian, prox
+from torchtv.kernels.cpu import pointwise as loops
+from torchtv.kernels.cpu.runtime import launch
 from torchtv.kernels.grid import Grid
 
+pytestmark = pytest.mark.filterwarnings("error:torchtv's")
 every_precision = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-MODELS = {  # planes, axes, isotropic, coupled
-    "grey": (1, 2, True, True),
-    "complex": (2, 2, True, True),
-    "colour volume": (3, 3, True, True),
-    "anisotropic, apart": (2, 3, False, False),
-}
 every_model = pytest.mark.parametrize("model", MODELS)
 sizes = st.tuples(st.sampled_from([1, 5, 70]), st.integers(1, 4), st.sampled_from([1, 7, 16, 33]))
 variants = given(
@@ -43,61 +30,34 @@ variants = given(
 )
 
 
-def both(function, threads):
-    """The result of the kernels on so many threads, and that of the formulas."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(launch, "_GRAIN", 1)
-        patch.setattr(cosine, "_LARGE", 1)
-        patch.setattr(prox, "_BAND_BYTES", 1)
-        patch.setattr(prox, "_ROWS_PER_STEP", 3)
-        patch.setattr(torch, "get_num_threads", lambda: threads)
-        fused = function()
-        patch.setattr(launch, "enabled", False)
-        return fused, function()
-
-
-def agree(function, threads, dtype):
-    tolerance = 300 * torch.finfo(dtype).eps
-    for fused, formula in zip(*both(function, threads), strict=True):
-        assert_close(fused, formula, rtol=0, atol=tolerance * max(1, formula.abs().max().item()))
-
-
-def example(model, size, neumann, weighted, dtype):
-    planes, axes, isotropic, coupled = MODELS[model]
-    shape = size if axes == 3 else size[::2]
-    grid = Grid((1.0, 0.5, 2.0)[:axes], isotropic, neumann, coupled)
-    u = torch.randn(2, planes, *shape, dtype=dtype)
-    weight = torch.randn(2, 1, *shape, dtype=dtype).relu() if weighted else None
-    number = 0.1 + torch.rand(2, *[1] * (axes + 1), dtype=dtype)
-    return grid, u, torch.randn(axes, *u.shape, dtype=dtype), weight, number
+def agree(calls, threads, dtype):
+    """The kernels on so many threads, against the formulas."""
+    for call in calls:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(launch, "_GRAIN", 1)
+            patch.setattr(cosine, "_LARGE", 1)
+            patch.setattr(prox, "_BAND_BYTES", 1)
+            patch.setattr(prox, "_ROWS_PER_STEP", 3)
+            patch.setattr(laplacian, "_OWN_FFT", 10**9 * (threads != 2))
+            patch.setattr(torch, "get_num_threads", lambda: threads)
+            fused = call()
+            patch.setattr(dispatch, "enabled", False)
+            assert_agree(fused, call(), dtype)
 
 
 @every_precision
 @every_model
 @variants
-def test_prox_and_norms(model, dtype, size, neumann, weighted, threads):
-    grid, u, field, weight, tau = example(model, size, neumann, weighted, dtype)
-    lam, bounds = grid.project(field, weight), (-0.5, None) if weighted else None
-    agree(lambda: prox.prox(grid, u, lam, tau, 4, weight, bounds), threads, dtype)
-    agree(lambda: norms.survey(grid, u, field, u.flip(0), tau, weight, weight), threads, dtype)
-    agree(lambda: [norms.typical_slope(grid, u + 1, tau)], threads, dtype)
-    agree(lambda: relaxation.relax(u, field[0].clone(), field[1], 1.7), threads, dtype)
+def test_stencils_with_their_gradients(model, dtype, size, neumann, weighted, threads):
+    agree(stencils(model, size, neumann, weighted, dtype=dtype), threads, dtype)
 
 
 @every_precision
-@every_model
+@settings(max_examples=5)
 @variants
-def test_sums_and_shrinkage_with_their_gradients(model, dtype, size, neumann, weighted, threads):
-    grid, u, x, weight, a = example(model, size, neumann, weighted, dtype)
-    inputs = [t.requires_grad_() for t in (u, x, weight, a) if t is not None]
-
-    def run():
-        v = sums.field_sum(grid, (a, u), (None, x), (a.flip(0), x.flip(0)))
-        w = shrinkage.shrink(grid, v, a, weight)
-        image = sums.image_sum(grid, [(None, w), (-a, x)], (a, u), (None, u.flip(0)))
-        return w, image, *torch.autograd.grad(image, inputs, u.detach().flip(-1))
-
-    agree(run, threads, dtype)
+def test_the_other_priors(dtype, size, neumann, weighted, threads):
+    calls = other_priors(size, neumann, weighted, dtype=dtype) + entries(size[2], dtype=dtype)
+    agree(calls, threads, dtype)
 
 
 @every_precision
@@ -108,37 +68,26 @@ def test_sums_and_shrinkage_with_their_gradients(model, dtype, size, neumann, we
     threads=st.integers(1, 3),
 )
 def test_transforms(dtype, shape, batch, threads):
-    x, damping = (
-        torch.randn(*batch, *shape, dtype=dtype),
-        torch.rand(*batch, *[1] * len(shape), dtype=dtype),
-    )
-    kinds = [ops.PartialDCT(shape, 0.5), ops.Blur(torch.rand([1] * (len(shape) - 1) + [2]), shape)]
-    if len(shape) == 2 and shape[0] > 1:
-        kinds.append(ops.Radon(shape, torch.arange(12).double() * math.pi / 4.1, shape[0], 1.3))
-    for A in kinds:
-
-        def run(A=A):
-            f = A(x)
-            step = A.data_step(f)
-            return f, A.adjoint(f), A.gram(x), step(x.flip(-1), damping) if step else x
-
-        agree(run, threads, dtype)
-    z = torch.complex(x, x.flip(-1)).reshape(-1, *shape)
-    planes = rearranging.split_complex(z.conj(), len(shape))
-    agree(lambda: [rearranging.split_complex(z.conj(), len(shape))], threads, dtype)
-    agree(lambda: [rearranging.join_complex(planes, len(shape))], threads, dtype)
+    agree(transforms(shape, batch, dtype=dtype), threads, dtype)
 
 
 @every_precision
-@every_model
-@given(size=sizes, threads=st.integers(1, 3), shifts=st.integers(1, 2), flat=st.booleans())
-def test_laplacian_solve(model, dtype, size, threads, shifts, flat):
-    grid, u, _, _, shift = example(model, size, False, False, dtype)
-    tv = Regularizer(torchtv.TV(axis_weights=(0 if flat else 3, *grid.factors[1:])), u)
-    agree(lambda: [tv.solve(u, shift[:shifts])], threads, dtype)
-    found = tv.solve(u, shift).double()
-    error = tv.grid.Dt(tv.grid.D(found)) + shift * found - u
-    scale = (tv.grid.squared_norm + 1) * found.abs().max()
+@given(
+    shape=st.sampled_from([(9,), (1, 2), (5, 16), (70, 30), (3, 33), (4, 3, 6)]),
+    threads=st.integers(1, 3),
+    shifts=st.integers(1, 2),
+    flat=st.booleans(),
+)
+def test_laplacian_solve(dtype, shape, threads, shifts, flat):
+    grid = Grid((0.0 if flat else 3.0, 0.5, 2.0)[: len(shape)], True, False, True)
+    u, shift = (
+        torch.randn(2, 3, *shape, dtype=dtype),
+        0.1 + torch.rand(2, 1, *[1] * len(shape), dtype=dtype),
+    )
+    agree([lambda: [splitting.solve(grid, u, shift[:shifts])]], threads, dtype)
+    found = splitting.solve(grid, u, shift).double()
+    error = grid.Dt(grid.D(found)) + shift * found - u
+    scale = (grid.squared_norm + 1) * found.abs().max()
     assert error.abs().max() <= 20 * torch.finfo(dtype).eps * scale
 
 
@@ -147,9 +96,11 @@ def test_laplacian_solve(model, dtype, size, threads, shifts, flat):
 def test_laplacian_solve_keeps_float32_accurate_on_a_bright_background(shift, scale):
     right = scale * (1000 + torch.rand(1, 1, 700, 20))
     shift = torch.full((1, 1, 1, 1), shift)
-    exact = Regularizer(torchtv.TV(), right.double())
-    expected = laplacian.formula(exact.laplacian(), right.double(), shift.double())
-    found = Regularizer(torchtv.TV(), right).solve(right, shift)
+    grid = Grid((1.0, 1.0), True, False, True)
+    expected = splitting.solve_diagonal(
+        grid.eigenvalues(right.double()), right.double(), shift.double()
+    )
+    found = splitting.solve(grid, right, shift)
     assert_close(found.double(), expected, rtol=1e-6, atol=0)
 
 
@@ -194,11 +145,48 @@ def test_a_cache_that_cannot_be_written_or_is_damaged(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     for folder in ("file/below", "cache", "cache"):
         monkeypatch.setenv("TORCHTV_CACHE_DIR", str(tmp_path / folder))
-        monkeypatch.setattr(relaxation._relax, "entries", {})
-        assert_close(relaxation.relax(x, x.clone(), 2 * x, 1.0), (2 * x, x))
+        monkeypatch.setattr(loops._relax, "entries", {})
+        assert_close(loops.relax(x, x.clone(), 2 * x, 1.0), (2 * x, x))
         for path in tmp_path.glob("cache/*"):
             path.write_bytes(path.read_bytes()[:-50])
     assert len(list(tmp_path.glob("cache/*"))) == 1
+
+
+@pytest.mark.filterwarnings("default:torchtv's")
+@pytest.mark.parametrize("fault", ["wrong", "unbuildable", "unbuildable later"])
+def test_a_broken_kernel_gives_one_warning_and_the_right_image(fault, monkeypatch, recwarn):
+    A = ops.PartialDCT((12, 12), 0.5)
+    f, working = A(torchtv.phantom(12)), prox.prox
+    expected = torchtv.reconstruct(f, A, mu=50)
+
+    def broken(*arguments):
+        if fault != "wrong":
+            raise dispatch.BuildError(f"{fault}, on purpose")
+        return [x.roll(1, -1) for x in working(*arguments)]
+
+    checked = {} if fault != "unbuildable later" else dict(dispatch.FAMILIES["prox"]._checked)
+    monkeypatch.setattr(dispatch.FAMILIES["prox"], "_checked", checked)
+    monkeypatch.setattr(dispatch, "_warned", set())
+    monkeypatch.setattr(prox, "prox", broken)
+    for _ in range(2):
+        assert_close(torchtv.reconstruct(f, A, mu=50), expected, rtol=0, atol=1e-4)
+    assert [w.message.args[0][:30] for w in recwarn] == ["torchtv's cpu kernels for prox"]
+
+
+def test_without_numba_the_formulas_run(tmp_path):
+    code = "import sys; sys.modules['numba'] = None" + SET_UP
+    environment = os.environ | {"TORCHTV_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, env=environment
+    )
+    assert done.returncode == 0 and done.stderr.count("cannot be built") == 1
+
+
+def test_check_reports_each_family(cli, monkeypatch):
+    monkeypatch.setattr("torchtv.kernels.report._SECONDS", 1e-9)
+    assert cli("check", "--size", 20).count("agrees") >= 10
+    monkeypatch.setattr(prox, "prox", lambda grid, v, lam, *_: (v, lam))
+    assert "disagrees" in cli("check", "--size", 20, code=1)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a signal")

@@ -30,6 +30,8 @@ _HOMES = {
     "Solver": "driver.solver",
     "TGV": "regularizers.tgv",
     "Wavelets": "regularizers.wavelets",
+    "held_out_loss": "learn.self_supervised",
+    "ssim": "metrics",
     "Solution": "driver.solution",
     "TV": "regularizers.tv",
     "TVNet": "learn.tvnet",
@@ -70,6 +72,7 @@ __all__ = [
     "deblur",
     "denoise",
     "functional",
+    "held_out_loss",
     "inpaint",
     "load",
     "objective",
@@ -80,6 +83,7 @@ __all__ = [
     "relative_error",
     "save",
     "solve",
+    "ssim",
 ]
 
 if TYPE_CHECKING:
@@ -92,10 +96,11 @@ if TYPE_CHECKING:
     from torchtv.learn.consistency import data_consistency
     from torchtv.learn.implicit import Implicit
     from torchtv.learn.plug_and_play import PlugAndPlay
+    from torchtv.learn.self_supervised import held_out_loss
     from torchtv.learn.transform import Measure
     from torchtv.learn.tvnet import TVNet
     from torchtv.learn.unrolled import Unrolled
-    from torchtv.metrics import objective, psnr, relative_error
+    from torchtv.metrics import objective, psnr, relative_error, ssim
     from torchtv.phantoms import phantom
     from torchtv.regularizers.base import Regularizer
     from torchtv.regularizers.filters import Filters

@@ -109,8 +109,10 @@ def inner(x: Tensor, y: Tensor, ndim: int) -> Tensor:
 
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or zero where the denominator is not positive, with finite gradients."""
-    positive = denominator > 0
-    return numerator * positive / torch.where(positive, denominator, 1)
+    denominator = torch.threshold(denominator, 0.0, math.inf)
+    return (
+        numerator * denominator.reciprocal() if numerator.is_complex() else numerator / denominator
+    )
 
 
 def root(x: Tensor) -> Tensor:

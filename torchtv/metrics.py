@@ -1,15 +1,20 @@
 """How good an image is: by the model, and against a reference."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtv._checks import broadcasts_to, check_positive, check_same_device
+from torchtv._checks import broadcasts_to, check_choice, check_positive, check_same_device
 from torchtv._tensors import as_float, real_dtype
 from torchtv.driver.solver import posed
 from torchtv.problem.model import FidelityName, Model, chosen_regularizer
 from torchtv.regularizers.base import Regularizer
+
+# Wang et al.'s.
+_WINDOW = [math.exp(-(k**2) / (2 * 1.5**2)) for k in range(-5, 6)]
+_C1, _C2 = 0.01**2, 0.03**2
 
 
 def objective(
@@ -71,6 +76,40 @@ def psnr(u: Tensor, reference: Tensor, *, peak: float = 1.0, ndim: int = 2) -> T
     check_positive(peak, "peak")
     error, _ = _difference(u, reference, ndim)
     return -10 * (error.abs() / peak).square().mean(tuple(range(-ndim, 0))).log10()
+
+
+def ssim(u: Tensor, reference: Tensor, *, peak: float = 1.0, ndim: int = 2) -> Tensor:
+    """The mean structural similarity of Wang et al. (2004): `(*batch, H, W)` to `batch`.
+
+    The window is their Gaussian of 11 pixels with σ = 1.5, wherever it fits whole. `peak` is the
+    range of the values. Complex images are compared by their magnitudes.
+
+    >>> float(torchtv.ssim(torchtv.phantom(32), torchtv.phantom(32)).round(decimals=4))
+    1.0
+    """
+    check_positive(peak, "peak")
+    check_choice(ndim, "ndim", (1, 2, 3))
+    _difference(u, reference, ndim)
+    x, y = (as_float(z, "u") for z in (u, reference))
+    x, y = torch.broadcast_tensors(*((z.abs() if z.is_complex() else z) / peak for z in (x, y)))
+    dims, size = tuple(range(-ndim, 0)), len(_WINDOW)
+    if min(x.shape[-ndim:]) < size:
+        raise ValueError(
+            f"ssim needs at least {size} pixels along each of the last {ndim} dimensions, got shape "
+            f"{tuple(x.shape)}; put any colours first"
+        )
+    level = y.detach().mean(dims, keepdim=True)  # taken off, so that the variances do not cancel
+    x, y = x - level, y - level
+    means = torch.stack([x, y, x * x + y * y, x * y])
+    for dim in dims:
+        parts = (
+            w * means.narrow(dim, k, means.shape[dim] - size + 1) for k, w in enumerate(_WINDOW)
+        )
+        means = sum(parts, next(parts)) / sum(_WINDOW)
+    mean_x, mean_y, squares, product = means
+    structure = (2 * (product - mean_x * mean_y) + _C2) / (squares - mean_x**2 - mean_y**2 + _C2)
+    mean_x, mean_y = mean_x + level, mean_y + level
+    return (structure * (2 * mean_x * mean_y + _C1) / (mean_x**2 + mean_y**2 + _C1)).mean(dims)
 
 
 def _difference(u: Tensor, reference: Tensor, ndim: int) -> tuple[Tensor, Tensor]:

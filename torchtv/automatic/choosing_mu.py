@@ -49,7 +49,7 @@ def mu_by_holding_out(problem: Problem) -> Tensor:
 
     Generalised cross-validation sums squares, which outliers would decide alone.
     """
-    layout, held = problem.layout, _held_out(problem)
+    layout, held = problem.layout, held_out(problem, _HELD_OUT, generator(0))
     weight = problem.data.fidelity.weighted((~held).to(problem.f.real.dtype))
     f, weight = layout.unpack_measurements(problem.f), layout.unpack_measurements(weight)
     rest = Problem(f, problem.A.operator, problem.model, data_weight=weight).replace(
@@ -67,9 +67,9 @@ def mu_by_holding_out(problem: Problem) -> Tensor:
     return lowest_point(grid.log(), torch.stack(errors)).exp()
 
 
-def _held_out(problem: Problem) -> Tensor:
-    """A fixed random fifth, sparing the few measurements on which the coarse image depends."""
-    draw = torch.rand(problem.f.shape[-1], generator=generator(0), device="cpu")
+def held_out(problem: Problem, share: float, source: torch.Generator | None) -> Tensor:
+    """A random share, sparing the few measurements on which the coarse image depends."""
+    draw = torch.rand(problem.f.shape[-1], generator=source, device="cpu")
     like, shift = problem.layout.zeros(), problem.layout.per_sample(1e-2, "")  # ten pixels wide
     noise = torch.randn(like.shape[1:], generator=generator(1), device="cpu").to(like)
     smooth = splitting.solve(problem.prior.grid, noise.expand_as(like), shift)
@@ -77,7 +77,7 @@ def _held_out(problem: Problem) -> Tensor:
     for response in (problem.A.flat_response.abs(), problem.A(smooth).abs()):
         typical = divide(response.sum(-1, keepdim=True), (response > 0).sum(-1, keepdim=True))
         spared |= response > 3 * typical
-    return (draw < _HELD_OUT).to(spared.device) & ~spared
+    return (draw < share).to(spared.device) & ~spared
 
 
 def lowest_point(x: Tensor, y: Tensor) -> Tensor:

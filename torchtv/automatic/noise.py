@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torchtv._checks import check_positive
 from torchtv._devices import is_plain
+from torchtv._numbers import to_tensor
 from torchtv._tensors import divide, white_noise
 from torchtv.automatic.choosing_mu import least_noise, lowest_point, mu_for_noise
 from torchtv.driver.policies import State
@@ -126,7 +127,7 @@ def _stages(problem: Problem, effort: Effort) -> Iterator[_Stage]:
     lowest, ended = torch.full_like(level, torch.inf), torch.zeros_like(level, dtype=torch.bool)
     for _ in range(effort.stages):
         mu = mu_for_noise(problem, level)
-        settings = {"mu": mu, "tau": SlopeRule(pair[0], mu)(states[0].image)}
+        settings = {"mu": mu, "tau": to_tensor(SlopeRule(pair[0], mu)(states[0].image))}
         settings = solver.coefficients(pair[0], settings)
         for _ in range(effort.iterations + (not exact)):
             states = [solver.step(one, x, **settings) for one, x in zip(pair, states)]

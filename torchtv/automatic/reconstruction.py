@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtv._checks import check_count, check_options, check_positive
 from torchtv._signatures import with_options_of
-from torchtv.automatic.weighing import noise_and_mu
+from torchtv.automatic.weighing import noise_and_mu, tv_start
 from torchtv.driver.algorithm import Algorithm
 from torchtv.driver.optimality import DEFAULT_TOL
 from torchtv.driver.running import RunOptions, image_of, solution_of
@@ -80,6 +80,8 @@ def plan(
         tol = DEFAULT_TOL * min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)
     if problem.is_empty or _prefers_primal_dual(problem):
         return Plan(PrimalDual(tol=tol, max_iter=max_iter), problem, chosen, sigma, run)
+    if tol and x0 is None and run.get("state") is None and not problem.prior.fused:
+        problem = problem.replace(x0=tv_start(problem, chosen))
     algorithm = ADMM(tol=tol, max_iter=max_iter, regularizer=model.regularizer)
     return Plan(algorithm, problem, chosen, sigma, run)
 

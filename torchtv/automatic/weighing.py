@@ -7,11 +7,15 @@ from torchtv._devices import is_plain
 from torchtv._tensors import root
 from torchtv.automatic.choosing_mu import mu_by_holding_out, mu_for_noise, mu_for_outliers
 from torchtv.automatic.noise import QUICK, THOROUGH, cross_validate, stated_noise
+from torchtv.driver.loop import iterate
 from torchtv.driver.solver import Number
 from torchtv.operators.core.masks import Weighted
 from torchtv.problem.model import Model
 from torchtv.problem.problem import Problem
 from torchtv.regularizers.tv import TVPrior
+from torchtv.solvers.primal_dual import PrimalDual
+
+_START_ITERATIONS = 8  # the first review of `reconstruct`, by which the aliasing has gone
 
 
 def noise_and_mu(
@@ -25,7 +29,7 @@ def noise_and_mu(
                 f"noise describes Gaussian noise; with {fidelity.request} give mu or nothing"
             )
         return None, mu_by_holding_out(problem) if thorough else mu_for_outliers(problem)
-    plain, variance = _least_squares_tv(problem), fidelity.variance()
+    plain, variance = least_squares_tv(problem), fidelity.variance()
     # Whole numbers are counts, whose noise is known. Others have been scaled.
     counts = None if variance is None or noise is not None or thorough else _are_whole(problem.f)
     exposed = noise is None and problem.A.operator.exposes_noise(problem.layout.example)
@@ -41,17 +45,33 @@ def noise_and_mu(
     return sigma, mu if variance is None else mu * variance
 
 
-def _least_squares_tv(problem: Problem) -> Problem:
+@torch.no_grad()
+def tv_start(problem: Problem, mu: Tensor) -> Tensor | None:
+    """A rough TV image. On its kernels, it costs less than the iterations that it saves."""
+    prior, model = (
+        TVPrior(problem.prior.like, None, problem.prior.grid),
+        Model(bounds=problem.model.bounds),
+    )
+    tv = problem.replace(prior=prior, model=model, pull=prior.gain)
+    if not PrimalDual.suits(tv):
+        return None
+    solver = PrimalDual(tol=0, max_iter=_START_ITERATIONS)
+    return iterate(solver, tv, {"mu": mu * tv.pull / problem.pull}).state.image
+
+
+def least_squares_tv(problem: Problem) -> Problem:
     """The problem with TV as its prior, and with its data whitened by the weights."""
     layout, prior, weight = problem.layout, problem.prior, problem.data.fidelity.weight
     if prior.fused and problem.data.is_plain:
         return problem
+    tv = prior if prior.fused else TVPrior(prior.like, None, prior.grid)
+    if problem.data.is_plain:
+        return problem.replace(prior=tv, pull=tv.pull(problem.units.contrast))
     f, operator = layout.unpack_measurements(problem.f), problem.A.operator
     if weight is not None:
         scale = layout.unpack_measurements(root(weight))
         f, operator = f * scale, Weighted(operator, scale)
     model = Model(problem.model.regularizer, problem.model.bounds)
-    tv = prior if prior.fused else TVPrior(prior.like, None, prior.grid)
     return Problem(f, operator, model).replace(prior=tv)
 
 

@@ -10,24 +10,29 @@ from torchtv.cli.ranks import DeviceOption, choose_device, rank_and_count
 
 def train(
     folder: Annotated[
-        Path, Argument(help="Training images, in any subfolders; colour is made grey.")
+        Path, Argument(help="Images, in any subfolders, made grey; or measurement files.")
     ],
     output: Annotated[Path, Option("--output", "-o", help="The trained network.")] = Path(
         "net.safetensors"
     ),
     model: Annotated[
-        str, Option(help="tvnet, adaptive (an adaptive TVNet), or an unrolled ftvcs, iadm or admm.")
+        str, Option(help="tvnet, adaptive, an unrolled ftvcs, iadm or admm, or a convex prior.")
     ] = "tvnet",
     weights: Annotated[
         str | None,
-        Option(help="Weights to start from: a file, or the shipped general or compressive."),
+        Option(help="Weights to start from: a file, or a shipped model's name."),
     ] = None,
-    layers: Annotated[int | None, Option(help="Default: 13 for tvnet, else 10.")] = None,
+    layers: Annotated[
+        int | None, Option(help="Default: 13 for tvnet, 20 with --filters, else 10.")
+    ] = None,
+    filters: Annotated[
+        int | None, Option(min=2, help="Learn filters of this side in place of TV.")
+    ] = None,
     steps: Annotated[int, Option(help="Optimiser steps in all.")] = 2000,
     batch_size: Annotated[int, Option(help="Crops per step and rank.")] = 4,
     crop: Annotated[int, Option(help="The crops' largest side, in pixels.")] = 66,
     learning_rate: Annotated[
-        float | None, Option(help="Default: 0.003 for tvnet, else 0.1.")
+        float | None, Option(help="Default: 0.003 for tvnet, 0.03 with filters, else 0.1.")
     ] = None,
     operators: Annotated[
         str,
@@ -51,6 +56,7 @@ def train(
 ) -> None:
     """Train a network on a folder of images, with a freshly drawn operator at every step.
 
+    A folder of measurement files needs no clean images: a part of each is held out and predicted.
     Each checkpoint is validated and written beside the output. Run the same command again to
     resume from it exactly. Under torchrun the ranks train together.
     """
@@ -72,6 +78,7 @@ def train(
         seed=seed,
         free_steps=free_steps,
         weights=weights,
+        filters=filters,
     )
     rank, ranks = rank_and_count()
     score = run_training(

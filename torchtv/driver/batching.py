@@ -11,6 +11,7 @@ from torchtv._tensors import is_concrete, is_tracked
 from torchtv.driver.algorithm import map_states
 from torchtv.driver.loop import Outcome
 from torchtv.driver.policies import Settings, State
+from torchtv.kernels.dispatch import choosing_once
 from torchtv.problem.problem import Problem
 
 #: A CPU solves a batch in chunks of about this many pixels: 512 kB, a core's second-level cache.
@@ -25,7 +26,10 @@ def solve_in_chunks(
     """`solve` on every chunk, joined."""
     # Inference mode makes small operations cheaper; joining copies its tensors to ordinary ones.
     inference = not compiled and state is None and not _may_need_autograd(problem, settings)
-    with torch.inference_mode() if inference else nullcontext():
+    with (
+        torch.inference_mode() if inference else nullcontext(),
+        choosing_once() if inference else nullcontext(),
+    ):
         outcomes = [solve(*chunk) for chunk in _chunks(problem, settings, state)]
     if len(outcomes) == 1 and not inference:
         return outcomes[0]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide
+from torchtv._numbers import Numbers, larger, quietly, smaller, suits_host, to_numbers, to_tensor
 from torchtv.driver.policies import Settings, State, StoppingRule
 from torchtv.driver.stopping import ROUNDINGS
 from torchtv.kernels.grid import TINY
@@ -38,7 +38,7 @@ class Residuals(NamedTuple):
     step: Tensor
     tau: Tensor
     #: The factor by which the step may understate the error, where the data step is inexact.
-    condition: Tensor | None = None
+    condition: Tensor | float = 1.0
 
 
 class Optimality(StoppingRule):
@@ -69,47 +69,53 @@ class Optimality(StoppingRule):
     def change(self, old: State, new: State, settings: Settings, iteration: int) -> Tensor:
         problem, A = self.problem, self.problem.A
         x, lam, step, tau, condition = self.residuals(problem, old, new, settings)
-        scales = self.scales = self.scales or _scales(problem, settings["mu"])
         step = step if A.plane_coverage is A.coverage else step * A.plane_coverage
         means = problem.prior.survey(x, lam, step, problem.units.contrast, A.coverage)
-        # A typical slope, and less where few pixels hold all slopes, as in a phantom.
-        slope = means.roots**3 * (means.lengths + TINY).rsqrt()
-        expected_error = scales.bias.addcmul(scales.unmeasured, slope)
-        gap, length = means.gaps * scales.per_gap, means.fourths.sqrt().sqrt()
-        horizon = min(max(iteration, _HORIZON[0]), _HORIZON[1])
-        # `rounding` is a worst case. What lies below may be progress, until it has lasted long.
-        jitter = scales.rounding * (horizon / _HORIZON[1])
-        gap, length = gap * (gap > jitter), length * (length > jitter)
-        remaining = length * horizon if condition is None else length * horizon * condition
-        error = remaining.maximum(gap * _GAP_WEIGHT) / expected_error
-        error = error.maximum(length * scales.per_residual / tau)
-        allowed = _ALLOWED_ERROR[A.operator.incoherent]
-        return (error**4 * (DEFAULT_TOL / allowed**4)).maximum(remaining * _PER_DISTANCE)
+        host = suits_host(tau)
+        roots, lengths, gaps, fourths, tau, condition = to_numbers(host, *means, tau, condition)
+        with quietly(step):
+            scales = self.scales = self.scales or _scales(problem, settings["mu"], host)
+            # A typical slope, and less where few pixels hold all slopes, as in a phantom.
+            slope = roots**3 / (lengths + TINY) ** 0.5
+            expected_error = scales.bias + scales.unmeasured * slope
+            gap, length = gaps / scales.pull, fourths**0.25
+            horizon = min(max(iteration, _HORIZON[0]), _HORIZON[1])
+            # `rounding` is a worst case. What lies below may be progress, until it has lasted long.
+            jitter = scales.rounding * (horizon / _HORIZON[1])
+            gap, length = gap * (gap > jitter), length * (length > jitter)
+            remaining = length * (horizon * condition)
+            error = larger(remaining, gap * _GAP_WEIGHT) / expected_error
+            error = larger(error, length * scales.per_residual / tau)
+            allowed = _ALLOWED_ERROR[A.operator.incoherent]
+            return to_tensor(
+                larger(error**4 * (DEFAULT_TOL / allowed**4), remaining * _PER_DISTANCE)
+            )
 
 
 class _Scales(NamedTuple):
     """What does not change between reviews. Lengths are in multiples of the contrast."""
 
-    unmeasured: Tensor
-    bias: Tensor
-    rounding: Tensor
-    per_gap: Tensor | float
-    per_residual: Tensor
+    unmeasured: Numbers
+    bias: Numbers
+    rounding: Numbers
+    pull: Numbers
+    per_residual: Numbers
 
 
-def _scales(problem: Problem, mu: Tensor) -> _Scales:
-    _, contrast, _, ratio, brightness = problem.units
+def _scales(problem: Problem, mu: Tensor, host: bool) -> _Scales:
     A, data, layout, prior = problem.A, problem.data, problem.layout, problem.prior
+    eps, weakest = torch.finfo(mu.dtype).eps, prior.weakest_pull(problem.units.contrast)
+    _, contrast, _, ratio, brightness = to_numbers(host, *problem.units)
+    mean, gain, jitter = to_numbers(host, layout.length(A.flat_response), A.gain, resolution(data))
+    pull, weakest, stiffness = to_numbers(host, problem.pull, weakest, mu * data.stiffness)
     # Where A sees the mean more strongly than all else, Au and its rounding are that much larger.
-    excess = divide(layout.length(A.flat_response), layout.pixels**0.5 * A.gain)
-    roundings = (_SUM_ROUNDINGS * excess).clamp_min(ROUNDINGS)
-    rounding = brightness / contrast * roundings * resolution(data)
-    bias = rounding + torch.finfo(contrast.dtype).eps
+    roundings = larger(mean / gain * (_SUM_ROUNDINGS / layout.pixels**0.5), ROUNDINGS)
+    rounding = brightness / contrast * roundings * jitter
+    bias = rounding + eps
     if not (data.fidelity.hard or data.fidelity.robust):
-        shift = prior.weakest_pull(contrast) / (mu * data.stiffness * contrast)
-        bias = bias.addcdiv(shift.clamp_max(1), ratio.sqrt(), value=_BIAS_WEIGHT)
+        bias = bias + _BIAS_WEIGHT * smaller(weakest / (stiffness * contrast), 1) / ratio**0.5
     unmeasured = (1 + _NOISE_SHARE - ratio) / prior.grid.gain
     if A.coverage is not None:  # the mean root enters `slope` cubed, over the root of a mean
-        unmeasured = divide(unmeasured, A.coverage.mean(layout.dims, keepdim=True) ** 2.5)
-    per_residual = contrast * (_RESIDUAL_WEIGHT / problem.pull)
-    return _Scales(unmeasured, bias, rounding, 1 / problem.pull, per_residual)
+        [share] = to_numbers(host, A.coverage.mean(layout.dims, keepdim=True))
+        unmeasured = unmeasured / larger(share, eps) ** 2.5
+    return _Scales(unmeasured, bias, rounding, pull, contrast * _RESIDUAL_WEIGHT / pull)

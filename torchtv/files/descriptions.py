@@ -27,7 +27,7 @@ _ARGUMENTS: dict[type[nn.Module], tuple[str, ...]] = {
     Implicit: ("solver",),
     PlugAndPlay: ("layers", "channels"),
     TVNet: ("layers", "channels", "adaptive"),
-    Unrolled: ("solver", "layers", "shared", "checkpoint", "stable"),
+    Unrolled: ("solver", "layers", "shared", "checkpoint", "stable", "momentum", "automatic"),
     TV: tuple(field.name for field in dataclasses.fields(TV)),
     TGV: ("alpha", "boundary", "channels"),
     Wavelets: ("levels", "boundary"),

@@ -3,6 +3,8 @@
 A seed would not do, because PyTorch releases differ in what they draw from it.
 """
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,3 +89,18 @@ def _operator(kind: str, shape: tuple[int, ...], field: Any) -> operators.Operat
     if kind == "Hadamard":
         return operators.Hadamard(shape, patterns=field("patterns").item(), **draws)
     raise ValueError(f"the operator {kind!r} is unknown")
+
+
+class MeasurementFiles(Sequence[Measurements]):
+    """Files that are read when asked for, so that a folder need not fit in memory."""
+
+    are_images = False
+
+    def __init__(self, paths: Sequence[Path]) -> None:
+        self.paths = paths
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: Any) -> Any:
+        return read_measurements(self.paths[index])

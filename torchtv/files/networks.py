@@ -1,7 +1,8 @@
 """Networks and training checkpoints as safetensors files, which hold no code."""
 
 import json
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import safetensors
@@ -12,11 +13,22 @@ from torch import Tensor, nn
 from torchtv.files.access import FileError, PathLike, check_version, reading, writing
 from torchtv.files.descriptions import build, describe
 from torchtv.learn import base_values
+from torchtv.learn.tvnet import TVNet
+from torchtv.learn.unrolled import Unrolled
+from torchtv.regularizers.filters import Filters
 
 #: Versions 2 and 3 add options to networks; an earlier file means their defaults.
 VERSION = 3
 _KEY = "torchtv"
 _OPTIMIZER = "optimizer/"
+SHIPPED: dict[str, Callable[[], nn.Module]] = {
+    "iadm": lambda: Unrolled.pretrained("iadm"),
+    "ftvcs": lambda: Unrolled.pretrained("ftvcs"),
+    "prior": Filters.pretrained,
+    "tvnet": TVNet.pretrained,
+    "general": TVNet.pretrained,
+    "compressive": lambda: TVNet.pretrained("compressive"),
+}
 
 Shrinkage = nn.Module | Sequence[nn.Module] | None
 
@@ -53,6 +65,15 @@ def load(
     return load_checkpoint(
         path, shrinkage=shrinkage, denoiser=denoiser, regularizer=regularizer
     ).net
+
+
+def load_named(name: str) -> nn.Module:
+    """A shipped network or prior, or a file."""
+    if name in SHIPPED:
+        return SHIPPED[name]()
+    if not os.path.exists(name):
+        raise FileNotFoundError(f"{name}: no such file, and not one of {', '.join(SHIPPED)}")
+    return load(name)
 
 
 def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:

@@ -14,9 +14,9 @@ from tqdm import tqdm
 from torchtv.files.access import FileError, listing
 from torchtv.files.guard import check_not_an_input, guarding_inputs
 from torchtv.files.images import IMAGE_SUFFIXES, GreyImages
-from torchtv.files.networks import Checkpoint, load_checkpoint, save_checkpoint
+from torchtv.files.measurements import MeasurementFiles, read_measurements
+from torchtv.files.networks import Checkpoint, load_checkpoint, load_named, save_checkpoint
 from torchtv.learn.training import Recipe, Trainer
-from torchtv.learn.tvnet import PRETRAINED, TVNet
 
 
 def run_training(
@@ -29,7 +29,7 @@ def run_training(
     ranks: int,
 ) -> float:
     """Train to the end, from the checkpoint if there is one; return the validation PSNR."""
-    training, held_out = split_images(folder, validation, recipe.crop)
+    training, held_out = split_examples(folder, validation, recipe.crop)
     names = "\n".join(path.relative_to(folder).as_posix() for path in training.paths)
     run = json.loads(json.dumps(dataclasses.asdict(recipe)))
     run |= {
@@ -75,29 +75,39 @@ def run_training(
             distributed.destroy_process_group()
 
 
+def split_examples(folder: Path, validation: float, crop: int) -> tuple[Any, Any]:
+    """Images if the folder has any, and otherwise files of measurements."""
+    paths = listing(folder, (*IMAGE_SUFFIXES, ".npz"), recursive=True)
+    if any(path.suffix.lower() != ".npz" for path in paths):
+        return split_images(folder, validation, crop)
+    for path in paths:
+        read_measurements(path)
+    return tuple(map(MeasurementFiles, _split(folder, paths, validation)))
+
+
+def _split(folder: Path, paths: list[Path], validation: float) -> tuple[list[Path], list[Path]]:
+    if len(paths) < 2:
+        raise FileError(folder, "must hold at least two images, one of them for validation")
+    random.Random(0).shuffle(paths)
+    held_out = max(1, round(validation * len(paths)))
+    return paths[held_out:], paths[:held_out]
+
+
 def split_images(folder: Path, validation: float, crop: int) -> tuple[GreyImages, GreyImages]:
     """Training and held-out images. Each is read once, so that a bad one stops the run early."""
     paths = listing(folder, IMAGE_SUFFIXES, recursive=True)
-    if len(paths) < 2:
-        raise FileError(folder, "must hold at least two images, one of them for validation")
     for path, image in zip(paths, GreyImages(paths)):
         if min(image.shape) < crop:
             size = "x".join(map(str, image.shape))
             raise FileError(path, f"is {size}, smaller than the crop of {crop}; lower --crop")
-    random.Random(0).shuffle(paths)
-    held_out = max(1, round(validation * len(paths)))
-    return GreyImages(paths[held_out:]), GreyImages(paths[:held_out])
-
-
-def _starting_network(name: Any) -> torch.nn.Module | None:
-    if name is None:
-        return None
-    return TVNet.pretrained(name) if name in PRETRAINED else load_checkpoint(name).net
+    training, held_out = _split(folder, paths, validation)
+    return GreyImages(training), GreyImages(held_out)
 
 
 def _start(recipe: Recipe, run: dict[str, Any], checkpoint: Path, device: torch.device) -> Trainer:
     if not checkpoint.exists():
-        return Trainer(recipe.new_network(_starting_network(recipe.weights)), recipe, device)
+        start = None if recipe.weights is None else load_named(recipe.weights)
+        return Trainer(recipe.new_network(start), recipe, device)
     with guarding_inputs():  # the run's own checkpoint is there to be replaced
         net, record, optimizer = load_checkpoint(checkpoint)
     if record is None or not optimizer:

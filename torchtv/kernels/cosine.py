@@ -50,6 +50,9 @@ class Plan:
     `number(across, down, part)` counts the slots.
     """
 
+    #: Whether `descend` takes pixels and lengths in any shape.
+    takes_images = False
+
     def __init__(
         self,
         rows: Tensor,

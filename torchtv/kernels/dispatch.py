@@ -37,8 +37,29 @@ _EXAMPLE_SIDE = 18  # more than a vector, and no power of two
 
 enabled = os.environ.get("TORCHTV_KERNELS") != "0"
 _NUMBA_ALLOWED = os.environ.get("NUMBA_DISABLE_JIT") != "1"
-_trial = threading.local()
 _warned: set[str] = set()
+
+
+class _Choices(threading.local):
+    #: The twins of the families whose choice stands, for as long as `choosing_once` lasts.
+    fixed: dict["Family", ModuleType | None] | None = None
+    on_trial = False
+
+
+_choices = _Choices()
+
+
+@contextlib.contextmanager
+def choosing_once(
+    fixed: dict["Family", ModuleType | None] | None = None, on_trial: bool = False
+) -> Iterator[None]:
+    """For a stretch whose tensors are all alike, each family keeps its first choice."""
+    outer = _choices.fixed, _choices.on_trial
+    _choices.fixed, _choices.on_trial = fixed or {}, on_trial
+    try:
+        yield
+    finally:
+        _choices.fixed, _choices.on_trial = outer
 
 
 class BuildError(RuntimeError):
@@ -101,11 +122,16 @@ class Family:
 
     def twins(self, x: Tensor, gradients: bool = False) -> ModuleType | None:
         """The kernels for tensors like `x`, if they have passed their check."""
+        if (fixed := _choices.fixed) is None:
+            return self._choose(x, gradients)
+        if self not in fixed:
+            fixed[self] = None if _choices.on_trial else self._choose(x, gradients)
+        return fixed[self]
+
+    def _choose(self, x: Tensor, gradients: bool) -> ModuleType | None:
         kind = back_end(x)
-        if kind not in self.back_ends or not x.numel():
+        if kind is None or kind not in self.back_ends or not x.numel():
             return None
-        if (tried := getattr(_trial, "twins", None)) is not None:
-            return tried.get(self.name)
         key = (kind, x.device, x.dtype is torch.float64 or x.dtype is torch.complex128, gradients)
         if key not in self._checked:
             if isinstance(x, FakeTensor):
@@ -120,8 +146,9 @@ class Family:
         try:
             return NotImplemented if twin is None else twin(*arguments)
         except BuildError as error:  # of a variant that the example does not use
-            if getattr(_trial, "twins", None) is not None:
+            if _choices.on_trial:
                 raise
+            (_choices.fixed or {}).pop(self, None)
             self._checked = {k: None if x is twins else x for k, x in self._checked.items()}
             _warn(self.name, twins.__name__.split(".")[-2], f"cannot be built ({error})")
             return NotImplemented
@@ -137,7 +164,7 @@ class Family:
             leaves.append(x.to(like.device).requires_grad_(gradients))
             return leaves[-1]
 
-        def attempt(twins: dict[str, ModuleType]) -> Sequence[Tensor]:
+        def attempt(twins: dict["Family", Any]) -> Sequence[Tensor]:
             with _apart_from_the_caller(like, twins):
                 results = call()
                 if not gradients:
@@ -150,7 +177,7 @@ class Family:
         with _apart_from_the_caller(like, {}):
             call = self.example(draw, side)
             twins = self._load(back_end(like))
-        return [functools.partial(attempt, x) for x in ({self.name: twins}, {})]
+        return [functools.partial(attempt, x) for x in ({self: twins}, {})]
 
     def _load(self, kind: str | None) -> ModuleType:
         return importlib.import_module(f"{__package__}.{kind}.{self.name}")
@@ -195,20 +222,17 @@ def _warn(family: str, kind: str, trouble: str) -> None:
 
 
 @contextlib.contextmanager
-def _apart_from_the_caller(like: Tensor, twins: dict[str, ModuleType]) -> Iterator[None]:
+def _apart_from_the_caller(like: Tensor, twins: dict[Family, Any]) -> Iterator[None]:
     """The first use may come under any mode, or inside a checkpoint that counts saved tensors."""
-    _trial.twins = twins
-    try:
-        with (
-            _disable_current_modes(),
-            torch.inference_mode(False),
-            torch.enable_grad(),
-            full_precision(like),
-            torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach),
-        ):
-            yield
-    finally:
-        _trial.twins = None
+    with (
+        choosing_once(dict(twins), on_trial=True),
+        _disable_current_modes(),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        full_precision(like),
+        torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach),
+    ):
+        yield
 
 
 class _WithBackwardKernel(torch.autograd.Function):

@@ -35,10 +35,11 @@ _CARTOON_SHARE = 0.05
 
 
 class Task(NamedTuple):
-    x: Tensor
+    #: None if only the measurements are known.
+    x: Tensor | None
     f: Tensor
     A: operators.Operator
-    noise: float
+    noise: float | None
 
 
 def draw_task(

@@ -1,25 +1,31 @@
 """The training loop behind `torchtv train`, alone or as one of several ranks."""
 
+import random
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, distributed, nn
 
 from torchtv._checks import check_choice, check_count, check_positive, check_ratio
+from torchtv._tensors import generator
+from torchtv.automatic.reconstruction import reconstruct, solve
+from torchtv.driver.solution import ConvergenceWarning
+from torchtv.learn.self_supervised import held_out_loss
 from torchtv.learn.tasks import OPERATORS, Task, draw_task
 from torchtv.learn.tvnet import TVNet, made_adaptive
-from torchtv.learn.unrolled import Unrolled
-from torchtv.metrics import psnr
-from torchtv.solvers.admm import ADMM
-from torchtv.solvers.ftvcs import FTVCS
-from torchtv.solvers.iadm import IADM
+from torchtv.learn.unrolled import SOLVERS, Unrolled
+from torchtv.regularizers.filters import Filters, cosine_filters
 
-_SOLVERS = {"ftvcs": FTVCS, "iadm": IADM, "admm": ADMM}
 _ERROR_FLOOR = 5e-5  # a mean square; without it, flat crops would dominate the logarithm
 _WARM_UP_STEPS = 50
 _DECAY_SHARE = 0.8  # of the run, at its end, over which the learning rate falls to zero
 _VALIDATION_TASKS = 16
+#: Times the learning rate of the gains. Filters are a hundred times smaller than their logarithms.
+_FILTER_RATE = 0.03
+_SOLVE_ITERATIONS, _TRACKED_ITERATIONS = 20, 8  # a convex prior's; see `_Minimiser`
 
 
 @dataclass(frozen=True)
@@ -40,9 +46,15 @@ class Recipe:
     #: The name of a shipped `TVNet`, or a file, whose weights the run starts from.
     weights: str | None = None
     free_steps: bool = False
+    #: The side of learned filters in place of TV.
+    filters: int | None = None
 
     def __post_init__(self) -> None:
-        check_choice(self.model, "model", ("tvnet", "adaptive", *_SOLVERS))
+        check_choice(self.model, "model", ("tvnet", "adaptive", "prior", *SOLVERS))
+        if self.filters is not None and self.model in ("tvnet", "adaptive"):
+            raise ValueError("--filters goes with --model iadm, ftvcs, admm or prior")
+        if (self.filters and self.free_steps) or (self.model == "prior" and self.layers):
+            raise ValueError("--filters takes no --free-steps, and --model prior no --layers")
         check_count(self.steps, "steps")
         check_count(self.batch_size, "batch size")
         check_count(self.crop, "crop", minimum=8)
@@ -60,11 +72,17 @@ class Recipe:
             torch.manual_seed(self.seed)
             if start is not None:
                 return self._continued(start).train()
-            if self.model not in _SOLVERS:
+            if self.model == "prior":
+                return Filters(cosine_filters(self.filters or 5), boundary="neumann")
+            if self.filters is not None:
+                return Unrolled.with_filters(self.model, **depth, size=self.filters)
+            if self.model not in SOLVERS:
                 return TVNet(**depth, adaptive=self.model == "adaptive")
-            return Unrolled(_SOLVERS[self.model](), *depth.values(), stable=not self.free_steps)
+            return Unrolled(SOLVERS[self.model](), *depth.values(), stable=not self.free_steps)
 
     def _continued(self, net: nn.Module) -> nn.Module:
+        if isinstance(net, Filters) and self.model == "prior":
+            return net.requires_grad_()
         if isinstance(net, TVNet) and not net.adaptive and self.model == "adaptive":
             net = made_adaptive(net)
         kind = type(net.solver if isinstance(net, Unrolled) else net).__name__.lower()
@@ -87,43 +105,55 @@ class Trainer:
     def __init__(self, net: nn.Module, recipe: Recipe, device: torch.device) -> None:
         self.net, self.recipe, self.device = net.to(device), recipe, device
         self.steps_done = 0
-        self.rank, self.model = 0, self.net
+        #: What maps f and A to images; `model` is the same, for all ranks.
+        self.solver = _Minimiser(net) if isinstance(net, Filters) else net
+        self.rank, self.model = 0, self.solver
         if distributed.is_initialized():
             self.rank = distributed.get_rank()
-            self.model = nn.parallel.DistributedDataParallel(self.net)
-        self.peak_rate = recipe.learning_rate or (3e-3 if isinstance(net, TVNet) else 0.1)
+            self.model = nn.parallel.DistributedDataParallel(self.solver)
+        self.banks = [part.kernels for part in net.modules() if isinstance(part, Filters)]
+        usual = 3e-3 if isinstance(net, TVNet) else 0.03 if self.banks else 0.1
+        self.peak_rate = recipe.learning_rate or usual
         # Muon's orthogonalised updates train small filter banks faster than Adam's do.
-        matrices = [p for p in net.parameters() if p.ndim == 2 and min(p.shape) > 1]
-        others = [p for p in net.parameters() if p.ndim != 2 or min(p.shape) == 1]
+        rest = [p for p in net.parameters() if not any(p is bank for bank in self.banks)]
+        matrices = [p for p in rest if p.ndim == 2 and min(p.shape) > 1]
+        others = [p for p in rest if p.ndim != 2 or min(p.shape) == 1]
+        groups = [{"params": others}, {"params": self.banks, "share": _FILTER_RATE}]
         self.optimizers: list[torch.optim.Optimizer] = [
-            torch.optim.Adam(others, betas=(0.9, 0.99), foreach=True)
+            torch.optim.Adam([x for x in groups if x["params"]], betas=(0.9, 0.99), foreach=True)
         ]
         if matrices:
             muon = torch.optim.Muon(matrices, weight_decay=0.02, adjust_lr_fn="match_rms_adamw")
             self.optimizers.append(muon)
 
-    def step(self, images: Sequence[Tensor]) -> float:
-        """Take one step and return its loss."""
+    def step(self, examples: Sequence[Any]) -> float:
+        """Take one step on images, or on measurements alone, and return its loss."""
         recipe, done = self.recipe, self.steps_done
-        task = self._task(images, f"{recipe.seed} {self.rank} {done}")
-        error = (self._predict(self.model, task) - task.x).abs().square().mean((-2, -1))
-        loss = (error + _ERROR_FLOOR).log().mean()
         self.model.zero_grad()
-        loss.backward()
+        losses = []
+        for task, source in self._tasks(examples, f"{recipe.seed} {self.rank} {done}"):
+            losses.append((self._errors(self.model, task, source) + _floor(task)).log().mean())
+            losses[-1].backward()
         nn.utils.clip_grad_norm_(self.net.parameters(), 1.0, error_if_nonfinite=True, foreach=True)
         ramp = min(1, (done + 1) / _WARM_UP_STEPS, (1 - done / recipe.steps) / _DECAY_SHARE)
         for optimizer in self.optimizers:
-            optimizer.param_groups[0]["lr"] = self.peak_rate * ramp
+            for group in optimizer.param_groups:
+                group["lr"] = self.peak_rate * ramp * group.get("share", 1)
             optimizer.step()
+        with torch.no_grad():
+            for bank in self.banks:  # like D, they must be blind to constants
+                bank -= bank.mean(tuple(range(1, bank.ndim)), keepdim=True)
         self.steps_done += 1
-        return loss.item()
+        return float(torch.stack(losses).detach().mean())
 
     @torch.no_grad()
-    def validate(self, images: Sequence[Tensor]) -> float:
-        """The mean PSNR over a fixed set of problems."""
-        tasks = (self._task(images, f"validation {index}") for index in range(_VALIDATION_TASKS))
-        scores = [psnr(self._predict(self.net, task), task.x) for task in tasks]
-        return float(torch.cat(scores).clamp_max(60).mean())
+    def validate(self, examples: Sequence[Any]) -> float:
+        """The mean PSNR over a fixed set of problems, or that of the held-out measurements."""
+        seeds = (f"validation {index}" for index in range(_VALIDATION_TASKS))
+        errors = [
+            self._errors(self.solver, *x) for seed in seeds for x in self._tasks(examples, seed)
+        ]
+        return float((-10 * torch.cat(errors).log10()).clamp_max(60).mean())
 
     def optimizer_state(self) -> dict[str, Tensor]:
         return {
@@ -142,10 +172,18 @@ class Trainer:
             optimizer.load_state_dict(state)
         self.steps_done = steps_done
 
-    def _task(self, images: Sequence[Tensor], seed: str) -> Task:
-        recipe = self.recipe
+    def _tasks(self, examples: Sequence[Any], seed: str) -> list[tuple[Task, torch.Generator]]:
+        """Each file of measurements has its own operator, so each is a task."""
+        recipe, dice = self.recipe, random.Random(seed)
+        source = generator(dice.getrandbits(31))
+        if not getattr(examples, "are_images", True):
+            files = [dice.choice(examples) for _ in range(recipe.batch_size)]
+            return [
+                (Task(None, x.f.to(self.device), x.A.to(self.device), x.noise), source)
+                for x in files
+            ]
         x, f, A, noise = draw_task(
-            images,
+            examples,
             seed,
             batch_size=recipe.batch_size,
             crop=recipe.crop,
@@ -154,9 +192,32 @@ class Trainer:
             noise=recipe.noise,
             cut_tiles=isinstance(self.net, Unrolled) and not self.net.stable,
         )
-        return Task(x.to(self.device), f.to(self.device), A.to(self.device), noise)
+        assert x is not None
+        return [(Task(x.to(self.device), f.to(self.device), A.to(self.device), noise), source)]
 
-    def _predict(self, model: nn.Module, task: Task) -> Tensor:
-        options = {"noise": task.noise} if isinstance(self.net, TVNet) else {}
+    def _errors(self, model: nn.Module, task: Task, source: torch.Generator) -> Tensor:
+        takes_noise = not isinstance(self.net, Unrolled) or self.net.automatic
+        options: dict[str, Any] = {"noise": task.noise} if takes_noise else {}
         with torch.autocast(self.device.type, torch.bfloat16, enabled=self.recipe.bfloat16):
-            return model(task.f, task.A, **options)
+            if task.x is None:
+                return held_out_loss(model, task.f, task.A, generator=source, **options).flatten()
+            return (model(task.f, task.A, **options) - task.x).abs().square().mean((-2, -1))
+
+
+def _floor(task: Task) -> Tensor | float:
+    """Measurements come in any units, so theirs is relative."""
+    return _ERROR_FLOOR * (task.f.abs().square().mean() + 1e-30 if task.x is None else 1)
+
+
+class _Minimiser(nn.Module):
+    """Reconstructs with a prior. Gradients pass through a few iterations near the minimiser."""
+
+    def __init__(self, prior: Filters) -> None:
+        super().__init__()
+        self.prior = prior
+
+    def forward(self, f: Tensor, A: Any, noise: float | None) -> Tensor:
+        with torch.no_grad(), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            near = solve(f, A, noise=noise, regularizer=self.prior, max_iter=_SOLVE_ITERATIONS)
+        steps: dict[str, Any] = {"state": near.state, "tol": 0, "max_iter": _TRACKED_ITERATIONS}
+        return reconstruct(f, A, noise=noise, regularizer=self.prior, **steps)

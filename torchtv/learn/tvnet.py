@@ -1,8 +1,8 @@
 """The unrolled splitting with learned filters and a learned shrinkage."""
 
 import math
+import warnings
 from collections.abc import Iterator
-from importlib import resources
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchtv._checks import check_choice, check_count, report_unless_finite
 from torchtv._released import former_names
+from torchtv._shipped import shipped_weights
 from torchtv._tensors import full_precision
 from torchtv.automatic.noise import noise_level, stated_noise
 from torchtv.driver.loop import divergence
@@ -102,15 +103,11 @@ class TVNet(nn.Module):
                 downsampling, holes, coils and CT. "compressive" is a plain `TVNet()` for ratios
                 of 10% to 50% and noise to 0.04.
         """
-        from safetensors.torch import load
-
         check_choice(name, "name", tuple(PRETRAINED))
         stem, adaptive = PRETRAINED[name]
         with torch.random.fork_rng(devices=[]):
             net = cls(adaptive=True) if adaptive else cls()
-        net.load_state_dict(
-            load(resources.files(__package__).joinpath(f"{stem}.safetensors").read_bytes())
-        )
+        net.load_state_dict(shipped_weights(stem))
         return net.eval()
 
     def forward(self, f: Tensor, A: Any, *, noise: Number | None = None) -> Tensor:
@@ -200,6 +197,11 @@ class TVNet(nn.Module):
         """Take the design of the weights, so that either shipped network loads into the other."""
         adaptive = f"{prefix}reader.weight" in state_dict
         if adaptive != self.adaptive and f"{prefix}stages.0.momentum" in state_dict:
+            warnings.warn(
+                "these weights have another design, so loading them replaces the network's "
+                f"parameters; make the optimiser afterwards, or build TVNet(adaptive={adaptive})",
+                stacklevel=2,
+            )
             like, training = next(self.parameters()), self.training
             with torch.random.fork_rng(devices=[]):
                 self._build(adaptive)

@@ -2,31 +2,39 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torchtv._checks import check_choice, check_count, report_unless_finite
+from torchtv._shipped import shipped_weights
 from torchtv._tensors import pad_dims
-from torchtv.driver.algorithm import first_state
+from torchtv.automatic.noise import noise_level
+from torchtv.automatic.weighing import least_squares_tv
+from torchtv.driver.algorithm import first_state, map_states
 from torchtv.driver.loop import divergence
 from torchtv.driver.policies import Settings, State
 from torchtv.driver.running import returned
 from torchtv.driver.solver import Number, Solver
-from torchtv.kernels.grid import without_wrap
-from torchtv.learn import base_values
+from torchtv.learn import base_values, situation
+from torchtv.learn.own_shrinkage import with_shrinkage
+from torchtv.learn.steps import fit
 from torchtv.problem.inputs import solving
 from torchtv.problem.problem import Problem
+from torchtv.problem.starts import smooth_estimate
+from torchtv.regularizers.filters import Filters, cosine_filters
+from torchtv.solvers.admm import ADMM
+from torchtv.solvers.ftvcs import FTVCS
+from torchtv.solvers.iadm import IADM
 
 # Bounds on each log-gain, which keep the parameters positive and finite in float32.
 _LOG_LIMIT, _LOG_LIMITS = 12.0, {"tau": 3.0, "rho": 6.0}
 _LONGEST_STEP = 0.9995  # of 2/‖A‖², where the sigmoid must start from a finite logit
-_SHRINKAGE_HINT = (
-    "shrinkage is called as shrinkage(v, threshold) on differences of shape {}, and must return "
-    "that shape; for a denoiser of images, use torchtv.PlugAndPlay(denoiser)"
-)
+_LAST_DAMPING = 0.01  # times A's squared gain, before training
+SOLVERS = {"ftvcs": FTVCS, "iadm": IADM, "admm": ADMM}
+PRETRAINED = ("iadm", "ftvcs")
 
 
 def check_differentiable(solver: Any, wrapper: str) -> None:
@@ -37,11 +45,12 @@ def check_differentiable(solver: Any, wrapper: str) -> None:
 
 
 class Unrolled(nn.Module):
-    """`layers` steps of FTVCS, IADM or ADMM with trainable parameters: `(..., m)` to `(..., H, W)`.
+    """`layers` steps of a solver with trainable parameters: `(..., m)` to `(..., H, W)`.
 
     Layer k uses μₖ = μ · exp(gₖ), and likewise β and τ (for ADMM, ρ), where μ is the solver's
     value and the log-gains g start at zero. So the parameters stay positive, `tau=None` stays
     relative to ‖A‖², and the untrained network equals the solver with `tol=0, max_iter=layers`.
+    The parameters of the solver's regulariser, such as `Filters`, are trained with them.
 
     Args:
         solver: gives the step, the model and the starting values.
@@ -56,6 +65,10 @@ class Unrolled(nn.Module):
             images, use `PlugAndPlay`.
         stable: keep every τ below 2/‖A‖², as (2/‖A‖²) · sigmoid(g + constant). Free values of τ
             fit the training operator better, but can blow up on another.
+        momentum: let each layer carry its image further along its last change, by a trained share.
+        automatic: suit any data. The solver's μ and β then refer to a contrast of 1 and ‖A‖ = 1,
+            and the gains also learn to follow the noise, the sampling ratio and A's conditioning.
+            The network starts from a smooth image, and ends with a data step.
         checkpoint: recompute in the backward pass, so that memory grows as √layers.
 
     >>> net = torchtv.Unrolled(torchtv.IADM(), layers=5)
@@ -66,7 +79,8 @@ class Unrolled(nn.Module):
     torch.Size([5])
     """
 
-    stable = False
+    # Released pickles lack these.
+    stable = automatic = False
 
     def __init__(
         self,
@@ -77,6 +91,8 @@ class Unrolled(nn.Module):
         train: Sequence[str] | None = None,
         shrinkage: nn.Module | Sequence[nn.Module] | None = None,
         stable: bool = False,
+        momentum: bool = False,
+        automatic: bool = False,
         checkpoint: bool = False,
     ) -> None:
         super().__init__()
@@ -86,16 +102,55 @@ class Unrolled(nn.Module):
         for name in names:
             check_choice(name, "each name in train", solver.trainable)
         self.solver, self.layers, self.shared, self.checkpoint = solver, layers, shared, checkpoint
-        self.stable = stable
+        self.stable, self.automatic = stable, automatic
         self.trained = tuple(name for name in solver.trainable if name in names)
         self.log_gain = nn.ParameterDict()
         for name in self.trained:
             self.log_gain[name] = nn.Parameter(torch.zeros(1 if shared else layers))
+        if momentum:
+            self.extrapolation = nn.Parameter(torch.zeros(1 if shared else layers))
+        if automatic:
+            #: How the logarithms follow the signs; the last damping's starts with a constant.
+            sizes = len(self.trained), 1 if shared else layers, situation.SIGNS
+            self.sensitivity = nn.Parameter(torch.zeros(sizes))
+            self.last_damping = nn.Parameter(torch.zeros(1 + situation.SIGNS))
         if isinstance(shrinkage, Sequence | nn.ModuleList):
             shrinkage = nn.ModuleList(shrinkage)
             if len(shrinkage) != layers:
                 raise ValueError(f"shrinkage must list {layers} modules, got {len(shrinkage)}")
         self.shrinkage = shrinkage
+
+    @classmethod
+    def with_filters(cls, name: str, layers: int = 20, size: int = 5) -> "Unrolled":
+        """An automatic "iadm", "ftvcs" or "admm" with momentum and DCT filters, ready to train."""
+        check_choice(name, "name", tuple(SOLVERS))
+        check_count(size, "size", minimum=2)
+        # The threshold starts at a tenth of the contrast and falls twentyfold. Training moves it.
+        prior = Filters(cosine_filters(size), boundary="neumann")
+        net = cls(
+            SOLVERS[name](15.0, beta=10.0, regularizer=prior),
+            layers,
+            stable=True,
+            momentum=True,
+            automatic=True,
+        )
+        with torch.no_grad():
+            net.log_gain["mu"][:] = net.log_gain["beta"][:] = torch.linspace(0, 3, layers)
+            net.sensitivity[:2, :, 0] = -torch.linspace(0, 1, layers)  # but less far in noise
+            net.last_damping[1] = 2.0
+        return net
+
+    @classmethod
+    def pretrained(cls, name: Literal["iadm", "ftvcs"] = "iadm") -> "Unrolled":
+        """A shipped network for two-dimensional images: `with_filters(name)`, trained on BSD400."""
+        check_choice(name, "name", PRETRAINED)
+        net = cls.with_filters(name)
+        net.load_state_dict(shipped_weights(name) | {base_values.STABLE: torch.ones(())})
+        return net.eval()
+
+    @property
+    def momentum(self) -> bool:
+        return "extrapolation" in self._parameters
 
     def forward(
         self,
@@ -103,12 +158,16 @@ class Unrolled(nn.Module):
         A: Any,
         *,
         mu: Number | None = None,
+        noise: Number | None = None,
         weight: Tensor | None = None,
         data_weight: Tensor | None = None,
         x0: Tensor | None = None,
     ) -> Tensor:
-        """Reconstruct. The options are those of the solver's `solve`."""
-        return self._images(f, A, mu, weight, data_weight, x0, every_layer=False)[-1]
+        """Reconstruct. The options are those of the solver's `solve`.
+
+        An automatic network takes `noise` in place of `mu`, or finds it as `reconstruct` does.
+        """
+        return self._images(f, A, mu, noise, weight, data_weight, x0, every_layer=False)[-1]
 
     def iterates(
         self,
@@ -116,35 +175,53 @@ class Unrolled(nn.Module):
         A: Any,
         *,
         mu: Number | None = None,
+        noise: Number | None = None,
         weight: Tensor | None = None,
         data_weight: Tensor | None = None,
         x0: Tensor | None = None,
     ) -> Tensor:
         """Every layer's image, `(layers, ..., H, W)`, for deep supervision."""
-        return torch.stack(self._images(f, A, mu, weight, data_weight, x0, every_layer=True))
+        return torch.stack(self._images(f, A, mu, noise, weight, data_weight, x0, every_layer=True))
 
-    def schedule(self, f: Tensor, A: Any) -> dict[str, Tensor]:
+    def schedule(self, f: Tensor, A: Any, *, noise: Number | None = None) -> dict[str, Tensor]:
         """The parameters that the layers use on this problem, each `(layers, *batch)`."""
         problem, mu = self.solver.problem(f, A, None, None, None, None)
-        shape = (self.layers, *problem.layout.batch)
-        return {name: x.reshape(shape) for name, x in self._settings(problem, mu).items()}
+        settings = self._settings(problem, mu, self._signs(problem, None, noise))
+        return {name: x.reshape(self.layers, *problem.layout.batch) for name, x in settings.items()}
 
-    def _settings(self, problem: Problem, mu: Tensor) -> Settings:
+    def _signs(self, problem: Problem, mu: Number | None, noise: Number | None) -> Tensor | None:
+        if not self.automatic:
+            if noise is not None:
+                raise ValueError("noise needs Unrolled(..., automatic=True); this network takes mu")
+            return None
+        if mu is not None or not problem.data.is_plain:
+            raise ValueError(
+                "an automatic network sets mu itself and ends with a least-squares step; pass noise "
+                "in place of mu, and no data_weight or other fidelity"
+            )
+        return situation.signs(problem, noise_level(least_squares_tv(problem), noise))
+
+    def _settings(self, problem: Problem, mu: Tensor, signs: Tensor | None) -> Settings:
         """Those of all layers at once, with the layers first."""
         sizes = self.solver.step_sizes
         rows = [sizes.first(problem, mu, to_tolerance=False)]
         for k in range(self.layers):
             rows.append(sizes.scheduled(rows[-1], k, self.layers))
         settings = {name: torch.stack([row[name] for row in rows[1:]]) for name in rows[0]}
+        if signs is not None:
+            own = {k: x for k, x in settings.items() if getattr(self.solver, k, None) is not None}
+            settings |= situation.in_units(problem, own)  # the others come from the data already
         if not self.trained:
             return settings
-        limits = _LOG_LIMITS | ({"tau": _LOG_LIMIT} if self.stable else {})
-        bounds = [limits.get(name, _LOG_LIMIT) for name in self.trained]
-        limited = [self.log_gain[name].clamp(-x, x) for name, x in zip(self.trained, bounds)]
         # One stack gives every gain a gradient, even one that this problem leaves unused.
-        gains = pad_dims(torch.stack(limited).to(mu.dtype).exp(), mu.ndim)
-        for name, gain in zip(self.trained, gains.unbind()):
-            if name == "tau" and self.stable:
+        logs = pad_dims(torch.stack([self.log_gain[x] for x in self.trained]).to(mu.dtype), mu.ndim)
+        if signs is not None:
+            logs = logs + (pad_dims(self.sensitivity.to(mu.dtype), mu.ndim) * signs).sum(2)
+        for name, log in zip(self.trained, logs.unbind()):
+            stable = name == "tau" and self.stable
+            bound = _LOG_LIMIT if stable else _LOG_LIMITS.get(name, _LOG_LIMIT)
+            gain = log.clamp(-bound, bound).exp()
+            if stable:
                 limit = 2 / problem.data.lipschitz
                 share = (settings[name] / limit).clamp_max(_LONGEST_STEP)
                 settings[name] = limit * share * gain / (1 - share + share * gain)
@@ -152,66 +229,59 @@ class Unrolled(nn.Module):
                 settings[name] = settings[name] * gain
         return settings
 
-    def _images(self, f: Tensor, *inputs: Any, every_layer: bool) -> list[Tensor]:
+    def _images(
+        self, f: Tensor, A: Any, mu: Any, noise: Any, *inputs: Any, every_layer: bool
+    ) -> list[Tensor]:
         with solving(f):
-            problem, mu = self.solver.problem(f, *inputs)
+            problem, values = self.solver.problem(f, A, mu, *inputs)
             if problem.is_empty:
                 return [problem.layout.unpack(problem.data.back_projection)] * self.layers
             problem.warn_if_blind_to_mean()
-            stacks = self.solver.coefficients(problem, self._settings(problem, mu))
-            settings = [
-                dict(zip(stacks, row)) for row in zip(*[x.unbind() for x in stacks.values()])
-            ]
-            state = first_state(self.solver, problem)
-            problems = [self._with_shrinkage(problem, k) for k in range(self.layers)]
-
-            def advance(state: State, first: int, last: int) -> tuple[State, list[Tensor]]:
-                kept = []
-                for k in range(first, last):
-                    state = self.solver.step(problems[k], state, **settings[k])
-                    if every_layer or k == self.layers - 1:
-                        kept.append(state.image)
-                return state, kept
-
-            images: list[Tensor] = []
-            stride = math.isqrt(self.layers // 2) + 1
-            for first in range(0, self.layers, stride):
-                span = (first, min(first + stride, self.layers))
-                if self.checkpoint and torch.is_grad_enabled():
-                    state, kept = checkpoint(advance, state, *span, use_reentrant=False)
-                else:
-                    state, kept = advance(state, *span)
-                images += kept
+            signs = self._signs(problem, mu, noise)
+            problem = problem if signs is None else problem.replace(x0=smooth_estimate(problem))
+            stacks = self.solver.coefficients(problem, self._settings(problem, values, signs))
+            rows = zip(*[x.unbind() for x in stacks.values()])
+            images = self._layers(problem, [dict(zip(stacks, row)) for row in rows], every_layer)
+            if signs is not None:
+                weights = pad_dims(self.last_damping.to(values.dtype), values.ndim)
+                gain = (
+                    (weights[0] + (weights[1:] * signs).sum(0)).clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
+                )
+                images[-1] = fit(
+                    problem, images[-1], _LAST_DAMPING * gain * problem.A.gain.square()
+                )
             report_unless_finite(images[-1], divergence(self))
         return [returned(problem, image) for image in images]
 
-    def _with_shrinkage(self, problem: Problem, layer: int) -> Problem:
-        if self.shrinkage is None:
-            return problem
-        listed = isinstance(self.shrinkage, nn.ModuleList)
-        module = self.shrinkage[layer] if listed else self.shrinkage  # type: ignore[index]
-        prior = problem.prior
-        neumann = prior.fused and prior.grid.neumann
+    def _layers(
+        self, problem: Problem, settings: list[Settings], every_layer: bool
+    ) -> list[Tensor]:
+        state, modules = first_state(self.solver, problem), self.shrinkage
+        listed = modules if isinstance(modules, nn.ModuleList) else [modules] * self.layers
+        problems = [problem if x is None else with_shrinkage(problem, x) for x in listed]
+        shares = None
+        if self.momentum:
+            shares = self.extrapolation.to(state.image.dtype).expand(self.layers).unbind()
 
-        def shrink(field: Tensor, threshold: Tensor) -> Tensor:
-            counted = without_wrap(field) if neumann else field
-            v = counted.transpose(0, 1).flatten(1, 2)
-            try:
-                w = module(v, threshold if prior.weight is None else threshold * prior.weight)
-            except (TypeError, RuntimeError) as error:
-                if type(error) not in (TypeError, RuntimeError):  # out of memory, or a signal
-                    raise
-                hint = _SHRINKAGE_HINT.format(tuple(v.shape))
-                raise type(error)(f"{error}. {hint}") from error
-            if w.shape != v.shape:
-                raise ValueError(
-                    f"shrinkage must return shape {tuple(v.shape)}, got {tuple(w.shape)}; "
-                    "it works on differences, and torchtv.PlugAndPlay takes a denoiser of images"
-                )
-            w = w.unflatten(1, (len(field), -1)).transpose(0, 1)
-            return field - without_wrap(field - w) if neumann else w
+        def advance(state: State, ahead: State, first: int, last: int) -> tuple[State, State, Any]:
+            kept = []
+            for k in range(first, last):
+                before, state = state, self.solver.step(problems[k], ahead, **settings[k])
+                ahead = state if shares is None else _extrapolated(state, before, shares[k])
+                if every_layer or k == self.layers - 1:
+                    kept.append(ahead.image)
+            return state, ahead, kept
 
-        return problem.replace(prior=prior.with_shrinkage(shrink))
+        images: list[Tensor] = []
+        ahead, stride = state, math.isqrt(self.layers // 2) + 1
+        for first in range(0, self.layers, stride):
+            span = (first, min(first + stride, self.layers))
+            if self.checkpoint and torch.is_grad_enabled():
+                state, ahead, kept = checkpoint(advance, state, ahead, *span, use_reentrant=False)
+            else:
+                state, ahead, kept = advance(state, ahead, *span)
+            images += kept
+        return images
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         """The gains mean nothing without the values that they multiply."""
@@ -231,3 +301,9 @@ class Unrolled(nn.Module):
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, shared={self.shared}, stable={self.stable}"
+
+
+def _extrapolated(state: State, before: State, share: Tensor) -> State:
+    """The state's images, and not its multipliers or its numbers."""
+    shape = state.image.shape
+    return map_states(lambda x, y: x.lerp(y, -share) if x.shape == shape else x, state, before)

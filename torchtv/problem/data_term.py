@@ -58,8 +58,7 @@ class DataTerm:
 
     @lazy
     def gradient_step(self) -> DataStep | None:
-        f = self.A.layout.unpack_measurements(self.f)
-        return self.A.packed(self.A.operator.gradient_step(f)) if self.is_plain else None
+        return self.A.gradient_step(self.f) if self.is_plain else None
 
     @lazy
     def back_projection(self) -> Tensor:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -33,15 +34,22 @@ class PackedOperator:
     def has_fast_gram(self) -> bool:
         return not self.operator.opaque and type(self.operator).gram is not Operator.gram
 
-    def packed(self, step: DataStep | None) -> DataStep | None:
+    def data_step(self, f: Tensor) -> DataStep | None:
+        return self._step(self.operator.data_step, f)
+
+    def gradient_step(self, f: Tensor) -> DataStep | None:
+        return self._step(self.operator.gradient_step, f)
+
+    def _step(self, build: Callable[[Tensor], DataStep | None], f: Tensor) -> DataStep | None:
         """One of the operator's steps, for packed images and numbers."""
-        layout = self.layout
-        if step is None:
+        layout, operator = self.layout, self.operator
+        takes_any_batch = operator.shared and operator.is_built_in and not operator.mixes_channels
+        if takes_any_batch and not layout.complex:  # which saves three reshapes a step
+            shape = layout.measurement_shape[len(layout.lead) :]
+            return build(f.reshape(layout.samples, layout.planes, *shape))
+        if (step := build(layout.unpack_measurements(f))) is None:
             return None
         return lambda v, number: layout.pack(step(layout.unpack(v), layout.for_operator(number)))
-
-    def data_step(self, f: Tensor) -> DataStep | None:
-        return self.packed(self.operator.data_step(self.layout.unpack_measurements(f)))
 
     def inverse_response(self, damping: Tensor) -> Tensor:
         """What `precondition` needs to apply (B + damping · I)⁻¹."""

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchtv._checks import check_choice, check_finite, check_same_device
 from torchtv._lazy import lazy
+from torchtv._shipped import shipped_weights
 from torchtv._tensors import as_float, divide, match_precision, register
 from torchtv.kernels.filtering import convolve, correlate
 from torchtv.kernels.grid import ENTRIES
@@ -126,6 +127,12 @@ class Filters(SparseResponses):
         own = kernels if kernels.requires_grad or isinstance(kernels, nn.Parameter) else None
         register(self, "kernels", nn.Parameter(kernels.clone()) if own is None else own)
 
+    @classmethod
+    def pretrained(cls) -> "Filters":
+        """A fixed convex prior for photographs: 24 filters of 5 × 5, learned on BSD400."""
+        prior = cls(shipped_weights("filters")["kernels"], boundary="neumann")
+        return prior.requires_grad_(False)
+
     @property
     def ndim(self) -> int:
         return self.kernels.ndim - 1
@@ -148,3 +155,10 @@ class Filters(SparseResponses):
 
     def extra_repr(self) -> str:
         return f"{tuple(self.kernels.shape)}, boundary={self.boundary!r}"
+
+
+def cosine_filters(size: int) -> Tensor:
+    """The DCT's basis without its constant, (size² − 1, size, size): a start for training."""
+    k = torch.arange(size, dtype=torch.get_default_dtype())
+    lines = nn.functional.normalize((k[:, None] * (k + 0.5) * (torch.pi / size)).cos())
+    return (lines[:, None, :, None] * lines[:, None]).flatten(0, 1)[1:] / size

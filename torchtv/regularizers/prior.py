@@ -161,3 +161,8 @@ class Prior:
 
 def per_sample_sum(field: Tensor) -> Tensor:
     return field.sum(tuple(range(2, field.ndim)), keepdim=True).sum(0)
+
+
+def per_pixel(weight: Tensor | None, like: Tensor) -> Tensor | None:
+    """As the kernels read it: (N, 1, *shape)."""
+    return None if weight is None else weight.expand(len(like), 1, *like.shape[2:]).contiguous()

@@ -12,7 +12,7 @@ from torchtv._linear import apply_linear
 from torchtv.kernels import norms, prox, splitting
 from torchtv.kernels.grid import Grid
 from torchtv.regularizers.base import Regularizer
-from torchtv.regularizers.prior import Prior, per_sample_sum
+from torchtv.regularizers.prior import Prior, per_pixel, per_sample_sum
 
 
 @dataclasses.dataclass(kw_only=True, unsafe_hash=True)
@@ -95,9 +95,7 @@ class DifferencePrior(Prior):
     """A prior whose bank is the differences D, with their kernels."""
 
     def __init__(self, like: Tensor, weight: Tensor | None, grid: Grid) -> None:
-        if weight is not None:  # the kernels read one for each pixel
-            weight = weight.expand(len(like), 1, *like.shape[2:]).contiguous()
-        super().__init__(like, weight, grid)
+        super().__init__(like, per_pixel(weight, like), grid)
         self.squared_norm, self.gain = grid.squared_norm, grid.gain
 
     def L(self, u: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchtv._numbers import Numbers, larger, quietly, smaller, suits_host, to_numbers, to_tensor
 from torchtv._tensors import divide
 from torchtv.driver.policies import Settings, State, StepSizes
 from torchtv.driver.solver import Number
@@ -23,6 +24,8 @@ class BalancedPenalty(StepSizes):
     # Fitted on BSD400 crops. Trained networks start from these two.
     FIRST = 1.2  # times 1/contrast
     RHO = 1.5
+    #: From a good start, the threshold 1/β is this many typical slopes, as fitted on TGV.
+    SLOPES, STEEPEST = 2.0, 100.0
     RANGE = (0.05, 3e4)  # times 1/contrast; beyond it, float32 loses one of the two terms
     LAST_CHANGE = 4000  # a penalty that stays fixed in the end keeps the proof of convergence
 
@@ -31,6 +34,9 @@ class BalancedPenalty(StepSizes):
         scale = gain if to_tolerance else 1.0  # as released networks had it
         if self.beta is None:
             beta = self.FIRST * problem.pull / (gain * scale * problem.units.contrast)
+            if to_tolerance and problem.x0 is not None and not problem.prior.fused:
+                root = norms.mean_root(problem.prior.grid, problem.x0, problem.units.contrast)
+                beta = beta / (self.SLOPES * root.detach().square()).clamp(1 / self.STEEPEST, 1)
         else:
             beta = problem.layout.per_sample(self.beta, "beta")
         return {"mu": mu, "beta": beta, "rho": torch.full_like(beta, self.RHO) * scale**2}
@@ -100,25 +106,30 @@ class BalancedStep(StepSizes):
                     u, eta = (self._thinned(x, pixels).clone() for x in (u, eta))
                 revised |= {"u": u, "eta": eta}
             if index:
-                revised["tau"] = self._next(problem, state, settings, revised, index)
+                with quietly(state.tau):
+                    revised["tau"] = self._next(problem, state, settings, revised, index)
         return revised
 
     def _next(
         self, problem: Problem, state: State, old: Settings, new: Settings, index: int
     ) -> Tensor:
-        tau = target = state.tau
-        self.guess = self.guess or SlopeRule(problem, old["mu"])
+        rule = self.guess = self.guess or SlopeRule(problem, old["mu"])
+        [tau] = [target] = to_numbers(rule.host, state.tau)
         if "u" in old:
-            seen, rest = problem.A.plane_coverage, self.guess.rounding  # so that 0/0 leaves τ alone
-            seen = 1 if seen is None else self._thinned(seen, problem.layout.pixels)
-            moved, pulled = (problem.layout.length((new[k] - old[k]) * seen) for k in ("u", "eta"))
-            target = tau * rest.add(moved, alpha=self.DISTANCES) / rest.addcmul(tau, pulled)
+            moves, seen = [new[k] - old[k] for k in ("u", "eta")], problem.A.plane_coverage
+            if seen is not None:
+                moves = [x * self._thinned(seen, problem.layout.pixels) for x in moves]
+            moved, pulled = to_numbers(rule.host, *map(problem.layout.length, moves))
+            rest = rule.rounding  # so that 0/0 leaves τ alone
+            target = tau * (rest + self.DISTANCES * moved) / (rest + tau * pulled)
         if index >= self.SETTLED:
-            target = (target * tau).sqrt() * (1 if problem.data.exact_step else self.LAGGING)
+            target = (target * tau) ** 0.5 * (1 if problem.data.exact_step else self.LAGGING)
         else:
-            guess = self.guess(state.image)
+            guess = rule(state.image)
             target = guess * (target / guess) ** (index / self.SETTLED) if "u" in old else guess
-        return target.clamp(tau / self.LARGEST_FACTOR, tau * self.LARGEST_FACTOR)
+        return to_tensor(
+            smaller(larger(target, tau / self.LARGEST_FACTOR), tau * self.LARGEST_FACTOR)
+        )
 
     def _thinned(self, x: Tensor, pixels: int) -> Tensor:
         return x[..., :: pixels // self.SAMPLE | 1] if pixels > self.SAMPLE else x
@@ -128,23 +139,25 @@ class SlopeRule:
     """τ from the image's typical slope."""
 
     def __init__(self, problem: Problem, mu: Tensor) -> None:
-        _, self.contrast, _, ratio, _ = problem.units
-        data, self.grid = problem.data, problem.prior.grid
-        self.rounding = torch.finfo(mu.dtype).eps * self.contrast
-        per_slope = BalancedStep.SLOPES / self.grid.gain / problem.pull
+        data, self.grid, self.unit = problem.data, problem.prior.grid, problem.units.contrast
+        self.host = host = suits_host(mu)
+        _, contrast, _, ratio, _ = to_numbers(host, *problem.units)
+        mu, pull, stiffness = to_numbers(host, mu, problem.pull, data.stiffness)
+        self.rounding = torch.finfo(self.unit.dtype).eps * contrast
+        per_slope = BalancedStep.SLOPES / self.grid.gain / pull
         # Less is left to find where more is measured.
-        self.factor = self.contrast * (1 - ratio) ** 0.25 * per_slope
+        self.factor = contrast * (1 - ratio) ** 0.25 * per_slope
         self.offset, self.inexact = self.rounding * per_slope, None
         if not data.fidelity.hard:
-            self.offset = self.offset + BalancedStep.BIASES / (mu * data.stiffness)
+            self.offset = self.offset + BalancedStep.BIASES / (mu * stiffness)
             if data.exact_step is None:  # q settles at the rate 1/(τμ‖A‖²), which wants a smaller τ
-                self.inexact = BalancedStep.BETWEEN**2 / (mu * unresolved_curvature(problem))
+                [curvature] = to_numbers(host, unresolved_curvature(problem))
+                self.inexact = BalancedStep.BETWEEN**2 / (mu * curvature)
 
-    def __call__(self, u: Tensor) -> Tensor:
-        tau = self.offset.addcmul(
-            self.factor, norms.mean_root(self.grid, u, self.contrast).square()
-        )
-        return tau if self.inexact is None else tau.minimum((tau * self.inexact).sqrt())
+    def __call__(self, u: Tensor) -> Numbers:
+        [root] = to_numbers(self.host, norms.mean_root(self.grid, u, self.unit))
+        tau = self.offset + self.factor * root**2
+        return tau if self.inexact is None else smaller(tau, (tau * self.inexact) ** 0.5)
 
 
 def unresolved_curvature(problem: Problem) -> Tensor:

@@ -185,7 +185,7 @@ def _longest_step(
 
 def _residuals(problem: Problem, _: None, state: PrimalDualState, settings: Settings) -> Residuals:
     assert state.step is not None
-    condition = None
+    condition: Any = 1.0
     if state.eta is not None:  # what A barely sees settles more slowly the larger τμ‖A‖² is
         damping = problem.data.damping(state.tau.reciprocal(), settings["mu"])
         condition = (1 + unresolved_curvature(problem) / damping) ** _CONDITION_POWER

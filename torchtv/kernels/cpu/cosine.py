@@ -1,8 +1,7 @@
 """The scrambled DCT, a blend of its coefficients and its inverse, in one call.
 
 It must equal the library plan of `kernels/cosine.py`, which explains the method. There, the nine
-calls around four short FFTs take three times as long as the FFTs. Here each FFT runs in place on
-`LANES` columns at once. A *row* holds their real parts and then their imaginary parts.
+calls around four short FFTs take three times as long as the FFTs.
 """
 
 import math
@@ -14,66 +13,54 @@ from torch.nn.functional import pad
 
 from torchtv._tensors import inverse_permutation
 from torchtv.kernels.cosine import Plan, count_to, grid_for, makhoul_order, phase, twiddle_turns
-from torchtv.kernels.cpu.runtime.launch import Kernel, scratch, threads_for
+from torchtv.kernels.cpu.fft import (
+    LARGEST_RADIX,
+    ROW,
+    STAGES,
+    fft,
+    positions,
+    put,
+    stages,
+    suits,
+    times,
+    untangled,
+)
+from torchtv.kernels.cpu.runtime.launch import Kernel, Pinned, scratch, threads_for
 from torchtv.kernels.cpu.runtime.simd import (
     LANES,
     Indices,
     Reals,
-    Vector,
     barrier,
     filled,
-    inlined,
     load,
     positive,
     share,
     store,
 )
 
-ROW = 2 * LANES
 _LARGE = 2**22  # pixels
-STAGES = 32  # the room for one length's radices
-LARGEST_RADIX = 31  # a stage costs its radix in products per entry
 
 
 class Tables(NamedTuple):
     """For n = height · width pixels. The slots are (blocks of frequencies across, height, ROW)."""
 
-    order: Tensor  # (blocks of rows, width, LANES): the pixel of each entry
-    inverse_order: Tensor
-    twiddle: Tensor  # (blocks of rows, width/2 + 1, ROW), halved
-    roots: Tensor  # complex: of unity for width/2 and for height; −i · those for width; the shifts
-    steps: Tensor  # the radices of width/2 and of height, padded with 1; where frequencies end up
+    #: The pixel of each entry, (blocks of rows, width, LANES), and its inverse; the twiddle, halved,
+    #: (blocks of rows, width/2 + 1, ROW); the complex roots of unity for width/2 and for height, −i
+    #: times those for width, and the shifts; the two lengths' stages, and where frequencies end up.
+    arrays: Pinned
     height: int
     width: int
-
-    @property
-    def slots(self) -> int:
-        return (self.width // 2 // LANES + 1) * self.height * ROW
-
-
-def radices(size: int) -> list[int]:
-    """The prime factors, smallest first."""
-    factor = next((d for d in range(2, math.isqrt(size) + 1) if size % d == 0), size)
-    return [] if size == 1 else [factor, *radices(size // factor)]
-
-
-def positions(size: int) -> Tensor:
-    """The row in which the FFT leaves each frequency."""
-    frequency = torch.arange(size, device="cpu")
-    position = torch.zeros_like(frequency)
-    for radix in radices(size):
-        size //= radix
-        frequency, position = frequency // radix, position + frequency % radix * size
-    return frequency + position
+    entries: int
+    slots: int
 
 
 def new_plan(like: Tensor, rows: Tensor, permutation: Tensor) -> Any:
-    if len(permutation) % 2 or max(radices(len(permutation))) > LARGEST_RADIX:
-        return NotImplemented
-    return FusedPlan(like, rows, permutation)
+    return FusedPlan(like, rows, permutation) if suits(len(permutation)) else NotImplemented
 
 
 class FusedPlan(Plan):
+    takes_images = True
+
     def __init__(self, like: Tensor, rows: Tensor, permutation: Tensor) -> None:
         n = len(permutation)
         height, width = grid_for(n)
@@ -93,11 +80,15 @@ class FusedPlan(Plan):
             count_to(half + 1, like) / half + 0.5,
             inverse_permutation(down).to(like.dtype) / (2 * height),
         ]
-        stages = [(radices(size) + [1] * STAGES)[:STAGES] for size in (half, height)]
         across = positions(half)
-        steps = torch.cat([across.new_tensor(stages).flatten(), across, across[:1]]).int()
+        steps = torch.cat(
+            [across.new_tensor([stages(half), stages(height)]).flatten(), across, across[:1]]
+        ).int()
         roots = phase(torch.cat(turns))
-        self.tables = Tables(order, inverse_order, twiddle, roots, steps, height, width)
+        arrays = Pinned(order, inverse_order, twiddle, roots, steps)
+        self.tables = Tables(
+            arrays, height, width, order.numel(), (half // LANES + 1) * height * ROW
+        )
         del entries, angle
 
         def number(k: Tensor, d: Tensor, part: int) -> Tensor:
@@ -111,14 +102,14 @@ class FusedPlan(Plan):
         return slots
 
     def invert(self, slots: Tensor) -> Tensor:
-        out = slots.new_empty(*slots.shape[:-1], len(self.tables.inverse_order))
+        out = slots.new_empty(*slots.shape[:-1], self.tables.height * self.tables.width)
         _run(self.tables, None, slots, out)
         return out
 
     def descend(
         self, pixels: Tensor, target: Tensor | None, length: Tensor | None, damped: bool
     ) -> Tensor:
-        out = pixels.new_empty(pixels.shape)
+        out = pixels.new_empty(*pixels.shape)
         if _LARGE <= out.numel() < self.tables.slots:  # room for `_run` to keep the spectrum in
             out = pixels.new_empty(self.tables.slots)[: out.numel()].view(out.shape).detach()
         _run(self.tables, pixels, target, out, self.factors, length, damped)
@@ -148,78 +139,25 @@ def _run(
         and count == 1
         and out.untyped_storage().nbytes() >= tables.slots * out.itemsize
     )
-    shared = tables.order.numel() + (0 if reuse else tables.slots)
+    shared = tables.entries + (0 if reuse else tables.slots)
     own = (tables.width + LARGEST_RADIX + 2) * ROW
     space = scratch(like, (threads if alone else 1) * shared + threads * own)
     _transform(
-        *(threads, space, pixels, slots, out, chosen, lengths, *tables, count, alone),
+        *(
+            threads,
+            space,
+            pixels,
+            slots,
+            out,
+            chosen,
+            lengths,
+            *tables.arrays.pointers,
+            tables.height,
+            tables.width,
+            count,
+            alone,
+        ),
         *(tables.slots, shared, own, threads, reuse, damped),
-    )
-
-
-@inlined
-def _times(x: Reals, real: Vector, imaginary: Vector) -> tuple[Vector, Vector]:
-    """A row times a complex factor."""
-    a, b = load(x), load(x + LANES)
-    return a * real - b * imaginary, a * imaginary + b * real
-
-
-@inlined
-def _put(x: Reals, value: tuple[Vector, Vector]) -> None:
-    store(x, value[0])
-    store(x + LANES, value[1])
-
-
-@inlined
-def _fft(x: Reals, size: int, radix: Indices, roots: Reals, spare: Reals, sign: int) -> None:
-    """Decimation in frequency for `sign` 1, and for −1 its adjoint, which undoes the stages."""
-    stages = 0
-    while radix[stages] > 1:
-        stages += 1
-    span = size if sign > 0 else 1
-    for stage in range(stages):
-        r = radix[stage if sign > 0 else stages - 1 - stage]
-        span = span if sign > 0 else span * r
-        part, step = span // r, size // span
-        for j in range(part):
-            cos, sin = filled(x, roots[2 * j * step]), filled(x, sign * roots[2 * j * step + 1])
-            for block in range(step):
-                low = x + (block * span + j) * ROW
-                if r == 2:
-                    high, a, b = low + part * ROW, load(low), load(low + LANES)
-                    if sign > 0:
-                        c, d = load(high), load(high + LANES)
-                        _put(low, (a + c, b + d))
-                        _put(high, ((a - c) * cos - (b - d) * sin, (a - c) * sin + (b - d) * cos))
-                    else:
-                        c, d = _times(high, cos, sin)
-                        _put(low, (a + c, b + d))
-                        _put(high, (a - c, b - d))
-                    continue
-                for q in range(r):
-                    a = b = filled(x, 0.0)
-                    at = j * q * step if sign > 0 else 0
-                    for p in range(r):
-                        real, imaginary = roots[2 * at], sign * roots[2 * at + 1]
-                        c, d = _times(low + p * part * ROW, filled(x, real), filled(x, imaginary))
-                        a, b = a + c, b + d
-                        at += (q * part + (0 if sign > 0 else j)) * step
-                        at = at - size if at >= size else at
-                    _put(spare + q * ROW, (a, b))
-                for q in range(r):
-                    _put(
-                        low + q * part * ROW,
-                        (load(spare + q * ROW), load(spare + (q * ROW + LANES))),
-                    )
-        span = part if sign > 0 else span
-
-
-@inlined
-def _untangled(x: Reals, y: Reals, real: float, imaginary: float) -> tuple[Vector, Vector]:
-    """(x + ȳ) + c(x − ȳ): between a real FFT, and the complex one of its entries in pairs."""
-    a, b, c, d = load(x), load(x + LANES), load(y), load(y + LANES)
-    return a + c + real * (a - c) - imaginary * (b + d), b - d + real * (b + d) + imaginary * (
-        a - c
     )
 
 
@@ -263,13 +201,13 @@ def _transform(
             source, index = pixels + image * size, order + block * width * LANES
             for i in range(width * LANES):
                 rows[i] = source[index[i]]
-            _fft(rows, half, steps, roots, spare, 1)
+            fft(rows, half, steps, roots, spare, 1)
             for k in range(length // (height * 2)):
                 if k <= half:
                     x, y = rows + position[k] * ROW, rows + position[half - k] * ROW
-                    _put(spare, _untangled(x, y, tangles[2 * k], tangles[2 * k + 1]))
+                    put(spare, untangled(x, y, tangles[2 * k], tangles[2 * k + 1]))
                     factor = twiddle + (block * (half + 1) + k) * ROW
-                    _put(spare, _times(spare, load(factor), load(factor + LANES)))
+                    put(spare, times(spare, load(factor), load(factor + LANES)))
                 column = spectrum + ((k // LANES * height + block * LANES) * ROW + k % LANES)
                 for lane in range(LANES if block < height // LANES else height % LANES):
                     column[lane * ROW] = spare[lane]
@@ -281,13 +219,13 @@ def _transform(
         for block in share(length // (height * ROW), member, team):
             x = spectrum + block * height * ROW
             if pixels:
-                _fft(x, height, down_steps, down_roots, spare, 1)
+                fft(x, height, down_steps, down_roots, spare, 1)
             for row in range(height):
                 at, here = (block * height + row) * ROW, x + row * ROW
                 cos, sin = filled(x, shifts[2 * row]), filled(x, shifts[2 * row + 1])
                 given = slots + (image * length + at)
                 if pixels:
-                    _put(here if out else given, _times(here, cos, sin))
+                    put(here if out else given, times(here, cos, sin))
                 for i in range(0, ROW if chosen else 0, LANES):
                     value, picked = load(here + i), load(chosen + (at + i))
                     picked = positive(picked * picked)
@@ -297,11 +235,9 @@ def _transform(
                         value + amount * picked * (goal - value) if lengths else value * picked,
                     )
                 if out:
-                    _put(
-                        here, _times(here if pixels else given, cos * (2 / size), sin * (-2 / size))
-                    )
+                    put(here, times(here if pixels else given, cos * (2 / size), sin * (-2 / size)))
             if out:
-                _fft(x, height, down_steps, down_roots, spare, -1)
+                fft(x, height, down_steps, down_roots, spare, -1)
         barrier(team)
         if not out:
             continue
@@ -315,14 +251,14 @@ def _transform(
                     here[LANES + lane] = column[lane * ROW + LANES]
             for k in range(half + 1):
                 here, factor = rows + k * ROW, twiddle + (block * (half + 1) + k) * ROW
-                _put(here, _times(here, load(factor), -1.0 * load(factor + LANES)))
+                put(here, times(here, load(factor), -1.0 * load(factor + LANES)))
             x = grid + block * width * LANES
             for k in range(half):
-                value = _untangled(
+                value = untangled(
                     rows + k * ROW, rows + (half - k) * ROW, tangles[2 * k], -tangles[2 * k + 1]
                 )
-                _put(x + position[k] * ROW, value)
-            _fft(x, half, steps, roots, spare, -1)
+                put(x + position[k] * ROW, value)
+            fft(x, half, steps, roots, spare, -1)
         barrier(team)
 
         target = out + image * size

@@ -12,31 +12,78 @@ import torch
 from torch import Tensor
 
 from torchtv._fft import forward_fft, inverse_fft
-from torchtv.kernels.cpu.runtime.launch import Kernel, threads_for
-from torchtv.kernels.cpu.runtime.simd import LANES, Reals, filled, load, rsqrt, share, store
+from torchtv.kernels.cosine import count_to, phase
+from torchtv.kernels.cpu.fft import (
+    LARGEST_RADIX,
+    ROW,
+    STAGES,
+    fft,
+    positions,
+    put,
+    stages,
+    suits,
+    untangled,
+)
+from torchtv.kernels.cpu.runtime.launch import Kernel, Pinned, scratch, threads_for
+from torchtv.kernels.cpu.runtime.simd import (
+    LANES,
+    Indices,
+    Reals,
+    barrier,
+    filled,
+    inlined,
+    load,
+    rsqrt,
+    share,
+    store,
+)
 from torchtv.kernels.grid import Grid
 from torchtv.kernels.splitting import solve_diagonal
+
+#: Up to this many pixels a call, the library's set-up costs more than its faster FFT saves.
+_OWN_FFT = 2**15
 
 
 def solve(grid: Grid, right: Tensor, shift: Tensor) -> Tensor:
     samples, planes, height, *others = right.shape
     if not others:
         return solve_diagonal(grid.eigenvalues(right), right, shift)
-    x, across = forward_fft(right, tuple(others)), _across(grid, tuple(others), right.dtype)
-    x, sizes = x.contiguous(), (samples * planes, shift.numel(), height, across.numel())
-    _columns(threads_for(right.numel()), x, across, shift, grid.factors[0] ** 2, *sizes)
-    return inverse_fft(x, tuple(others), True)
+    size, shape = right.numel(), tuple(others)
+    (across, width, tables), threads = _tables(grid, shape, right.dtype), threads_for(size)
+    numbers = grid.factors[0] ** 2, samples * planes, shift.numel(), height, width
+    if tables is None or size > _OWN_FFT:
+        x = forward_fft(right, shape).contiguous()
+        _columns(threads, x, across, shift, *numbers)
+        return inverse_fft(x, shape, True)
+    out, own = (
+        right.new_empty(*right.shape),
+        (width + LARGEST_RADIX + 2) * ROW,
+    )
+    space = scratch(right, samples * planes * height * width + threads * own)
+    _whole(threads, right, out, space, shift, *tables.pointers, *numbers, own)
+    return out
 
 
 @functools.lru_cache(16)
-def _across(grid: Grid, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+def _tables(
+    grid: Grid, shape: tuple[int, ...], dtype: torch.dtype
+) -> tuple[Tensor, int, Pinned | None]:
     """The eigenvalues along the other axes, each twice: for the real and the imaginary part."""
-    like = torch.empty(1, *shape, dtype=dtype, device="cpu")
-    return grid.eigenvalues(like).repeat_interleave(2, -1)
+    like, half = torch.empty(1, *shape, dtype=dtype, device="cpu"), shape[-1] // 2
+    across = grid.eigenvalues(like).repeat_interleave(2, -1)
+    if len(shape) > 1 or not suits(shape[0]):
+        return across, across.numel(), None
+    roots = phase(
+        torch.cat([count_to(half, like) * 2 / half, count_to(half + 1, like) / half + 0.5])
+    )
+    steps = torch.cat(
+        [torch.tensor(stages(half), device="cpu"), positions(half), positions(1)]
+    ).int()
+    return across, across.numel(), Pinned(across, roots, steps)
 
 
-@Kernel
-def _columns(
+@inlined
+def _smooth(
     part: int,
     parts: int,
     x: Reals,
@@ -72,3 +119,82 @@ def _columns(
                 at = top + (start + i * stride)
                 y += rate * (load(at, count) - offset - y)
                 store(at, y if stride > 0 else (y + mean) / d, count)
+
+
+@Kernel
+def _columns(
+    part: int,
+    parts: int,
+    x: Reals,
+    eigenvalues: Reals,
+    shift: Reals,
+    c: float,
+    planes: int,
+    shifts: int,
+    height: int,
+    width: int,
+) -> None:
+    _smooth(part, parts, x, eigenvalues, shift, c, planes, shifts, height, width)
+
+
+@Kernel
+def _whole(
+    part: int,
+    parts: int,
+    right: Reals,
+    out: Reals,
+    spectrum: Reals,
+    shift: Reals,
+    eigenvalues: Reals,
+    roots: Reals,
+    steps: Indices,
+    c: float,
+    planes: int,
+    shifts: int,
+    height: int,
+    pitch: int,
+    own: int,
+) -> None:
+    """With the real FFTs along the rows as well, `LANES` rows at a time."""
+    width, half, count = pitch - 2, pitch // 2 - 1, planes * height
+    rows, tangles, position = (
+        spectrum + (count * pitch + part * own),
+        roots + 2 * half,
+        steps + STAGES,
+    )
+    other, spare = rows + (half + 1) * ROW, rows + pitch * ROW
+    for block in share((count + LANES - 1) // LANES, part, parts):
+        lanes = LANES if (block + 1) * LANES <= count else count % LANES
+        _to_lanes(right + block * LANES * width, rows, lanes, width)
+        fft(rows, half, steps, roots, spare, 1)
+        for k in range(half + 1):
+            x, y = rows + position[k] * ROW, rows + position[half - k] * ROW
+            put(other + k * ROW, untangled(x, y, tangles[2 * k], tangles[2 * k + 1]))
+        _from_lanes(other, spectrum + block * LANES * pitch, lanes, pitch)
+    barrier(parts)
+    _smooth(part, parts, spectrum, eigenvalues, shift, c, planes, shifts, height, pitch)
+    barrier(parts)
+    for block in share((count + LANES - 1) // LANES, part, parts):
+        lanes = LANES if (block + 1) * LANES <= count else count % LANES
+        _to_lanes(spectrum + block * LANES * pitch, other, lanes, pitch)
+        for k in range(half):
+            a, b = untangled(
+                other + k * ROW, other + (half - k) * ROW, tangles[2 * k], -tangles[2 * k + 1]
+            )
+            put(rows + position[k] * ROW, (a * (0.5 / width), b * (0.5 / width)))
+        fft(rows, half, steps, roots, spare, -1)
+        _from_lanes(rows, out + block * LANES * width, lanes, width)
+
+
+@inlined
+def _to_lanes(lines: Reals, rows: Reals, lanes: int, width: int) -> None:
+    for lane in range(lanes):
+        for j in range(width):
+            rows[j * LANES + lane] = lines[lane * width + j]
+
+
+@inlined
+def _from_lanes(rows: Reals, lines: Reals, lanes: int, width: int) -> None:
+    for lane in range(lanes):
+        for j in range(width):
+            lines[lane * width + j] = rows[j * LANES + lane]

@@ -14,7 +14,7 @@ def take(x: Tensor, index: Tensor, shape: tuple[int, ...]) -> Any:
     if index.dtype is not torch.int32 or x.is_complex():
         return NotImplemented
     *lead, length = x.shape
-    out = x.new_empty((*lead, *shape))
+    out = x.new_empty(*lead, *shape)
     _gather(threads_for(out.numel()), x, index, out, x.numel() // length, length, index.numel())
     return out
 
@@ -33,7 +33,7 @@ def _gather(
 def blend(x: Tensor, target: Tensor, eigenvalues: Tensor | None, damping: Tensor) -> Any:
     if not (planes := planes_to_blend(x, target, eigenvalues, damping)):
         return NotImplemented
-    out, size = x.new_empty(x.shape), x.numel() // planes
+    out, size = x.new_empty(*x.shape), x.numel() // planes
     size *= 2 if eigenvalues is None and x.is_complex() else 1
     _blend(threads_for(x.numel()), x, target, eigenvalues, damping, out, planes, size)
     return out
@@ -71,7 +71,7 @@ def _blend(
 def relax(u: Tensor, reflected: Tensor, z: Tensor, rho: float) -> Any:
     if not (reflected.is_contiguous() and z.shape == u.shape == reflected.shape):
         return NotImplemented
-    step = u.new_empty(u.shape)
+    step = u.new_empty(*u.shape)
     _relax(threads_for(u.numel()), u, reflected, z, step, rho, u.numel())
     return reflected, step
 

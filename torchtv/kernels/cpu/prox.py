@@ -39,7 +39,7 @@ def prox(
 ) -> tuple[Tensor, Tensor]:
     threads = threads_for(v.numel() * steps)
     size, numbers = _plan(grid, v.shape, v.itemsize, steps, weight is not None, box, threads)
-    u, new = v.new_empty(v.shape), v.new_empty(lam.shape)
+    u, new = v.new_empty(*v.shape), v.new_empty(*lam.shape)
     _bands(
         threads, v, lam, weight, tau, u, new, scratch(v, size), *numbers, *geometry(grid, v.shape)
     )

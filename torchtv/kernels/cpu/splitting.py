@@ -34,7 +34,7 @@ from torchtv.kernels.grid import TINY, Grid
 def w_step(
     grid: Grid, u: Tensor, target: Any, old_beta: Any, beta: Tensor, weight: Any, relaxation: float
 ) -> Tensor:
-    out = u.new_empty((len(grid.factors), *u.shape))
+    out = u.new_empty(len(grid.factors), *u.shape)
     _shrink(
         *(threads_for(out.numel()), u, target, old_beta, beta, weight, None, out, None, None, None),
         *(relaxation, False, grid.differenced, *geometry(grid, u.shape)),
@@ -44,8 +44,8 @@ def w_step(
 
 def w_step_backward(wanted: Sequence[bool], gradient: Tensor, _: Tensor, *arguments: Any) -> Any:
     grid, u, target, old_beta, beta, weight, relaxation = arguments
-    threads, for_Du = threads_for(gradient.numel()), u.new_empty(gradient.shape)
-    for_target = u.new_empty(gradient.shape) if wanted[2] else None
+    threads, for_Du = threads_for(gradient.numel()), u.new_empty(*gradient.shape)
+    for_target = u.new_empty(*gradient.shape) if wanted[2] else None
     for_weight = u.new_zeros(u.shape) if wanted[5] else None
     sums = u.new_zeros(threads, 2, *beta.shape)
     _shrink(
@@ -67,21 +67,21 @@ def u_step(grid: Grid, target: Tensor, v: Tensor, shift: Tensor) -> Tensor:
 def u_step_backward(_: Sequence[bool], gradient: Tensor, u: Tensor, *arguments: Any) -> Any:
     grid, target, v, shift = arguments
     threads, p = threads_for(target.numel()), solve(grid, gradient, shift)
-    for_target, for_v = p.new_empty(target.shape), p.new_empty(p.shape)
+    for_target, for_v = p.new_empty(*target.shape), p.new_empty(*p.shape)
     sums = p.new_zeros(threads, *shift.shape)
     _differences(threads, p, u, v, shift, for_target, for_v, sums, *geometry(grid, p.shape)[:-2])
     return None, for_target, for_v, sums.sum(0)
 
 
 def differences(grid: Grid, u: Tensor) -> Tensor:
-    out, sizes = u.new_empty((len(grid.factors), *u.shape)), geometry(grid, u.shape)[:-2]
+    out, sizes = u.new_empty(len(grid.factors), *u.shape), geometry(grid, u.shape)[:-2]
     _differences(threads_for(out.numel()), u, None, None, None, out, None, None, *sizes)
     return out
 
 
 def adjoint_differences(grid: Grid, field: Tensor, v: Any = None, shift: Any = None) -> Tensor:
     """Dᵀ field, plus shift · v."""
-    out = field.new_empty(field.shape[1:])
+    out = field.new_empty(*field.shape[1:])
     _adjoint(threads_for(field.numel()), field, v, shift, out, *geometry(grid, out.shape)[:-2])
     return out
 

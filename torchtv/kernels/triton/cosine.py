@@ -65,7 +65,7 @@ def _moved(value, at, image, start, live, factors, target, length, DAMPED: tl.co
 def _move(
     shift, factors, target, length, x, size, height, DAMPED: tl.constexpr, BLOCK: tl.constexpr
 ):
-    image, start, i, live = locate(1, size, 1, BLOCK)
+    image, start, i, live = locate(1, size, BLOCK)
     cos, sin = tl.load(shift + 2 * (i % height)), tl.load(shift + 2 * (i % height) + 1)
     at = x + 2 * (start + i)
     real, imaginary = times(tl.load(at, live, 0), tl.load(at + 1, live, 0), cos, sin)

@@ -12,13 +12,13 @@ from torch import Tensor
 from torchtv._tensors import is_traced, match_precision
 from torchtv.kernels.dispatch import BuildError, reason
 
-BLOCK = 512  # entries to a program: four for each thread of four warps
+BLOCK, WARPS = 1024, 8  # entries to a program: four for each thread
 
 
-def blocks(size: int) -> int:
+def blocks(size: int, block: int = BLOCK) -> int:
     if size > 2**31 - BLOCK:
         raise BuildError(f"one image has {size} entries, more than 32-bit offsets reach")
-    return -(-size // BLOCK)
+    return -(-size // block)
 
 
 def launch(
@@ -46,7 +46,7 @@ def run(kernel: Any, programs: int, reads: Any, writes: Any, numbers: Any, const
     device = next(x for x in writes if x is not None).device
     try:
         with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-            kernel[(programs,)](*reads, *writes, *numbers, **constants)
+            kernel[(programs,)](*reads, *writes, *numbers, **constants, num_warps=WARPS)
     except torch.OutOfMemoryError:
         raise
     except Exception as error:  # compilers and drivers have no common type

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtv.kernels.grid import TINY, Grid
 from torchtv.kernels.norms import Survey
 from torchtv.kernels.triton.launch import launch
-from torchtv.kernels.triton.stencil import difference, geometry, locate
+from torchtv.kernels.triton.stencil import difference, geometry, locate_tile
 
 _TINY = tl.constexpr(TINY)
 
@@ -41,49 +41,44 @@ def _survey(
     width,
     FACTORS: tl.constexpr,
     JOINED: tl.constexpr,
+    PLANES: tl.constexpr,
     BLOCK: tl.constexpr,
     NEUMANN: tl.constexpr,
     TOGETHER: tl.constexpr,
 ):
     pixels = depth * height * width
-    sample, start, i, live = locate(planes, pixels, JOINED, BLOCK)
+    sample, start, i, live = locate_tile(planes, pixels, JOINED, PLANES, BLOCK)
     stack, scale = tl.cast(samples, tl.int64) * planes * pixels, 1 / tl.load(unit + sample)
-    zero = tl.zeros(i.shape, scale.dtype)
+    zero, blank = tl.full(i.shape, 0, scale.dtype), tl.full(live.shape, 0, scale.dtype)
     radius, share = zero + 1, zero + 1
     if weight is not None:
-        radius = tl.load(weight + sample * pixels + i, live, 0)
+        radius = tl.load(weight + sample * pixels + i, i < pixels, 0)
     if coverage is not None:
-        share = tl.load(coverage + sample * pixels + i, live, 0)
-    roots, lengths, gaps, fourths = zero, zero, zero, zero
+        share = tl.load(coverage + sample * pixels + i, i < pixels, 0)
+    roots, lengths, gaps, moved = zero, zero, zero, blank
     for lead in tl.static_range(0, len(FACTORS), TOGETHER):
-        squares, dot, pull = zero, zero, zero + _TINY
-        for plane in range(JOINED):
-            here = start + plane * tl.cast(pixels, tl.int64)
-            for axis in tl.static_range(lead, lead + TOGETHER):
-                slope, wraps = difference(u + here, i, live, depth, height, width, FACTORS, axis)
-                slope = tl.where(wraps & NEUMANN, 0, slope * scale)
-                squares += slope * slope
-                if lam is not None:
-                    dual = tl.load(lam + axis * stack + here + i, live, 0)
-                    dual = tl.where(wraps & NEUMANN, 0, dual)
-                    dot += dual * slope
-                    pull += dual * dual
-        length = tl.sqrt(squares)
+        squares, dots, pulls = blank, blank, blank
+        for axis in tl.static_range(lead, lead + TOGETHER):
+            slope, wraps = difference(u + start, i, live, depth, height, width, FACTORS, axis)
+            slope = tl.where(wraps & NEUMANN, 0, slope * scale)
+            squares += slope * slope
+            if lam is not None:
+                dual = tl.where(
+                    wraps & NEUMANN, 0, tl.load(lam + axis * stack + start + i, live, 0)
+                )
+                dots += dual * slope
+                pulls += dual * dual
+        length = tl.sqrt(tl.sum(squares, 0, keep_dims=True))
         roots += share * tl.sqrt(length)
         lengths += share * length
         if lam is not None:
-            gaps += share * (radius * length - dot * tl.minimum(radius * tl.rsqrt(pull), 1))
+            kept = tl.minimum(radius * tl.rsqrt(tl.sum(pulls, 0, keep_dims=True) + _TINY), 1)
+            gaps += share * (radius * length - kept * tl.sum(dots, 0, keep_dims=True))
     if step is not None:
-        for plane in range(JOINED):
-            moved = (
-                scale
-                * share
-                * tl.load(step + start + plane * tl.cast(pixels, tl.int64) + i, live, 0)
-            )
-            fourths += moved * moved * (moved * moved)
+        moved = scale * share * tl.load(step + start + i, live, 0)
     own, entries = sums + 4 * tl.program_id(0).to(tl.int64), tl.cast(pixels, scale.dtype) * planes
     norms = entries * (len(FACTORS) // TOGETHER) / JOINED
     tl.store(own, tl.sum(roots) / norms)
     tl.store(own + 1, tl.sum(lengths) / norms)
     tl.store(own + 2, tl.sum(gaps) / norms)
-    tl.store(own + 3, tl.sum(fourths) / entries)
+    tl.store(own + 3, tl.sum(moved * moved * (moved * moved)) / entries)

@@ -16,7 +16,7 @@ def take(x: Tensor, index: Tensor, shape: tuple[int, ...]) -> Any:
     if index.dtype is not torch.int32 or x.is_complex():
         return NotImplemented
     *lead, length = x.shape
-    out, count = x.new_empty((*lead, *shape)), index.numel()
+    out, count = x.new_empty(*lead, *shape), index.numel()
     launch(
         _gather, x.numel() // length * blocks(count), [x, index], [out], length, count, BLOCK=BLOCK
     )
@@ -25,14 +25,14 @@ def take(x: Tensor, index: Tensor, shape: tuple[int, ...]) -> Any:
 
 @triton.jit
 def _gather(x, index, out, length, count, BLOCK: tl.constexpr):
-    row, start, i, live = locate(1, count, 1, BLOCK)
+    row, start, i, live = locate(1, count, BLOCK)
     tl.store(out + start + i, tl.load(x + row * length + tl.load(index + i, live, 0), live), live)
 
 
 def blend(x: Tensor, target: Tensor, eigenvalues: Tensor | None, damping: Tensor) -> Any:
     if not (planes := planes_to_blend(x, target, eigenvalues, damping)):
         return NotImplemented
-    out, size = x.new_empty(x.shape), x.numel() // planes * (1 + x.is_complex())
+    out, size = x.new_empty(*x.shape), x.numel() // planes * (1 + x.is_complex())
     launch(
         _blend, planes * blocks(size), [x, target, eigenvalues, damping], [out], size, BLOCK=BLOCK
     )
@@ -42,7 +42,7 @@ def blend(x: Tensor, target: Tensor, eigenvalues: Tensor | None, damping: Tensor
 @triton.jit
 def _blend(x, target, eigenvalues, damping, out, size, BLOCK: tl.constexpr):
     """With eigenvalues, the entries are complex."""
-    plane, start, i, live = locate(1, size, 1, BLOCK)
+    plane, start, i, live = locate(1, size, BLOCK)
     here = tl.load(x + start + i, live, 0)
     value = tl.full(i.shape, 1, here.dtype)
     if eigenvalues is not None:
@@ -54,14 +54,14 @@ def _blend(x, target, eigenvalues, damping, out, size, BLOCK: tl.constexpr):
 def relax(u: Tensor, reflected: Tensor, z: Tensor, rho: float) -> Any:
     if not (reflected.is_contiguous() and z.shape == u.shape == reflected.shape):
         return NotImplemented
-    step, size = u.new_empty(u.shape), u.numel() // len(u)
+    step, size = u.new_empty(*u.shape), u.numel() // len(u)
     launch(_relax, len(u) * blocks(size), [u, z], [reflected, step], size, RHO=rho, BLOCK=BLOCK)
     return reflected, step
 
 
 @triton.jit
 def _relax(u, z, v, step, size, RHO: tl.constexpr, BLOCK: tl.constexpr):
-    _, start, i, live = locate(1, size, 1, BLOCK)
+    _, start, i, live = locate(1, size, BLOCK)
     here = tl.load(u + start + i, live, 0)
     moved = tl.load(z + start + i, live, 0) - here
     tl.store(step + start + i, moved, live)

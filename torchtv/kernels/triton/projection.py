@@ -60,7 +60,7 @@ def _project(
     FLAT: tl.constexpr,
     BLOCK: tl.constexpr,
 ):
-    sample, start, i, live = locate(1, views * rows * cells, 1, BLOCK)
+    sample, start, i, live = locate(1, views * rows * cells, BLOCK)
     path = paths + 6 * ((sample % scans * views + i // (rows * cells)) * cells + i % cells)
     by_rows, middle, slope = (
         tl.load(path, live, 0) > 0,
@@ -106,7 +106,7 @@ def _back_project(
     FLAT: tl.constexpr,
     BLOCK: tl.constexpr,
 ):
-    sample, start, i, live = locate(1, depth * height * width, 1, BLOCK)
+    sample, start, i, live = locate(1, depth * height * width, BLOCK)
     total = tl.zeros(i.shape, x.dtype.element_ty)
     spacing, lean = tl.full(i.shape, pitch, total.dtype), tl.full(i.shape, divergence, total.dtype)
     row_of, column_of, z = i // width % height, i % width, i // (height * width) - depth // 2

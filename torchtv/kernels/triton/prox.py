@@ -9,7 +9,13 @@ from torch import Tensor
 from torchtv.kernels.grid import TINY, Grid
 from torchtv.kernels.prox import STEP, Bounds
 from torchtv.kernels.triton.launch import launch
-from torchtv.kernels.triton.stencil import adjoint_difference, geometry, locate, neighbour
+from torchtv.kernels.triton.stencil import (
+    adjoint_difference,
+    geometry,
+    locate,
+    locate_tile,
+    neighbour,
+)
 
 _TINY = tl.constexpr(TINY)
 
@@ -21,7 +27,7 @@ def prox(
     limits = -math.inf if lower is None else lower, math.inf if upper is None else upper
     v, (programs, sizes, constants) = v.contiguous(), geometry(grid, v)
     for _ in range(steps):
-        old, lam = lam, v.new_empty(lam.shape)
+        old, lam = lam, v.new_empty(*lam.shape)
         inputs = [v, old, tau, weight]
         launch(
             _step,
@@ -33,7 +39,7 @@ def prox(
             **constants,
             STEP=STEP / grid.squared_norm,
         )
-    u, (programs, sizes, constants) = v.new_empty(v.shape), geometry(grid, v, joined=False)
+    u, (programs, sizes, constants) = v.new_empty(*v.shape), geometry(grid, v, joined=False)
     launch(_image, programs, [v, lam, tau], [u], *limits, *sizes, **constants)
     return u, lam
 
@@ -63,59 +69,47 @@ def _step(
     width,
     FACTORS: tl.constexpr,
     JOINED: tl.constexpr,
+    PLANES: tl.constexpr,
     BLOCK: tl.constexpr,
     NEUMANN: tl.constexpr,
     TOGETHER: tl.constexpr,
     STEP: tl.constexpr,
 ):
     pixels = depth * height * width
-    sample, start, i, live = locate(planes, pixels, JOINED, BLOCK)
+    sample, start, i, live = locate_tile(planes, pixels, JOINED, PLANES, BLOCK)
     stack, tau = tl.cast(samples, tl.int64) * planes * pixels, tl.load(taus + sample)
     radius = tl.full(i.shape, 1, tau.dtype)
     if weight is not None:
-        radius = tl.load(weight + sample * pixels + i, live, 0)
+        radius = tl.load(weight + sample * pixels + i, i < pixels, 0)
+    u = _primal(
+        v + start, lam + start, tau, lower, upper, stack, i, live, depth, height, width, FACTORS
+    )
     for lead in tl.static_range(0, len(FACTORS), TOGETHER):
-        squares = tl.full(i.shape, _TINY, tau.dtype)
-        for storing in tl.static_range(2):  # first the norm, and then the projection
-            for plane in range(JOINED):
-                here = start + plane * tl.cast(pixels, tl.int64)
-                u = _primal(
-                    v + here,
-                    lam + here,
-                    tau,
-                    lower,
-                    upper,
-                    stack,
-                    i,
-                    live,
-                    depth,
-                    height,
-                    width,
-                    FACTORS,
-                )
-                for axis in tl.static_range(lead, lead + TOGETHER):
-                    j, wraps = neighbour(i, depth, height, width, len(FACTORS) - 1 - axis, 1)
-                    ahead = _primal(
-                        v + here,
-                        lam + here,
-                        tau,
-                        lower,
-                        upper,
-                        stack,
-                        j,
-                        live,
-                        depth,
-                        height,
-                        width,
-                        FACTORS,
-                    )
-                    at = axis * stack + here + i
-                    moved = tl.load(lam + at, live, 0) + (ahead - u) * (STEP * FACTORS[axis]) / tau
-                    moved = tl.where(wraps & NEUMANN, 0, moved)
-                    if storing:
-                        tl.store(out + at, moved * tl.minimum(radius * tl.rsqrt(squares), 1), live)
-                    else:
-                        squares += moved * moved
+        squares, axes = tl.full(live.shape, 0, tau.dtype), ()
+        for axis in tl.static_range(lead, lead + TOGETHER):
+            j, wraps = neighbour(i, depth, height, width, len(FACTORS) - 1 - axis, 1)
+            ahead = _primal(
+                v + start,
+                lam + start,
+                tau,
+                lower,
+                upper,
+                stack,
+                j,
+                live,
+                depth,
+                height,
+                width,
+                FACTORS,
+            )
+            at = axis * stack + start + i
+            moved = tl.load(lam + at, live, 0) + (ahead - u) * (STEP * FACTORS[axis]) / tau
+            moved = tl.where(wraps & NEUMANN, 0, moved)
+            squares += moved * moved
+            axes += ((at, moved),)
+        kept = tl.minimum(radius * tl.rsqrt(tl.sum(squares, 0, keep_dims=True) + _TINY), 1)
+        for k in tl.static_range(TOGETHER):
+            tl.store(out + axes[k][0], axes[k][1] * kept, live)
 
 
 @triton.jit
@@ -132,11 +126,10 @@ def _image(
     height,
     width,
     FACTORS: tl.constexpr,
-    JOINED: tl.constexpr,
     BLOCK: tl.constexpr,
 ):
     pixels = depth * height * width
-    sample, start, i, live = locate(planes, pixels, JOINED, BLOCK)
+    sample, start, i, live = locate(planes, pixels, BLOCK)
     stack, tau = tl.cast(samples, tl.int64) * planes * pixels, tl.load(taus + sample)
     u = _primal(
         v + start, lam + start, tau, lower, upper, stack, i, live, depth, height, width, FACTORS

@@ -26,7 +26,7 @@ def _repeats(own: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, int, in
 def apply_mask(x: Tensor, mask: Tensor) -> Any:
     if (layout := _repeats(mask.shape, x.shape)) is None:
         return NotImplemented
-    (size, repeat, count), out, parts = layout, x.new_empty(x.shape), 1 + x.is_complex()
+    (size, repeat, count), out, parts = layout, x.new_empty(*x.shape), 1 + x.is_complex()
     programs = x.numel() // size * blocks(size * parts)
     launch(_mask, programs, [x, mask], [out], size, repeat, count, PARTS=parts, BLOCK=BLOCK)
     return out
@@ -34,7 +34,7 @@ def apply_mask(x: Tensor, mask: Tensor) -> Any:
 
 @triton.jit
 def _mask(x, mask, out, size, repeat, count, PARTS: tl.constexpr, BLOCK: tl.constexpr):
-    block, start, i, live = locate(1, size * PARTS, 1, BLOCK)
+    block, start, i, live = locate(1, size * PARTS, BLOCK)
     factor = tl.load(mask + block // repeat % count * size + i // PARTS, live, 0)
     tl.store(out + start + i, factor * tl.load(x + start + i, live & (factor != 0), 0), live)
 
@@ -55,7 +55,7 @@ def coil_sum(x: Tensor, factors: Tensor, ndim: int) -> Any:
 
 @triton.jit
 def _sum(x, factors, out, pixels, coils, repeat, count, BLOCK: tl.constexpr):
-    image, start, i, live = locate(1, pixels, 1, BLOCK)
+    image, start, i, live = locate(1, pixels, BLOCK)
     x += 2 * start * coils
     factors += 2 * (image // repeat % count) * coils * pixels
     real = tl.zeros(i.shape, out.dtype.element_ty)

@@ -11,7 +11,13 @@ from torch import Tensor
 from torchtv._fft import forward_fft, inverse_fft
 from torchtv.kernels.grid import TINY, Grid
 from torchtv.kernels.triton.launch import BLOCK, blocks, launch
-from torchtv.kernels.triton.stencil import adjoint_difference, difference, geometry, locate
+from torchtv.kernels.triton.stencil import (
+    adjoint_difference,
+    difference,
+    geometry,
+    locate,
+    locate_tile,
+)
 
 _TINY, _PI = tl.constexpr(TINY), tl.constexpr(math.pi)
 
@@ -29,11 +35,11 @@ def w_step(
 def w_step_backward(wanted: Sequence[bool], gradient: Tensor, _: Tensor, *arguments: Any) -> Any:
     grid, u, target, old_beta, beta, weight, relaxation = arguments
     for_Du, sums = (
-        u.new_empty(gradient.shape),
+        u.new_empty(*gradient.shape),
         u.new_empty(len(u), geometry(grid, u)[0] // len(u), 2),
     )
-    for_target = u.new_empty(gradient.shape) if wanted[2] else None
-    for_weight = u.new_zeros(u.shape) if wanted[5] else None
+    for_target = u.new_empty(*gradient.shape) if wanted[2] else None
+    for_weight = u.new_empty(*u.shape) if wanted[5] else None
     outputs = [for_Du, for_target, for_weight, sums]
     _launch_shrink(grid, [u, target, old_beta, beta, weight, gradient], outputs, relaxation)
     for_old_beta, for_beta = (x.view(beta.shape) for x in sums.sum(1).unbind(1))
@@ -57,7 +63,7 @@ def u_step(grid: Grid, target: Tensor, v: Tensor, shift: Tensor) -> Tensor:
 def u_step_backward(_: Sequence[bool], gradient: Tensor, u: Tensor, *arguments: Any) -> Any:
     grid, target, v, shift = arguments
     p, (programs, sizes, constants) = solve(grid, gradient, shift), geometry(grid, v, joined=False)
-    outputs = [p.new_empty(target.shape), p.new_empty(p.shape), p.new_empty(programs)]
+    outputs = [p.new_empty(*target.shape), p.new_empty(*p.shape), p.new_empty(programs)]
     launch(_differences, programs, [p, u, v, shift], outputs, *sizes, **constants)
     return None, *outputs[:2], outputs[2].view(len(p), -1).sum(1).view(shift.shape)
 
@@ -81,38 +87,10 @@ def differences(grid: Grid, u: Tensor) -> Tensor:
 
 def adjoint_differences(grid: Grid, field: Tensor, v: Any = None, shift: Any = None) -> Tensor:
     """Dᵀ field, plus shift · v."""
-    out = field.new_empty(field.shape[1:])
+    out = field.new_empty(*field.shape[1:])
     programs, sizes, constants = geometry(grid, out, joined=False)
     launch(_adjoint, programs, [field, v, shift], [out], *sizes, **constants)
     return out
-
-
-@triton.jit
-def _split(
-    u,
-    target,
-    at,
-    ratio,
-    i,
-    live,
-    depth,
-    height,
-    width,
-    FACTORS: tl.constexpr,
-    AXIS: tl.constexpr,
-    NEUMANN: tl.constexpr,
-    DIFFERENCED: tl.constexpr,
-):
-    """Du, its distance from the target, and the part of Du + λ/β that enters the norm."""
-    if DIFFERENCED:
-        Du, wraps = difference(u, i, live, depth, height, width, FACTORS, AXIS)
-    else:
-        Du, wraps = tl.load(u + i, live, 0), i < 0
-    gap = tl.zeros_like(Du)
-    if target is not None:
-        gap = Du - tl.load(target + at + i, live, 0)
-    counted = tl.where(wraps & NEUMANN, 0, 1).to(Du.dtype)
-    return Du, gap, (Du + ratio * gap) * counted, counted
 
 
 @triton.jit
@@ -134,6 +112,7 @@ def _shrink(
     width,
     FACTORS: tl.constexpr,
     JOINED: tl.constexpr,
+    PLANES: tl.constexpr,
     BLOCK: tl.constexpr,
     NEUMANN: tl.constexpr,
     TOGETHER: tl.constexpr,
@@ -141,79 +120,54 @@ def _shrink(
     DIFFERENCED: tl.constexpr,
 ):
     pixels = depth * height * width
-    sample, start, i, live = locate(planes, pixels, JOINED, BLOCK)
+    sample, start, i, live = locate_tile(planes, pixels, JOINED, PLANES, BLOCK)
     stack = tl.cast(samples, tl.int64) * planes * pixels
     penalty = tl.load(beta + sample)
     ratio = penalty * 0
     if target is not None:
         ratio = tl.load(old_beta + sample) / penalty
-    zero = tl.zeros(i.shape, penalty.dtype)
-    radius, for_ratio, for_radius = zero + 1, zero, zero
+    zero = tl.full(live.shape, 0, penalty.dtype)
+    for_radius = tl.full(i.shape, 0, penalty.dtype)
+    radius, for_ratio = for_radius + 1, zero
     if weight is not None:
-        radius = tl.load(weight + sample * pixels + i, live, 0)
+        radius = tl.load(weight + sample * pixels + i, i < pixels, 0)
     for lead in tl.static_range(0, len(FACTORS), TOGETHER):
-        squares, dot = zero + _TINY, zero
-        for plane in range(JOINED):
-            here = start + plane * tl.cast(pixels, tl.int64)
-            for axis in tl.static_range(lead, lead + TOGETHER):
-                at = axis * stack + here
-                y = (
-                    penalty
-                    * _split(
-                        u + here,
-                        target,
-                        at,
-                        ratio,
-                        i,
-                        live,
-                        depth,
-                        height,
-                        width,
-                        FACTORS,
-                        axis,
-                        NEUMANN,
-                        DIFFERENCED,
-                    )[2]
-                )
-                squares += y * y
-                if gradient is not None:
-                    dot += y * tl.load(gradient + at + i, live, 0)
-        inverse = tl.rsqrt(squares)
+        squares, dots, axes = zero, zero, ()
+        for axis in tl.static_range(lead, lead + TOGETHER):
+            at = axis * stack + start + i
+            if DIFFERENCED:
+                Du, wraps = difference(u + start, i, live, depth, height, width, FACTORS, axis)
+            else:
+                Du, wraps = tl.load(u + at, live, 0), i < 0
+            gap, g, counted = zero, zero, tl.where(wraps & NEUMANN, 0, 1).to(Du.dtype)
+            if target is not None:
+                gap = Du - tl.load(target + at, live, 0)
+            if gradient is not None:
+                g = tl.load(gradient + at, live, 0)
+            y = (Du + ratio * gap) * counted
+            squares += (penalty * y) * (penalty * y)
+            dots += penalty * y * g
+            axes += ((at, Du, gap, y, counted, g),)
+        inverse = tl.rsqrt(tl.sum(squares, 0, keep_dims=True) + _TINY)
         kept = tl.minimum(radius * inverse, 1)
-        radial = tl.where(kept < 1, -RELAXATION * dot * inverse, 0)
-        for_radius += radial
-        for plane in range(JOINED):
-            here = start + plane * tl.cast(pixels, tl.int64)
-            for axis in tl.static_range(lead, lead + TOGETHER):
-                at = axis * stack + here
-                Du, gap, y, counted = _split(
-                    u + here,
-                    target,
-                    at,
-                    ratio,
-                    i,
-                    live,
-                    depth,
-                    height,
-                    width,
-                    FACTORS,
-                    axis,
-                    NEUMANN,
-                    DIFFERENCED,
+        if gradient is not None:
+            radial = tl.where(kept < 1, -RELAXATION * tl.sum(dots, 0, keep_dims=True) * inverse, 0)
+            for_radius += radial
+        for k in tl.static_range(TOGETHER):
+            at, Du, gap, y, counted, g = axes[k]
+            if gradient is None:
+                tl.store(
+                    out + at, Du + (RELAXATION - 1) * ratio * gap - RELAXATION * kept * y, live
                 )
-                if gradient is None:
-                    value = Du + (RELAXATION - 1) * ratio * gap - RELAXATION * kept * y
-                else:
-                    g = tl.load(gradient + at + i, live, 0)
-                    for_y = counted * kept * (-RELAXATION * g - radial * y * penalty * inverse)
-                    for_lam = (RELAXATION - 1) * g + for_y
-                    value = g + for_y + ratio * for_lam
-                    for_ratio += for_lam * gap
-                    if for_target is not None:
-                        tl.store(for_target + at + i, -ratio * for_lam, live)
-                tl.store(out + at + i, value, live)
-    if for_weight is not None:
-        tl.store(for_weight + start + i, for_radius / penalty, live)
+            else:
+                for_y = counted * kept * (-RELAXATION * g - radial * y * penalty * inverse)
+                for_lam = (RELAXATION - 1) * g + for_y
+                for_ratio += for_lam * gap
+                tl.store(out + at, g + for_y + ratio * for_lam, live)
+                if for_target is not None:
+                    tl.store(for_target + at, -ratio * for_lam, live)
+    if for_weight is not None:  # each of the joined planes takes an equal part
+        tl.store(for_weight + start + i, zero + for_radius / penalty / JOINED, live)
     if sums is not None:
         own, for_old = sums + 2 * tl.program_id(0).to(tl.int64), tl.sum(for_ratio) / penalty
         tl.store(own, for_old)
@@ -235,11 +189,10 @@ def _differences(
     height,
     width,
     FACTORS: tl.constexpr,
-    JOINED: tl.constexpr,
     BLOCK: tl.constexpr,
 ):
     pixels = depth * height * width
-    sample, start, i, live = locate(planes, pixels, JOINED, BLOCK)
+    sample, start, i, live = locate(planes, pixels, BLOCK)
     stack = tl.cast(samples, tl.int64) * planes * pixels
     for axis in tl.static_range(len(FACTORS)):
         slope = difference(p + start, i, live, depth, height, width, FACTORS, axis)[0]
@@ -263,11 +216,10 @@ def _adjoint(
     height,
     width,
     FACTORS: tl.constexpr,
-    JOINED: tl.constexpr,
     BLOCK: tl.constexpr,
 ):
     pixels = depth * height * width
-    sample, start, i, live = locate(planes, pixels, JOINED, BLOCK)
+    sample, start, i, live = locate(planes, pixels, BLOCK)
     stack = tl.cast(samples, tl.int64) * planes * pixels
     value = adjoint_difference(field + start, stack, i, live, depth, height, width, FACTORS)
     if v is not None:
@@ -277,17 +229,21 @@ def _adjoint(
 
 @triton.jit
 def _eigenvalue(k, size, like, FACTOR: tl.constexpr):
-    sine = tl.sin(tl.minimum(k, size - k).to(like.dtype) * _PI / size) * (2 * FACTOR)
-    return sine * sine
+    """By the sine's series, which unlike the library's sine needs no local memory."""
+    angle = tl.minimum(k, size - k).to(like.dtype) * _PI / size
+    square, series = angle * angle, angle * 0 + 1
+    for n in tl.static_range(20, 0, -2):  # at π/2, the next term is below 1e-17
+        series = 1 - square * series * (1 / (n * (n + 1)))
+    return square * series * series * (4 * FACTOR * FACTOR)
 
 
 @triton.jit
 def _divide(shift, x, planes, depth, height, width, FACTORS: tl.constexpr, BLOCK: tl.constexpr):
     """The half spectrum over (eigenvalue + shift), and over the number of pixels."""
     half = width // 2 + 1
-    sample, start, i, live = locate(planes, depth * height * half, 1, BLOCK)
+    sample, start, i, live = locate(planes, depth * height * half, BLOCK)
     total = tl.load(shift + sample)
-    total += _eigenvalue(i // (height * half), depth, total, FACTORS[0])
+    total += _eigenvalue(i // (height * half) % depth, depth, total, FACTORS[0])
     total += _eigenvalue(i // half % height, height, total, FACTORS[1])
     total += _eigenvalue(i % half, width, total, FACTORS[2])
     at = x + 2 * (start + i)[:, None] + tl.arange(0, 2)[None, :]

@@ -17,20 +17,31 @@ def geometry(
     """The number of programs, the arguments from `samples` to `width`, and the constants."""
     samples, planes, *shape = image.shape
     together = planes if joined and grid.coupled else 1
-    constants = {"FACTORS": grid.factors, "JOINED": together, "BLOCK": BLOCK}
+    padded = triton.next_power_of_2(together)
+    block = max(BLOCK // padded, 1)
+    constants: dict[str, Any] = {"FACTORS": grid.factors, "BLOCK": block}
     if joined:
-        constants |= {"NEUMANN": grid.neumann, "TOGETHER": len(shape) if grid.isotropic else 1}
-    programs = samples * planes // together * blocks(math.prod(shape))
+        constants |= {"JOINED": together, "PLANES": padded, "NEUMANN": grid.neumann}
+        constants |= {"TOGETHER": len(shape) if grid.isotropic else 1}
+    programs = samples * planes // together * blocks(math.prod(shape), block)
     return programs, (samples, planes, *[1] * (3 - len(shape)), *shape), constants
 
 
 @triton.jit
-def locate(planes, pixels, JOINED: tl.constexpr, BLOCK: tl.constexpr):
-    """This program's sample, the offset of its first plane, its pixels, and which of them exist."""
-    count = tl.cdiv(pixels, BLOCK)
-    plane = (tl.program_id(0) // count).to(tl.int64) * JOINED
+def locate(planes, pixels, BLOCK: tl.constexpr):
+    """This program's sample, the offset of its plane, its pixels, and which of them exist."""
+    count = (pixels + BLOCK - 1) // BLOCK
+    plane = (tl.program_id(0) // count).to(tl.int64)
     i = tl.program_id(0) % count * BLOCK + tl.arange(0, BLOCK)
     return plane // planes, plane * pixels, i, i < pixels
+
+
+@triton.jit
+def locate_tile(planes, pixels, JOINED: tl.constexpr, PLANES: tl.constexpr, BLOCK: tl.constexpr):
+    """The same for a tile, with the joined planes down and the pixels across."""
+    sample, start, i, live = locate(planes // JOINED, pixels, BLOCK)
+    plane = tl.arange(0, PLANES).to(tl.int64)[:, None]
+    return sample, start * JOINED + plane * pixels, i[None, :], live[None, :] & (plane < JOINED)
 
 
 @triton.jit
@@ -57,7 +68,7 @@ def difference(u, i, live, depth, height, width, FACTORS: tl.constexpr, AXIS: tl
 @triton.jit
 def adjoint_difference(field, stack, i, live, depth, height, width, FACTORS: tl.constexpr):
     """Dᵀ of a field whose axes lie `stack` apart."""
-    total = tl.zeros(i.shape, field.dtype.element_ty)
+    total = tl.full(live.shape, 0, field.dtype.element_ty)
     for axis in tl.static_range(len(FACTORS)):
         behind = neighbour(i, depth, height, width, len(FACTORS) - 1 - axis, -1)[0]
         own = field + axis * stack

@@ -7,9 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._devices import is_transformed
 from torchtv._linear import apply_linear, apply_step, is_recorded
-from torchtv._tensors import by_parts, generator, is_tracked, real_dtype
+from torchtv._tensors import by_parts, generator, real_dtype
 from torchtv.kernels import cosine
 from torchtv.operators.base import DataStep
 from torchtv.operators.sensing.rows import PartialTransform, checked_indices, random_rows, row_count
@@ -107,30 +106,28 @@ class PartialDCT(PartialTransform):
         if f.is_complex() or not f.numel() or type(self) is not PartialDCT:
             return None
         count, pixels = math.prod(f.shape[:-1]), len(self.permutation)
-        planner, data = self._planner(f), f.reshape(count, -1)
-        own = planner(f)
-        target = own.write(data.detach() if is_recorded(f) else data)
+        planner, data = self._planner(f), f.reshape(count, f.shape[-1])
+        own, recorded = planner(f), is_recorded(f)
+        target = own.write(data.detach() if recorded else data)
 
-        def move(x: Tensor, length: Tensor, damped: bool = False) -> Tensor:
+        def move(
+            x: Tensor, length: Tensor, damped: bool = False, towards_data: bool = True
+        ) -> Tensor:
             plan = planner(x)
-            return plan.descend(x, target if plan is own else plan.write(data), length, damped)
-
-        def contract(x: Tensor, length: Tensor) -> Tensor:
-            return planner(x).descend(x, None, length, False)
+            goal = None if not towards_data else target if plan is own else plan.write(data)
+            if plan.takes_images:
+                return plan.descend(x, goal, length, damped)
+            return plan.descend(
+                x.reshape(count, pixels), goal, length.reshape(count, 1), damped
+            ).view(x.shape)
 
         def step(v: Tensor, length: Tensor) -> Tensor:
-            if (
-                is_recorded(f)
-                or length.numel() != count
-                or v.numel() != count * pixels
-                or v.is_complex()
-            ):
-                length = (1 + length).reciprocal() if damped else length
-                return v + length * self.adjoint(f - self(v))
-            x, length = v.reshape(count, pixels), length.reshape(count, 1)
-            if not is_tracked(x, length) or is_transformed(x):
-                return move(x, length, damped).view(v.shape)
+            fits = length.numel() == count and v.numel() == count * pixels
+            if fits and not (recorded or v.is_complex() or is_recorded(v, length)):
+                return move(v, length, damped)
             length = (1 + length).reciprocal() if damped else length
-            return apply_step(move, contract, x, length).view(v.shape)
+            if not fits or recorded or v.is_complex():
+                return v + length * self.adjoint(f - self(v))
+            return apply_step(move, lambda x, length: move(x, length, False, False), v, length)
 
         return step

@@ -56,7 +56,7 @@ def threads_for(work: int) -> int:
 
 def scratch(like: Tensor, size: int) -> Tensor:
     """Work space for one call. No result depends on what it holds; fresh pages are merely slow."""
-    kept = vars(_kept).get(name := str(like.dtype))
+    kept = vars(_kept).get(name := "double" if like.dtype is torch.float64 else "single")
     if kept is None or kept.numel() < size:
         kept = like.new_zeros(size)
         if kept.nbytes <= _KEPT_BYTES:
@@ -76,6 +76,17 @@ def _openmp() -> tuple[Any, int, int, int] | None:
     start.argtypes, start.restype = (_Entry, ctypes.c_char_p, ctypes.c_uint, ctypes.c_uint), None
     rank, size, barrier = (ctypes.cast(query, ctypes.c_void_p).value or 0 for query in queries)
     return start, rank, size, barrier
+
+
+class Pinned:
+    """Contiguous tables in the loop's precision, whose `pointers` a kernel takes unchecked."""
+
+    def __init__(self, *tensors: Tensor) -> None:
+        self.tensors = [x.contiguous() for x in tensors]
+        self.pointers = [x.data_ptr() for x in self.tensors]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Pinned, tuple(self.tensors)
 
 
 class Kernel:
@@ -100,8 +111,8 @@ class Kernel:
         accepted = _DOUBLE if double else _SINGLE
         pointers, copies = [], []  # the copies live until the loop has run
         for x in arguments[: self.tensors]:
-            if x is None:
-                pointers.append(0)
+            if x is None or type(x) is int:
+                pointers.append(x or 0)
                 continue
             dtype = x.dtype
             usable = dtype is accepted[0] or (dtype in accepted and not x.is_conj())

@@ -1,0 +1,128 @@
+"""The splitting of TGV, whose unknowns x stack the image u and a field v as a field does.
+
+L(u, v) stacks Du − v and STRETCH · Ev. E is the symmetrised gradient by backward differences, with
+each pair of axes once and weighted so that the 2-norm is Frobenius's.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtv._fft import forward_fft, inverse_fft
+from torchtv.kernels.dispatch import Draw, Family
+from torchtv.kernels.grid import Grid, without_wrap
+from torchtv.kernels.splitting import next_target
+
+#: Ev is smaller than Du − v, so it needs a stiffer penalty. From 2 to 4, ADMM was equally fast on
+#: a photograph and a smooth cell. It changes no minimiser.
+STRETCH = 3.0
+
+
+class SecondOrder(NamedTuple):
+    grid: Grid
+    alpha: float
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        return list(itertools.combinations_with_replacement(range(-len(self.grid.factors), 0), 2))
+
+    def L(self, x: Tensor) -> Tensor:
+        v = x[1:]
+        slopes = [v - v.roll(1, axis) for axis in range(-len(v), 0)]
+        second = [
+            slopes[a][a] if a == b else (slopes[a][b] + slopes[b][a]) / math.sqrt(2)
+            for a, b in self.pairs
+        ]
+        return torch.cat([self.grid.D(x[0]) - v, STRETCH * torch.stack(second)])
+
+    def Lt(self, field: Tensor) -> Tensor:
+        first, second = field.split([len(self.grid.factors), len(self.pairs)])
+        v = list(-first)
+        for (a, b), entry in zip(self.pairs, second):
+            entry = entry * (STRETCH if a == b else STRETCH / math.sqrt(2))
+            for own, axis in {a: b, b: a}.items():
+                v[own] = v[own] + entry - entry.roll(-1, axis)
+        return torch.stack([self.grid.Dt(first), *v])
+
+    def norms(self, field: Tensor) -> list[tuple[Tensor, float]]:
+        """The entries that enter each of the two norms, and its factor."""
+        first, second = field.split([len(self.grid.factors), len(self.pairs)])
+        if self.grid.neumann:
+            first, second = without_wrap(first), second.clone()
+            for index, pair in enumerate(self.pairs):
+                for axis in pair:
+                    second[index].select(axis, 0).zero_()
+        return [(first, 1.0), (second, self.alpha / STRETCH)]
+
+    def shrink(self, field: Tensor, threshold: Tensor, weight: Tensor | None) -> Tensor:
+        share = self.grid.share_in_ball
+        return field - torch.cat(
+            [y * share(y / (c * threshold), weight) for y, c in self.norms(field)]
+        )
+
+    def eliminated(self, d: Tensor, right: Tensor) -> Tensor:
+        """(I + STRETCH² EᵀE)⁻¹ right, on spectra, where `d` holds the symbols of D.
+
+        The matrix is (1 + h|d|²) I + h d̄dᵀ, which Sherman and Morrison's formula inverts.
+        """
+        h, size = STRETCH**2 / 2, (d * d.conj()).real.sum(0)
+        along = (d * right).sum(0) * (h / (1 + 2 * h * size))
+        return (right - d.conj() * along) / (1 + h * size)
+
+    def symbols(self, like: Tensor) -> Tensor:
+        shape = tuple(like.shape[2:])
+        impulse = (torch.arange(math.prod(shape), device=like.device) == 0).to(like.dtype)
+        return forward_fft(self.grid.D(impulse.view(1, 1, *shape)), shape)
+
+
+def _example(draw: Draw, side: int) -> Callable[[], Sequence[Tensor]]:
+    model, image = SecondOrder(Grid((1.0, 1.0), True, True, True), 2.0), (2, 1, side - 1, side)
+    x, target, weight = draw(3, *image), draw(5, *image), draw(*image)
+    old_beta, beta = draw(2, 1, 1, 1), 1 + draw(2, 1, 1, 1)
+
+    def call() -> Sequence[Tensor]:
+        new = w_step(model, x, target, old_beta, beta, weight, 1.5)
+        return new, u_step(model, new, x[0], beta), responses(model, x)
+
+    return call
+
+
+family = Family(__name__, _example, back_ends=["cpu"])
+
+
+@family.primitive
+def responses(model: SecondOrder, x: Tensor) -> Tensor:
+    return model.L(x)
+
+
+@family.primitive
+def w_step(
+    model: SecondOrder,
+    x: Tensor,
+    target: Tensor | None,
+    old_beta: Tensor | None,
+    beta: Tensor,
+    weight: Tensor | None,
+    relaxation: float,
+) -> Tensor:
+    return next_target(
+        lambda y, t: model.shrink(y, t, weight), model.L(x), target, old_beta, beta, relaxation
+    )
+
+
+@family.primitive
+def u_step(model: SecondOrder, target: Tensor, z: Tensor, shift: Tensor) -> Tensor:
+    """argmin ‖L(u, v) − target‖² + shift · ‖u − z‖². At each frequency, v is eliminated first."""
+    shape, right, d = tuple(z.shape[2:]), model.Lt(target), model.symbols(z)
+    right = forward_fft(torch.cat([right[:1].addcmul(shift, z), right[1:]]), shape)
+    h, size = STRETCH**2 / 2, model.grid.eigenvalues(z)
+    # |d|² − dᴴ eliminated(d), without its cancellation at low frequencies.
+    schur = (
+        h * (size.square() + (d * d).sum(0).abs().square() / (1 + 2 * h * size)) / (1 + h * size)
+    )
+    u = (right[0] + (d.conj() * model.eliminated(d, right[1:])).sum(0)) / (schur + shift)
+    return inverse_fft(torch.cat([u[None], model.eliminated(d, right[1:] + d * u)]), shape, True)

@@ -1,0 +1,55 @@
+"""Training without clean images (Yaman et al., 2020)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import divide
+from torchtv.automatic.choosing_mu import held_out
+from torchtv.operators.core.masks import Weighted
+from torchtv.problem.inputs import solving
+from torchtv.problem.model import Model
+from torchtv.problem.problem import Problem
+
+
+def held_out_loss(
+    net: Callable[..., Tensor],
+    f: Tensor,
+    A: Any,
+    *,
+    share: float = 0.1,
+    generator: torch.Generator | None = None,
+    **options: Any,
+) -> Tensor:
+    """How badly `net` predicts a random share of `f` from the rest: a mean square per sample.
+
+    For random projections that is the image's mean squared error, up to a factor and the noise. It
+    needs noise that is independent between measurements.
+
+    Args:
+        net: called as `net(f, A, **options)`, with an A that lacks the held-out measurements.
+        f: the measurements.
+        A: their operator.
+        share: what is held out. The few measurements that carry the coarse image never are.
+        generator: a CPU generator for the draw.
+        options: such as `noise`.
+
+    >>> A, net = operators.PartialDCT((16, 16), 0.5), torchtv.Unrolled(torchtv.IADM(), layers=3)
+    >>> torchtv.held_out_loss(net, A(torch.rand(4, 16, 16)), A).log().mean().backward()
+    """
+    if not 0 < share < 1:
+        raise ValueError(f"share must lie between 0 and 1, such as 0.1, got {share!r}")
+    with solving(f):
+        problem = Problem(f, A, Model())
+        layout, operator = problem.layout, problem.A.operator
+        with torch.no_grad():
+            held = layout.unpack_measurements(held_out(problem, share, generator))
+            held = held & operator.measured(layout.example)
+    f = layout.unpack_measurements(problem.f)
+    error = (operator(net(f * ~held, Weighted(operator, ~held), **options)) - f) * held
+    squares, counts = (
+        layout.pack_measurements(x).sum(-1) for x in ((error * error.conj()).real, held)
+    )
+    return divide(squares, counts.to(squares.dtype)).reshape(layout.batch)
