@@ -31,6 +31,12 @@ def test_networks_of_format_1(name):
     assert_close(u.detach().numpy(), np.load(FORMATS / "outputs_1.npz")[name], rtol=1e-3, atol=1e-4)
 
 
+def test_a_network_of_format_2():
+    f, A, *_ = read_measurements(FORMATS / "dct_1.npz")
+    u = torchtv.load(FORMATS / "unrolled_2.safetensors")(f, A)
+    assert_close(u.detach().numpy(), np.load(FORMATS / "outputs_2.npz")["unrolled"])
+
+
 def test_training_state_of_format_1():
     _, record, optimizer = networks.load_checkpoint(FORMATS / "checkpoint_1.safetensors")
     assert record["steps_done"] == 4 and optimizer["0.0.exp_avg"].shape == (3,)

@@ -71,6 +71,16 @@ BUILDERS = {
     "valid blur": lambda s: ops.Blur(_blur(s).kernel, s, "valid"),
     "separable blur": lambda s: ops.Blur(torch.ones(min(3, s[0]), 2) / 4, s, "valid"),
     "radon": lambda s: ops.Radon((max(s[0], 2), s[1]), torch.arange(5).double() * 0.6) / 3,
+    "fan": lambda s: (
+        ops.FanBeam(
+            (max(s[0], 2), s[1]),
+            torch.arange(5).double(),
+            2 * s[1],
+            source_distance=2 * max(s),
+            detector_distance=9,
+        )
+        / 3
+    ),
     "downsample": lambda s: ops.Downsample(_even(s), 2),
     "blurred downsample": lambda s: ops.Downsample(_even(s), 2, _blur(_even(s)).kernel),
     "snapshot": lambda s: ops.Snapshot(torch.rand(2, *_half(s)) < 0.8, shift=1),

@@ -109,6 +109,7 @@ def inner(x: Tensor, y: Tensor, ndim: int) -> Tensor:
 
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or zero where the denominator is not positive, with finite gradients."""
+    denominator = denominator if denominator.is_floating_point() else denominator.float()
     denominator = torch.threshold(denominator, 0.0, math.inf)
     return (
         numerator * denominator.reciprocal() if numerator.is_complex() else numerator / denominator
