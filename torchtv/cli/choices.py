@@ -7,6 +7,7 @@ import torch
 
 import torchtv
 from torchtv._checks import check_choice, check_positive
+from torchtv.cli.methods import choose_method
 from torchtv.cli.options import parse_mu
 from torchtv.cli.ranks import choose_device
 from torchtv.files.batch import Reconstruct
@@ -43,8 +44,9 @@ def choose_reader(
     return matrix_reader(matrix, tuple(map(int, re.findall(r"\d+", shape))), order, decimal, column)
 
 
-def choose_method(
+def choose_solver(
     model: str | None,
+    regularizer: str | None,
     mu: str | None,
     noise: float | None,
     bounds: tuple[float, float] | None,
@@ -54,7 +56,7 @@ def choose_method(
     stop: dict[str, Any],
     device_name: str,
 ) -> Reconstruct:
-    device, net = choose_device(device_name), None
+    device = choose_device(device_name)
     weight: Any = parse_mu(mu, noise)
     # Checked here, so that a bad option is not reported once for every file of a folder.
     check_mu(weight if isinstance(weight, float) else 1.0)
@@ -62,31 +64,18 @@ def choose_method(
     check_positive(stop.get("tol", 0.0), "--tol", or_zero=True)
     style: dict[str, Any] = {"isotropic": not anisotropic, "boundary": boundary}
     Model(torchtv.TV(**style), bounds)
-    if model is not None:
-        net = (torchtv.TVNet.pretrained() if model == "tvnet" else torchtv.load(model)).to(device)
-        told = noise is not None and not isinstance(net, torchtv.TVNet)
-        if mu or bounds or anisotropic or l1 or boundary != "periodic" or told or stop:
-            raise ValueError(
-                "--model has its own settings; drop the options that describe TV, mu and the stop"
-            )
+    options = {"mu": weight, "noise": noise, "bounds": bounds, "fidelity": "l1" if l1 else None}
+    methods = [
+        choose_method(model, regularizer, options | stop, channels=channels, **style)
+        for channels in (None, "coupled")
+    ]
+    if model is not None and (anisotropic or boundary != "periodic"):
+        raise ValueError("--model has its own settings; drop --anisotropic and --boundary")
 
-    @torch.inference_mode()
     def solve(data: Measurements) -> torch.Tensor:
-        f, A = data.f.to(device), data.A.to(device)
         sigma = noise if noise is not None or mu or l1 else data.noise
-        if net is not None:
-            return net(f, A, noise=sigma) if isinstance(net, torchtv.TVNet) else net(f, A)
-        tv = torchtv.TV(channels="coupled" if data.colour else None, **style)
-        return torchtv.reconstruct(
-            f,
-            A,
-            mu=weight,
-            noise=sigma,
-            tv=tv,
-            bounds=bounds,
-            fidelity="l1" if l1 else "l2",
-            **stop,
-        )
+        method = methods[data.colour].with_options(noise=sigma)
+        return method.solve(data.f.to(device), data.A.to(device)).image
 
     return solve
 

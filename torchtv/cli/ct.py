@@ -1,16 +1,19 @@
 """`torchtv ct`."""
 
+import functools
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.options import Bounds, MaxIter, Mu, Noise, Tol, solve_options
+from torchtv.cli.options import Bounds, MaxIter, Mu, Network, Noise, Prior, Tol, solve_options
 from torchtv.cli.ranks import DeviceOption, choose_device, rank_and_count, wait_for_ranks
 
 
 def ct(
-    scan: Annotated[Path, Argument(help="Data Exchange HDF5, or a TIFF with a sinogram a page.")],
+    scan: Annotated[
+        str, Argument(help="Data Exchange, NeXus, a TIFF with a sinogram a page, .mat or .npy.")
+    ],
     output: Annotated[
         Path, Option("--output", "-o", help="A .tif, .npy, .png or .nii(.gz), or a folder.")
     ],
@@ -20,6 +23,24 @@ def ct(
     arc: Annotated[
         float | None, Option(help="The degrees that the views cover; 180 by default.")
     ] = None,
+    angles: Annotated[str | None, Option(help="A file that lists the views' angles.")] = None,
+    source_distance: Annotated[
+        float | None, Option(help="From the axis to the source of a fan or a cone.")
+    ] = None,
+    detector_distance: Annotated[
+        float | None, Option(help="From the axis to the detector.")
+    ] = None,
+    cell: Annotated[
+        float | None, Option(help="A detector cell's width, in the unit of those distances.")
+    ] = None,
+    beam: Annotated[
+        str | None, Option(help="parallel, fan (each slice apart) or cone (all rows at once).")
+    ] = None,
+    binning: Annotated[int, Option("--bin", min=1, help="Average so many neighbouring cells.")] = 1,
+    rings: Annotated[
+        bool | None,
+        Option("--rings/--no-rings", help="Suppress rings; by default if any are found."),
+    ] = None,
     views: Annotated[int | None, Option(min=1, help="Use only so many, evenly spread.")] = None,
     slices: Annotated[str, Option(help="Which slices: a number, or START:STOP.")] = ":",
     flat: Annotated[Path | None, Option(help="A TIFF with the open beam's counts.")] = None,
@@ -27,6 +48,8 @@ def ct(
     fbp: Annotated[
         bool, Option("--fbp", help="Use Hann-filtered back-projection instead.")
     ] = False,
+    regularizer: Prior = None,
+    model: Network = None,
     mu: Mu = None,
     noise: Noise = None,
     bounds: Bounds = None,
@@ -34,7 +57,7 @@ def ct(
     max_iter: MaxIter = None,
     device: DeviceOption = "cpu",
 ) -> None:
-    """Reconstruct a parallel-beam scan, in attenuation per detector cell.
+    """Reconstruct a scan, in attenuation per pixel.
 
     Counts are corrected by the flat and dark fields. Unless --bounds says otherwise, the result is
     not negative. A folder gets a TIFF per slice: a rerun skips what is finished, and torchrun
@@ -42,39 +65,106 @@ def ct(
     """
     import torch
 
-    import torchtv
-    from torchtv.driver.solver import ModelOptions
+    from torchtv.cli.methods import choose_method
     from torchtv.files.scans import open_scan
     from torchtv.files.slices import write_slices
-    from torchtv.instruments.tomography import rotation_centre, scan_mu, typical_slice
+    from torchtv.instruments.rings import has_rings, without_rings
+    from torchtv.instruments.rotation_axis import rotation_centre
+    from torchtv.instruments.scan_geometry import Geometry
+    from torchtv.instruments.tomography import scan_mu, typical_slice
 
-    options = solve_options(mu, noise, tol, max_iter)
-    model: ModelOptions = {"bounds": bounds or (0, None), "tv": torchtv.TV(boundary="neumann")}
+    if fbp and (model or regularizer):
+        raise ValueError("--fbp takes no --model or --regularizer")
+    if angles and arc is not None:
+        raise ValueError("give --angles or --arc, not both")
+    options = solve_options(mu, noise, tol, max_iter) | {"bounds": bounds}
+    method = choose_method(model, regularizer, options, boundary="neumann")
+    method = method if method.network else method.with_options(bounds=bounds or (0, None))
     where = choose_device(device)
-    with open_scan(scan, flat, dark) as (count, angles, sinogram):
-        chosen = _chosen(slices, count)
-        typical = typical_slice(sinogram, count, chosen[0])
-        total, cells = typical.shape
-        if angles is None or arc is not None:
-            angles = torch.arange(total).mul((arc or 180) / total).deg2rad()
-        center = rotation_centre(typical, angles) if center is None else center
+    with open_scan(scan, flat, dark, angles) as (count, thetas, read, stored):
+        lengths = _distances(beam, count, stored, (source_distance, detector_distance, cell))
+        is_cone = beam == "cone"
+        chosen = _chosen(slices, count // binning if is_cone else count)
+        typical = typical_slice(read, count, chosen[0])
+        total = len(typical)
+        if thetas is None or arc is not None:
+            thetas = torch.arange(total).mul((arc or 180) / total).deg2rad()
+        rings = has_rings(typical) if rings is None else rings
+        typical = without_rings(typical) if rings else typical
+        center = rotation_centre(typical, thetas, lengths is None) if center is None else center
         used = min(views or total, total)
         kept = torch.arange(used) * total // used
-        A = torchtv.operators.Radon((cells, cells), angles[kept].float(), cells, center).to(where)
-        echo(f"{len(chosen)} slices from {used} views of {cells} cells, centre {center:.2f}")
-        if mu is None and noise is None and not fbp:  # one μ gives all slices one look
-            options["mu"] = scan_mu(typical.to(where), kept, A, **model)
-            echo(f"mu {options['mu']:.3g}")
 
-        def solve(index: int) -> torch.Tensor:
-            f = sinogram(index)[kept].to(where)
+        def binned(x: torch.Tensor) -> torch.Tensor:
+            return x.unfold(-1, binning, binning).mean(-1).to(where)
+
+        def sinogram(index: int) -> torch.Tensor:
+            return binned((without_rings(read(index)) if rings else read(index))[kept])
+
+        echo(
+            f"{len(chosen)} slices from {used} views of {typical.shape[1]} cells, centre {center:.2f}"
+            + (f", {beam or 'fan'} beam" if lengths else "")
+            + (", rings suppressed" if rings else "")
+        )
+        typical = binned(typical)
+        geometry = Geometry(
+            thetas[kept],
+            typical.shape[1],
+            (center + 0.5) / binning - 0.5,
+            lengths and (lengths[0] / binning, lengths[1] / binning),
+            count // binning if is_cone else None,
+        )
+        margin = geometry.margin(typical)
+        A = geometry.projector(margin).to(where)
+        if not (mu or noise is not None or fbp or method.network or is_cone):
+            prior = {name: method.options[name] for name in ("regularizer", "bounds")}
+            method = method.with_options(mu=scan_mu(typical, kept, A, **prior))  # one look for all
+            echo(f"mu {method.options['mu']:.3g}")
+
+        def solve(f: torch.Tensor) -> torch.Tensor:
             if fbp:
-                return A.fbp(f, window="hann")
-            return torchtv.reconstruct(f, A, **model, **options)
+                return geometry.filtered_back_projection(f, margin)
+            inside = slice(margin, margin + geometry.side)
+            return method.solve(f, A).image[..., inside, inside]
 
-        write_slices(output, chosen, solve, *rank_and_count())
+        @functools.cache
+        def volume() -> torch.Tensor:
+            rows = torch.arange(count).unfold(0, binning, binning).tolist()
+            return solve(torch.stack([torch.stack([*map(sinogram, x)]).mean(0) for x in rows], 1))
+
+        def image(index: int) -> torch.Tensor:
+            return volume()[index] if is_cone else solve(sinogram(index))
+
+        write_slices(output, chosen, image, *rank_and_count())
     wait_for_ranks()
     echo(f"wrote {output}")
+
+
+def _distances(
+    beam: str | None,
+    slices: int,
+    stored: tuple[float, ...] | None,
+    given: tuple[float | None, ...],
+) -> tuple[float, float] | None:
+    """Those of the source and the detector, in cells; None for parallel beams."""
+    from torchtv._checks import check_choice, check_positive
+
+    check_choice(beam, "--beam", (None, "parallel", "fan", "cone"))
+    told = any(x is not None for x in given)
+    if beam == "parallel" and told:
+        raise ValueError("--beam parallel takes no distances and no --cell")
+    if beam == "parallel" or not (beam or stored or told):
+        return None
+    defaults = stored or (None, None, 1.0)
+    source, detector, cell = (b if a is None else a for a, b in zip(given, defaults))
+    if source is None or detector is None or cell is None:
+        raise ValueError("a fan or a cone needs --source-distance and --detector-distance")
+    if beam is None and slices > 1:
+        raise ValueError(
+            f"the {slices} slices may be fans or one cone; pass --beam fan or --beam cone"
+        )
+    check_positive(min(source, cell), "--source-distance and --cell")
+    return source / cell, detector / cell
 
 
 def _chosen(text: str, count: int) -> range:

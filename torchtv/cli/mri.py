@@ -1,12 +1,13 @@
 """`torchtv mri`."""
 
+import functools
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.options import MaxIter, Mu, Noise, Tol, solve_options
+from torchtv.cli.options import MaxIter, Mu, Network, Noise, Prior, Tol, solve_options
 from torchtv.cli.ranks import DeviceOption, choose_device, rank_and_count, wait_for_ranks
 
 
@@ -22,6 +23,10 @@ def mri(
     size: Annotated[
         int | None, Option(min=2, help="With a trajectory, the image's side in pixels.")
     ] = None,
+    units: Annotated[
+        str | None, Option(help="The trajectory's: pixel (±0.5), radians (±π) or fov (±size/2).")
+    ] = None,
+    volume: Annotated[bool, Option("--volume", help="A plain array holds a 3-D scan.")] = False,
     centered: Annotated[
         bool | None, Option("--centered/--no-centered", help="Is the zero frequency in the middle?")
     ] = None,
@@ -34,80 +39,107 @@ def mri(
     sets: Annotated[
         int | None, Option(min=0, max=2, help="Sets of maps: 2 for fold-over, 0 for coil by coil.")
     ] = None,
+    regularizer: Prior = None,
+    model: Network = None,
     mu: Mu = None,
     noise: Noise = None,
     tol: Tol = None,
     max_iter: MaxIter = None,
     device: DeviceOption = "cpu",
 ) -> None:
-    """Reconstruct 2-D MRI, an image per slice. What is not given is found and printed.
+    """Reconstruct MRI slices or volumes. What is not given is found and printed.
 
     PNG, TIFF and NIfTI get the magnitude. With one set of maps, .npy and .cfl keep the phase.
     """
     import torch
 
-    from torchtv.files.kspace import open_kspace
+    from torchtv._checks import check_choice
+    from torchtv.cli.methods import choose_method
+    from torchtv.files.kspace import maps_for, open_kspace
     from torchtv.files.lab import read_mask
     from torchtv.files.slices import write_slices
     from torchtv.files.trajectories import read_trajectory
-    from torchtv.instruments.mri import (
-        Findings,
-        is_centered,
-        reconstruct_readouts,
-        reconstruct_slice,
-    )
-    from torchtv.instruments.trajectories import sampling
+    from torchtv.instruments import mri
+    from torchtv.instruments.methods import Outcome
+    from torchtv.instruments.trajectories import UNITS, sampling
 
-    options = solve_options(mu, noise, tol, max_iter)
+    check_choice(units, "--units", (None, *UNITS))
+    method = choose_method(model, regularizer, solve_options(mu, noise, tol, max_iter))
     where, suffix = choose_device(device), output.suffix.lower()
     path = read_trajectory(trajectory) if trajectory else None
     samples = None if path is None else tuple(path.shape[:-1])
-    maps_file = open_kspace(coils, None if samples else coil_axis) if coils else nullcontext()
-    with open_kspace(kspace, coil_axis, samples) as scan, maps_file as given:
+    maps_axis = None if samples else coil_axis
+    maps_file = open_kspace(coils, maps_axis, None, volume) if coils else nullcontext()
+    with open_kspace(kspace, coil_axis, samples, volume) as scan, maps_file as given:
+        if scan.sets > 1:
+            raise ValueError(f"{kspace} has {scan.sets} sets on axis 4; are these the coil maps?")
         sample, scattered = scan.read(scan.slices // 2), bool(samples or scan.trajectory)
-        if (mask or centered is not None) if scattered else size:
-            raise ValueError("--size goes with a trajectory; --mask and --centered go without one")
-        centered = scattered or is_centered(sample) if centered is None else centered
-        pattern = None if mask is None else read_mask(mask)
-        if pattern is not None and pattern.shape != sample.shape[1:]:
+        if (mask or volume or centered is not None) if scattered else (size or units):
             raise ValueError(
-                f"--mask is {tuple(pattern.shape)}, but k-space is {tuple(sample.shape[1:])}"
+                "--size and --units go with a trajectory; --mask, --volume and --centered go "
+                "without one"
             )
-        sizes = f"{len(sample)} coils of {' x '.join(map(str, sample.shape[1:]))}"
+        if centered is None:
+            centered = scattered or scan.centered or mri.is_centered(sample)
+        grid = tuple(sample.shape[1:])
+        pattern = None if mask is None else read_mask(mask)
+        if pattern is not None and pattern.shape not in (grid, grid[-2:]):
+            raise ValueError(f"--mask is {tuple(pattern.shape)}, but k-space is {grid}")
+        ndim = 2 if scattered else len(grid)
+        name, dims = "volume" if ndim == 3 else "slice", tuple(range(-ndim, 0))
         kind = "along a trajectory" if scattered else "centred" if centered else "not centred"
-        echo(f"{scan.layout}: {scan.slices} slices, {sizes}, {kind}")
+        sizes = f"{len(sample)} coils of {' x '.join(map(str, grid))}"
+        white = "" if scan.whitening is None else ", whitened by the noise scan"
+        echo(f"{scan.layout}: {scan.slices} {name}s, {sizes}, {kind}{white}")
+        space = None if size else scan.space
+        del sample
 
         def middled(x: torch.Tensor) -> torch.Tensor:
-            return (x if centered else torch.fft.fftshift(x, (-2, -1))).to(where)
+            return (x if centered else torch.fft.fftshift(x, dims)).to(where)
 
-        def reconstruct(index: int) -> tuple[torch.Tensor, Findings]:
-            data = middled(scan.read(index))
-            maps = None if given is None else middled(given.read(index % given.slices))
+        def prepared(x: torch.Tensor, coil_dim: int = 0) -> torch.Tensor:
+            if scan.whitening is not None:
+                x = x.movedim(coil_dim, -1) @ torch.from_numpy(scan.whitening).T
+                x = x.movedim(-1, coil_dim)
+            return middled(x)
+
+        def reconstruct(index: int) -> tuple[torch.Tensor, mri.Findings]:
+            data, maps = prepared(scan.read(index)), None
+            if given is not None:
+                maps = prepared(maps_for(index, scan, given), -ndim - 1)
+                maps = maps[:sets] if sets and given.sets > 1 else maps
             own = scan.trajectory(index) if path is None and scan.trajectory else path
             if own is None:
-                known = None if pattern is None else middled(pattern)
-                return reconstruct_slice(data, known, maps, sets, **options)
+                known = None if pattern is None else middled(pattern.expand(grid))
+                needed = scan.calibration if maps is None else None
+                reference = None if needed is None else prepared(needed(index))
+                return mri.reconstruct_grid(data, known, maps, sets, reference, method)
             shape = (size, size) if size else scan.shape if maps is None else maps.shape[-2:]
-            found = sampling(own, (shape[0], shape[1]) if shape else None)
+            found = sampling(own, (shape[0], shape[1]) if shape else None, units)
             echo("trajectory in {}, image {} x {}".format(found.units, *found.shape))
-            return reconstruct_readouts(data.flatten(1), found, maps, sets, **options)
+            return mri.reconstruct_readouts(data.flatten(1), found, maps, sets, method)
 
-        def solve(index: int) -> torch.Tensor:
+        @functools.lru_cache(1)
+        def planes(index: int) -> torch.Tensor:
             image, found = reconstruct(index)
-            method = ("no maps, so coil by coil", "one set of maps", "two sets of maps")[found.sets]
-            level = "" if found.noise is None else f", noise {found.noise:.3g}"
-            echo(f"slice {index}: {found.sampled:.1%} sampled, {method}{level}, mu {found.mu:.3g}")
+            maps = {0: "no maps, so coil by coil", 1: "one set of maps", 2: "two sets of maps"}
+            facts = [f"{found.sampled:.1%} sampled", maps.get(found.sets, "several sets of maps")]
+            facts += Outcome(image, found.noise, found.mu).findings()
+            echo(f"{name} {index}: {', '.join(facts)}")
+            image = image if space is None else mri.in_recon_space(image, space.kept, space.matrix)
             image = image if centered else torch.fft.ifftshift(image)
-            rows = min(scan.rows or len(image), len(image))
-            image = image[len(image) // 2 - rows // 2 :][:rows]
-            if suffix in (".npy", ".cfl"):
-                return image.to(torch.complex64)
-            return (
-                image.abs() / image.abs().max().clamp_min(1e-30)
-                if suffix == ".png"
-                else image.abs()
-            )
+            image = image.to(torch.complex64) if suffix in (".npy", ".cfl") else image.abs()
+            image = image / image.max().clamp_min(1e-30) if suffix == ".png" else image
+            return image.movedim(-1, 0) if ndim == 3 else image[None]
 
-        write_slices(output, range(scan.slices), solve, *rank_and_count())
+        depth = 1 if ndim == 2 else space.matrix[2] if space else grid[2]
+        write_slices(
+            output,
+            range(scan.slices * depth),
+            lambda index: planes(index // depth)[index % depth],
+            *rank_and_count(),
+            voxel=space.voxel if space else None,
+            bart_axes=(depth, 1, *scan.axes) if scan.axes else (),
+        )
     wait_for_ranks()
     echo(f"wrote {output}")

@@ -11,6 +11,12 @@ Noise = Annotated[float | None, Option(help="The noise's standard deviation; set
 Bounds = Annotated[tuple[float, float] | None, Option(help="Limits on the image, such as 0 inf.")]
 Tol = Annotated[float | None, Option(help="The tolerance; smaller is more exact.")]
 MaxIter = Annotated[int | None, Option(min=1, help="The most iterations.")]
+Prior = Annotated[
+    str | None, Option(help="tv, huber:WIDTH, wavelets, tgv, prior, or a sum: tv+0.3*wavelets.")
+]
+Network = Annotated[
+    str | None, Option(help="A trained model: iadm, ftvcs, prior, tvnet, or a saved one's file.")
+]
 
 
 def parse_mu(mu: str | None, noise: float | None) -> float | str | None:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.options import Bounds, MaxIter, Mu, Noise, Tol
+from torchtv.cli.options import Bounds, MaxIter, Mu, Network, Noise, Prior, Tol
 from torchtv.cli.ranks import DeviceOption, is_spare
 
 _ORDER_HELP = (
@@ -44,9 +44,8 @@ def reconstruct(
     boundary: Annotated[str, Option(help="periodic or neumann.")] = "periodic",
     anisotropic: Annotated[bool, Option("--anisotropic", help="Use anisotropic TV.")] = False,
     l1: Annotated[bool, Option("--l1", help="Use the l1 data term, for impulsive noise.")] = False,
-    model: Annotated[
-        str | None, Option(help="A network from `train`, or tvnet for the shipped one.")
-    ] = None,
+    regularizer: Prior = None,
+    model: Network = None,
     tol: Tol = None,
     max_iter: MaxIter = None,
     precision: Annotated[
@@ -61,7 +60,7 @@ def reconstruct(
     Arrays may be .npy, .npz, .mat, .h5, .pt, CSV or text; FILE:NAME picks a variable. A folder is
     solved in batches: a rerun skips what is finished, and torchrun shares it among its ranks.
     """
-    from torchtv.cli.choices import choose_method, choose_reader, in_precision
+    from torchtv.cli.choices import choose_reader, choose_solver, in_precision
     from torchtv.cli.folder import reconstruct_folder
     from torchtv.files.arrays import split_source
     from torchtv.files.images import Picture, check_output, write_image
@@ -72,7 +71,9 @@ def reconstruct(
     check_output(output / f"*{extension}" if is_folder else output)
     read = choose_reader(matrix, shape, order.upper(), mask, coils, centered, real, decimal, column)
     stop = {name: x for name, x in (("tol", tol), ("max_iter", max_iter)) if x is not None}
-    solve = choose_method(model, mu, noise, bounds, boundary, anisotropic, l1, stop, device)
+    solve = choose_solver(
+        model, regularizer, mu, noise, bounds, boundary, anisotropic, l1, stop, device
+    )
     solve = in_precision(solve, precision, extension if is_folder else output.suffix.lower())
     if is_folder:
         own_data = bool(matrix or mask)

@@ -31,8 +31,8 @@ def read_cfl(path: Path) -> np.ndarray:
     return np.memmap(data, "<c8", "r", shape=(*sizes, *[1] * (16 - len(sizes))), order="F")
 
 
-def write_cfl(path: Path, images: Iterable[np.ndarray]) -> None:
-    """Each image is a slice."""
+def write_cfl(path: Path, images: Iterable[np.ndarray], axes: tuple[int, ...] = ()) -> None:
+    """`axes` are the sizes from axis 2 on that the images fill; by default each is a slice."""
     with (
         writing(path.with_suffix(".hdr")) as header,
         writing(path) as data,
@@ -40,5 +40,5 @@ def write_cfl(path: Path, images: Iterable[np.ndarray]) -> None:
     ):
         for count, image in enumerate(images, start=1):
             file.write(image.astype("<c8").tobytes("F"))
-            sizes = [*image.shape, *[1] * (_SLICES - 2), count]
+            sizes = [*image.shape, *(axes or (*[1] * (_SLICES - 2), count))]
         header.write_text(f"# Dimensions\n{' '.join(map(str, sizes))}\n")

@@ -17,7 +17,13 @@ from torchtv.files.images import Picture, check_output, write_image
 
 
 def write_slices(
-    output: Path, indices: Sequence[int], solve: Callable[[int], Tensor], rank: int, ranks: int
+    output: Path,
+    indices: Sequence[int],
+    solve: Callable[[int], Tensor],
+    rank: int,
+    ranks: int,
+    voxel: tuple[float, ...] | None = None,
+    bart_axes: tuple[int, ...] = (),
 ) -> None:
     """A path with a suffix gets one file, or numbered ones for PNG; any other is a folder of TIFFs.
 
@@ -26,11 +32,11 @@ def write_slices(
     suffix = output.suffix.lower()
     if suffix == ".cfl":
         if rank == 0:
-            write_cfl(output, (solve(index).numpy(force=True) for index in indices))
+            write_cfl(output, (solve(index).numpy(force=True) for index in indices), bart_axes)
         return
     if output.name.lower().endswith((".nii", ".nii.gz")):
         if rank == 0:
-            _write_nifti(output, len(indices), (solve(index) for index in indices))
+            _write_nifti(output, len(indices), map(solve, indices), voxel)
         return
     if suffix:
         check_output(output)
@@ -47,15 +53,20 @@ def write_slices(
             write_image(path, Picture(solve(index), False))
 
 
-def _write_nifti(output: Path, count: int, images: Iterator[Tensor]) -> None:
-    """A volume (H, W, slices) of unit voxels; NIfTI stores the first axis fastest."""
+def _write_nifti(
+    output: Path, count: int, images: Iterator[Tensor], voxel: tuple[float, ...] | None
+) -> None:
+    """A volume (H, W, slices), with `voxel` in millimetres; NIfTI stores the first axis fastest."""
     try:
         import nibabel
     except ImportError:
         raise FileError(output, 'needs NiBabel: pip install "torchtv[mri]"') from None
     first, header = next(images), nibabel.Nifti1Header()
     header.set_data_shape((*first.shape, count))
-    header.set_sform(np.eye(4), code="aligned")
+    header.set_sform(np.diag([*(voxel or (1, 1, 1)), 1]), code="aligned")
+    if voxel:
+        header.set_zooms(voxel)
+        header.set_xyzt_units("mm")
     opener = gzip.open if output.suffix.lower() == ".gz" else open
     with writing(output) as temporary, opener(temporary, "wb") as file:
         header.write_to(file)

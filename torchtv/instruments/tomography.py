@@ -1,16 +1,16 @@
-"""From a parallel-beam scan's counts to line integrals, its axis of rotation and its μ."""
+"""From a scan's counts to line integrals, and its μ."""
 
 import contextlib
 import warnings
 from collections.abc import Callable
-from typing import Unpack
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtv.automatic.reconstruction import solve
-from torchtv.driver.solver import ModelOptions
 from torchtv.operators.base import Operator
+from torchtv.operators.tomography.radon import Radon
 
 _LEAST_TRANSMISSION = 1e-4  # below a detector's range: one count in the 14 bits that it has
 _EDGE = 0.02  # of the detector on either side, which is taken to see air
@@ -46,44 +46,23 @@ def typical_slice(sinogram: Callable[[int], Tensor], count: int, chosen: int) ->
     return lighter if middle.sum() < lighter.sum() / 2 else middle
 
 
-def rotation_centre(sinogram: Tensor, angles: Tensor) -> float:
-    """The c with which each view's centre of mass is nearest to c + a cos θ + b sin θ.
-
-    That holds for an object that stays on the detector.
-    """
-    sinogram, angles = sinogram.double(), angles.double()
-    cells = torch.arange(sinogram.shape[-1], dtype=torch.float64)
-    if _is_truncated(sinogram):
-        warnings.warn(
-            "the object seems to reach past the detector, which misleads the search for the "
-            "centre of rotation; give the centre if the image shows arcs",
-            stacklevel=2,
-        )
-    # Less the air, under a drifting beam.
-    mass = sinogram - torch.lerp(*_edges(sinogram), cells / max(len(cells) - 1, 1))
-    if not (mass.sum(1) > 0).all() or len(angles) < 3:
-        raise ValueError("the centre of rotation cannot be found in this sinogram; give it")
-    waves = torch.stack([torch.ones_like(angles), angles.cos(), angles.sin()], 1)
-    return float(torch.linalg.lstsq(waves, (mass @ cells / mass.sum(1))[:, None]).solution[0, 0])
-
-
-def scan_mu(sinogram: Tensor, kept: Tensor, A: Operator, **model: Unpack[ModelOptions]) -> float:
+def scan_mu(sinogram: Tensor, kept: Tensor, A: Operator, **model: Any) -> float:
     """μ for the `kept` views of a slice: the smaller of cross-validation's and of their totals'.
 
-    Every view sees the same mass, so its changes count drift and beam hardening as well as noise.
+    Every parallel view sees the same mass, so its changes count drift and beam hardening as well as noise.
     Few views predict each other too badly to show those.
     """
     levels: list[float | None] = [None]
-    if len(sinogram) > 1 and not _is_truncated(sinogram):
+    if len(sinogram) > 1 and isinstance(A, Radon) and not is_truncated(sinogram):
         levels.append(float(sinogram.sum(1).std()) / sinogram.shape[1] ** 0.5)
     first_steps = (solve(sinogram[kept], A, noise=x, tol=0, max_iter=1, **model) for x in levels)
     return min(float(step.mu) for step in first_steps)
 
 
-def _edges(sinogram: Tensor) -> tuple[Tensor, Tensor]:
+def edges(sinogram: Tensor) -> tuple[Tensor, Tensor]:
     edge = max(1, round(_EDGE * sinogram.shape[1]))
     return sinogram[:, :edge].mean(1, True), sinogram[:, -edge:].mean(1, True)
 
 
-def _is_truncated(sinogram: Tensor) -> bool:
-    return bool(torch.maximum(*_edges(sinogram)).mean() > 0.1 * sinogram.amax(1).mean())
+def is_truncated(sinogram: Tensor) -> bool:
+    return bool(torch.maximum(*edges(sinogram)).mean() > 0.1 * sinogram.amax(1).mean())

@@ -1,11 +1,13 @@
 """Non-Cartesian MRI: a trajectory's units, and a Cartesian centre to calibrate the coils on."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtv._memory import check_pixels
 from torchtv.operators.mri.fourier import Fourier
 from torchtv.operators.mri.nufft import NUFFT
 from torchtv.problem.inexact_step import solve_rows
@@ -13,6 +15,8 @@ from torchtv.problem.model import Model
 from torchtv.problem.problem import Problem
 
 _ROUNDING = 1.002
+_OVERSHOOT = 1.1  # measured trajectories pass their nominal reach by a few per cent
+UNITS = {"pixel": "cycles per pixel", "radians": "radians", "fov": "cycles per field of view"}
 _SPARSEST = 16  # pixels per sample; a finer readout than this implies is taken as oversampled
 _REGION = 24  # ESPIRiT's
 _LEAST_REGION = 10
@@ -27,27 +31,69 @@ class Sampling(NamedTuple):
     units: str
 
 
-def sampling(trajectory: Tensor, shape: tuple[int, int] | None) -> Sampling:
+def sampling(
+    trajectory: Tensor, shape: tuple[int, int] | None, units: str | None = None
+) -> Sampling:
     """Tell the units of `(*samples, 2)` by its reach, and the image's size if none is given."""
     points, reach = trajectory.reshape(-1, 2), float(trajectory.abs().max())
     if reach == 0:
         raise ValueError("the trajectory is zero everywhere")
-    if reach > math.pi * _ROUNDING:
+    units = units or _units(reach)
+    if units == "fov":
         shape = shape or (2 * math.ceil(reach / _ROUNDING),) * 2
-        points, units = points / points.new_tensor(shape), "cycles per field of view"
-        if points.abs().max() > 0.5 * _ROUNDING:
-            raise ValueError(
-                f"the trajectory reaches {reach:.4g} {units}, beyond an image of "
-                f"{shape[0]} x {shape[1]}; raise --size"
-            )
-        return Sampling(points, shape, units)
-    turn, units = (1.0, "cycles per pixel") if reach <= 0.5 * _ROUNDING else (math.tau, "radians")
-    if shape is None:  # the readout's step sets the field of view
-        axes = [axis for axis, size in enumerate(trajectory.shape[:-1]) if size > 1]
-        step = min(float(trajectory.diff(dim=axis).norm(dim=-1).median()) for axis in axes)
-        side = min(turn / max(step, 1e-9), math.sqrt(_SPARSEST * len(points)))
-        shape = (max(2 * round(side / 2), _REGION),) * 2
-    return Sampling(points / turn, shape, units)
+        points = points / points.new_tensor(shape)
+    else:
+        turn = math.tau if units == "radians" else 1.0
+        points = points / turn
+        shape = shape or (max(2 * round(_field_of_view(trajectory / turn) / 2), _REGION),) * 2
+    check_pixels(shape, "the trajectory")
+    if points.abs().max() > 0.5 * _OVERSHOOT:
+        raise ValueError(
+            f"the trajectory reaches {reach:.4g} {UNITS[units]}, beyond an image of "
+            f"{shape[0]} x {shape[1]}; raise --size, or pass --units"
+        )
+    # A grid's spectrum is periodic, so what overshoots comes in at the other side.
+    return Sampling(points - points.round(), shape, UNITS[units])
+
+
+def _units(reach: float) -> str:
+    units = (
+        "pixel"
+        if reach <= 0.5 * _OVERSHOOT
+        else "radians"
+        if reach <= math.pi * _OVERSHOOT
+        else "fov"
+    )
+    if reach * _OVERSHOOT < {"pixel": 0.5, "radians": math.pi, "fov": 0}[units]:
+        warnings.warn(
+            f"the trajectory reaches {reach:.3g}, neither 0.5 nor π, and is taken to be in "
+            f"{UNITS[units]}; pass --units to say what it is in",
+            stacklevel=2,
+        )
+    return units
+
+
+def _field_of_view(trajectory: Tensor) -> float:
+    """In pixels: one over the distance between a spiral's turns, or else over the readout's step."""
+    k = torch.view_as_complex(trajectory.contiguous())
+    axes = [axis for axis, size in enumerate(k.shape) if size > 1]
+    step = min(float(k.diff(dim=axis).abs().median()) for axis in axes)
+    by_step = min(1 / max(step, 1e-9), math.sqrt(_SPARSEST * k.numel()))
+    k = k.movedim(max(axes, key=lambda axis: float(k.abs().diff(dim=axis).abs().mean())), -1)
+    places, moves, radius = (k[..., 1:] + k[..., :-1]) / 2, k.diff(), float(k.abs().max()) / 2
+    # The inner half is the densest. A long move is the jump from one arm to the next.
+    inner = (places.abs() < radius) & (moves.abs() < radius)
+    products = (places.conj() * moves)[inner]
+    if not products.imag.sum().abs() > products.abs().sum() / 2:  # it does not mostly circle
+        return by_step
+    by_turns = float(moves[inner].abs().sum()) / (math.pi * radius**2)  # length per area
+    if by_step > 1.5 * by_turns:
+        warnings.warn(
+            f"the spiral's turns give a field of view of {by_turns:.0f} pixels; if it leaves out "
+            "arms, the image folds over, and needs --size",
+            stacklevel=2,
+        )
+    return by_turns
 
 
 def gridded_centre(samples: Tensor, points: Tensor, shape: tuple[int, int]) -> Tensor | None:

@@ -1,0 +1,75 @@
+"""ISMRMRD's XML header, which fastMRI's files carry too."""
+
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+from torchtv._memory import check_pixels
+from torchtv.files.kspace.record import ReconSpace
+
+
+class Space(NamedTuple):
+    matrix: tuple[int, ...]
+    #: In millimetres; zero where the header has none.
+    field_of_view: tuple[float, ...]
+
+    @property
+    def voxel(self) -> tuple[float, ...] | None:
+        sizes = [mm / n for mm, n in zip(self.field_of_view, self.matrix)]
+        return (*sizes[:2], sizes[2] or 1.0) if all(sizes[:2]) else None
+
+
+class Encoding(NamedTuple):
+    encoded: Space
+    recon: Space
+    trajectory: str
+    #: The line and the partition that pass through the centre of k-space.
+    centre: tuple[int, int]
+    calibration_mode: str
+    multiband: int
+
+    def recon_space(self) -> ReconSpace:
+        ndim = 3 if self.encoded.matrix[2] > 1 else 2
+        kept, matrix = [], []
+        for axis in range(ndim):
+            (n, mm), (wanted, wanted_mm) = (
+                [x[axis] for x in s] for s in (self.encoded, self.recon)
+            )
+            inside = round(n * wanted_mm / mm) if mm and wanted_mm else min(n, wanted)
+            kept.append(wanted if abs(inside - wanted) <= 1 else inside)  # millimetres are rounded
+            matrix.append(wanted if mm and wanted_mm else kept[-1])
+        check_pixels(kept, "its reconSpace")
+        return ReconSpace(tuple(kept), tuple(matrix), self.recon.voxel)
+
+
+def encodings(xml: Any) -> list[Encoding]:
+    return [_encoding(x) for x in ElementTree.fromstring(xml).findall(".//{*}encoding")]
+
+
+def _text(element: ElementTree.Element, path: str) -> str:
+    return (element.findtext("/".join(f"{{*}}{x}" for x in path.split("/"))) or "").strip().lower()
+
+
+def _encoding(element: ElementTree.Element) -> Encoding:
+    def space(name: str) -> Space:
+        matrix = tuple(max(int(_text(element, f"{name}/matrixSize/{k}") or 1), 1) for k in "xyz")
+        check_pixels(matrix, f"its {name}")
+        return Space(
+            matrix, tuple(float(_text(element, f"{name}/fieldOfView_mm/{k}") or 0) for k in "xyz")
+        )
+
+    encoded, recon = space("encodedSpace"), space("reconSpace")
+    line, partition = (
+        int(
+            _text(element, f"encodingLimits/kspace_encoding_step_{k}/center")
+            or encoded.matrix[k] // 2
+        )
+        for k in (1, 2)
+    )
+    return Encoding(
+        encoded,
+        recon if max(recon.matrix) > 1 else encoded,
+        _text(element, "trajectory") or "cartesian",
+        (line, partition),
+        _text(element, "parallelImaging/calibrationMode"),
+        int(_text(element, "parallelImaging/multiband/multiband_factor") or 1),
+    )

@@ -1,0 +1,74 @@
+"""k-space in an array that does not say which axis is which."""
+
+import math
+import warnings
+
+import numpy as np
+
+from torchtv.files.access import FileError
+from torchtv.files.arrays import read_dense
+from torchtv.files.kspace.record import KSpace
+
+_MOST_COILS = 128
+
+
+def on_grid(source: str, coil_axis: int | None, volume: bool) -> KSpace:
+    """The longest run of axes is the grid. The coils lie beside it, and slices beyond."""
+    ndim = 3 if volume else 2
+    k = read_dense(source, lambda s: ndim <= len(s) <= 4 and sorted(s)[-2] >= 8, "k-space").numpy()
+    if k.ndim == ndim:
+        return KSpace(1, lambda _: k[None], "one coil")
+    guess = ""
+    if coil_axis is None:
+        first, guess = _longest_run(k.shape, ndim), " (a guess that --coil-axis overrules)"
+        coil_axis = first + ndim if first + ndim < k.ndim else first - 1
+        if 0 < first < k.ndim - ndim or k.shape[coil_axis] >= min(k.shape[first : first + ndim]):
+            warnings.warn(
+                f"{source} has shape {k.shape}, and the coils are taken to be on axis {coil_axis}; "
+                "pass --coil-axis to say where they are",
+                stacklevel=2,
+            )
+    if not -k.ndim <= coil_axis < k.ndim or k.shape[coil_axis] > _MOST_COILS:
+        raise FileError(
+            source, f"has shape {k.shape}, with no coils on axis {coil_axis}; pass --coil-axis"
+        )
+    stack = np.moveaxis(k, coil_axis, 0)
+    if stack.ndim == ndim + 1:
+        stack = stack[:, None]
+    elif stack.shape[1] > stack.shape[3]:
+        stack = np.moveaxis(stack, 3, 1)
+    layout = f"coils on axis {coil_axis % k.ndim}{guess}"
+    return KSpace(stack.shape[1], lambda index: stack[:, index], layout)
+
+
+def _longest_run(shape: tuple[int, ...], length: int) -> int:
+    return max(range(len(shape) - length, -1, -1), key=lambda k: min(shape[k : k + length]))
+
+
+def along_trajectory(source: str, coil_axis: int | None, samples: tuple[int, ...]) -> KSpace:
+    """The axes beside the trajectory's hold the slices and then the coils, or just the coils."""
+    count = math.prod(samples)
+    k = read_dense(
+        source, lambda s: bool(s) and math.prod(s) % count == 0, f"{count} samples a coil"
+    ).numpy()
+    axes = list(range(k.ndim))
+    runs = [axes[i:j] for i in axes[::-1] for j in range(i + 1, k.ndim + 1)]
+    own = next(
+        (
+            run
+            for run in runs
+            if math.prod(k.shape[a] for a in run) == count and coil_axis not in run
+        ),
+        None,
+    )
+    if own is None:
+        raise FileError(source, f"has shape {k.shape}, but the trajectory has {samples} samples")
+    rest = [axis for axis in axes if axis not in own]
+    if coil_axis is None:
+        coil_axis = (rest[0] if own[0] == 0 else own[0] - 1) if rest else None
+    coils = [axis for axis in rest if coil_axis in (axis, axis - k.ndim)]
+    stack = k.transpose([axis for axis in rest if axis not in coils] + coils + own)
+    stack = stack.reshape(-1, k.shape[coils[0]] if coils else 1, *stack.shape[-len(own) :])
+    return KSpace(
+        len(stack), lambda index: stack[index], f"coils on axis {coils[0]}" if coils else "one coil"
+    )

@@ -1,0 +1,79 @@
+"""NeXus files: NXtomo, and others whose detector has an `image_key`."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchtv.files.access import FileError
+from torchtv.files.guard import mark_as_input
+from torchtv.files.scans.datasets import DatasetRows
+from torchtv.files.scans.record import RawScan, Rows, in_radians, text_of
+
+_KEYS = {"data": 0, "flat": 1, "dark": 2}  # 3 marks a frame as invalid, and −1 one for alignment
+
+
+def open_nexus(path: Path, file: Any, files: contextlib.ExitStack) -> RawScan:
+    entry, detector = _detector(path, file)
+    stack = detector.get("data")
+    if stack is None or stack.ndim != 3:
+        raise FileError(path, f"has no {detector.name}/data of frames; is a linked file missing?")
+    every_frame = DatasetRows(stack, files)
+    count, read = every_frame.shape[0], functools.lru_cache(1)(every_frame)
+    key = detector.get("image_key_control", detector["image_key"])
+    if key.shape != (count,):
+        raise FileError(path, f"has {count} frames but an image_key of shape {key.shape}")
+    chosen = {name: key[()] == value for name, value in _KEYS.items()}
+    if not (views := chosen["data"]).any():
+        raise FileError(path, "has no projections: its image_key is nowhere 0")
+    for name in ("sample/x_translation", "sample/y_translation", "sample/z_translation"):
+        if (moves := entry.get(name)) and moves.shape == (count,) and np.ptp(moves[()][views]):
+            raise FileError(path, f"has a {name} that changes between views, which is not applied")
+    theta = _angles(path, entry, stack, count)
+    mark_as_input(theta.file.filename)
+    unit = text_of(theta.attrs.get("units", ""))
+    angles = in_radians(path, theta[()][views], int(views.sum()), unit)
+
+    def rows(frames: np.ndarray) -> Rows:
+        return lambda row: read(row)[frames]
+
+    parts = {name: rows(frames) for name, frames in chosen.items() if frames.any()}
+    return RawScan((len(angles), *every_frame.shape[1:]), parts, angles)
+
+
+def _groups(parent: Any) -> Iterator[Any]:
+    """Broken links are common, and are passed over."""
+    return (child for child in map(parent.get, parent) if hasattr(child, "keys"))
+
+
+def _detector(path: Path, file: Any) -> tuple[Any, Any]:
+    entries = [x for top in _groups(file) for x in (top, *_groups(top)) if "instrument" in x]
+    found = [(x, part) for x in entries for part in _groups(x["instrument"]) if "image_key" in part]
+    declared = [
+        x for x in found if "definition" in x[0] and "tomo" in text_of(x[0]["definition"][()])
+    ]
+    found = declared or found
+    if not found:
+        raise FileError(path, "has no exchange/data, and no NeXus detector with an image_key")
+    if len({detector.get("data") for _, detector in found}) > 1:
+        names = ", ".join(detector.name for _, detector in found)
+        raise FileError(path, f"holds several scans ({names}); save them apart")
+    return found[0]
+
+
+def _angles(path: Path, entry: Any, stack: Any, count: int) -> Any:
+    """NXtomo's `rotation_angle`, or else the angle that is plotted beside the frames."""
+    found = [entry.get("sample/rotation_angle"), entry.get("data/rotation_angle")]
+    for group in _groups(entry):
+        if group.get("data") == stack:
+            found += [group.get(name) for name in group if re.search("theta|angle|rot", name)]
+    for angles in found:
+        if angles is not None and angles.shape == (count,):
+            return angles
+    raise FileError(
+        path, f"has no rotation_angle for its {count} frames; is a linked file missing?"
+    )

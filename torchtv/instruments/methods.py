@@ -1,0 +1,50 @@
+"""What a command reconstructs with: `solve` and its options, or a trained network."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchtv.automatic.reconstruction import solve
+from torchtv.learn.tvnet import TVNet
+from torchtv.operators.base import Operator
+
+
+class Outcome(NamedTuple):
+    image: Tensor
+    #: Means over the batch, where the method has them.
+    noise: float | None = None
+    mu: float | None = None
+
+    def findings(self) -> list[str]:
+        found = {"noise": self.noise, "mu": self.mu}
+        return [f"{name} {value:.3g}" for name, value in found.items() if value is not None]
+
+
+@dataclass(frozen=True)
+class Method:
+    options: dict[str, Any] = field(default_factory=dict)
+    network: nn.Module | None = None
+
+    def with_options(self, **options: Any) -> "Method":
+        return replace(self, options=self.options | options)
+
+    @property
+    def takes_noise(self) -> bool:
+        net = self.network
+        return net is None or isinstance(net, TVNet) or bool(getattr(net, "automatic", False))
+
+    @torch.inference_mode()
+    def solve(self, f: Tensor, A: Operator) -> Outcome:
+        if self.network is None:
+            found = solve(f, A, **self.options)
+            noise = None if found.noise is None else float(found.noise.mean())
+            return Outcome(found.image, noise, float(found.mu.mean()))
+        if self.takes_noise and len(A.shape) != 2:
+            raise ValueError(
+                f"--model is a network for 2-D images, but the unknown has shape {tuple(A.shape)}; "
+                "leave it out"
+            )
+        told = {"noise": self.options.get("noise")} if self.takes_noise else {}
+        return Outcome(self.network.to(f.device)(f, A, **told))
