@@ -11,9 +11,12 @@ import torch
 from torch import Tensor
 
 import torchtv
-from benchmarks.common import brain, coil_maps, gaussian_kernel, half_turn, print_table, with_noise
+from benchmarks.common import brain, coil_maps, gaussian_kernel, half_turn, print_table
 from torchtv import operators
+from torchtv.files.networks import load_named
 from torchtv.files.training_run import split_images
+from torchtv.instruments.evaluation import scores
+from torchtv.instruments.methods import Method
 
 
 def cases(x: Tensor) -> Iterator[tuple[str, Tensor, operators.Operator, float]]:
@@ -21,6 +24,10 @@ def cases(x: Tensor) -> Iterator[tuple[str, Tensor, operators.Operator, float]]:
     for ratio in (0.01, 0.04, 0.25):
         matrix = operators.Gaussian((33, 33), ratio).matrix
         yield f"Blocks, {ratio:.0%}", x, operators.Block(matrix, shape), 0
+    for ratio in (0.15, 0.25, 0.5):
+        yield f"Scrambled DCT, {ratio:.0%}", x, operators.PartialDCT(shape, ratio), 0
+    for ratio in (0.15, 0.5):
+        yield f"Hadamard, {ratio:.0%}", x[:, :128, :128], operators.Hadamard((128, 128), ratio), 0
     yield "Denoising, σ = 0.1", x, operators.Identity(shape), 0.1
     yield "Deblurring, σ = 0.01", x, operators.Blur(gaussian_kernel(1.5), shape), 0.01
     yield "Downsampling by 3", x, operators.Downsample(shape, 3), 0
@@ -40,24 +47,22 @@ def cases(x: Tensor) -> Iterator[tuple[str, Tensor, operators.Operator, float]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="BSD400")
-    parser.add_argument("networks", type=Path, nargs="*", help="score these in their place")
+    parser.add_argument("networks", nargs="*", help="score these names or files in their place")
     parser.add_argument("--images", type=int, default=16)
     options = parser.parse_args()
     held_out = list(split_images(options.folder, 0.04, 165)[1])[: options.images]
-    nets = {path.stem: torchtv.load(path) for path in options.networks} or {
-        f'`"{name}"`': torchtv.TVNet.pretrained(name) for name in ("general", "compressive")
-    }
+    nets = {}
+    for name in options.networks or ("iadm", "ftvcs", "prior", "general", "compressive"):
+        net = load_named(name)
+        is_prior = isinstance(net, torchtv.Regularizer)
+        nets[f'`"{Path(name).stem}"`'] = (
+            Method({"regularizer": net}) if is_prior else Method(network=net)
+        )
+    plain = {b: Method({"tv": torchtv.TV(boundary=b)}) for b in ("periodic", "neumann")}
 
     def row(name: str, x: Tensor, A: operators.Operator, noise: float) -> list[str]:
-        f = with_noise(A(x), noise)
-        tv = max(
-            torchtv.psnr(
-                torchtv.reconstruct(f, A, noise=noise, tv=torchtv.TV(boundary=b)), x
-            ).mean()
-            for b in ("periodic", "neumann")
-        )
-        gains = (torchtv.psnr(net(f, A, noise=noise), x).mean() - tv for net in nets.values())
-        return [name, f"{tv:.2f}", *(f"{gain:+.2f}" for gain in gains)]
+        tv = max(score.psnr for _, score in scores(plain, x, A, noise))
+        return [name, f"{tv:.2f}", *(f"{s.psnr - tv:+.2f}" for _, s in scores(nets, x, A, noise))]
 
     images = torch.stack(held_out)[:, :165, :165]
     print_table(["Mean PSNR in dB", "TV", *nets], (row(*case) for case in cases(images)))

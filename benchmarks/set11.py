@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 import torchtv
-from benchmarks.common import print_table, with_noise
+from benchmarks.common import print_table
 from torchtv import operators
 from torchtv.files.images import read_image
-
-Method = Callable[[Tensor, operators.Operator, float], Tensor]
+from torchtv.files.networks import load_named
+from torchtv.instruments.evaluation import scores
+from torchtv.instruments.methods import Method
 
 
 def settings(data: Path) -> Iterator[tuple[str, Callable[..., operators.Operator], float]]:
@@ -35,39 +36,37 @@ def _padded(phi: object, shape: tuple[int, int]) -> operators.Operator:
     return operators.Block(phi, tuple(-(-size // 33) * 33 for size in shape))
 
 
-@torch.no_grad()
-def mean_psnr(method: Method, images: list[Tensor], make: Callable, noise: float) -> float:
-    scores = []
+def mean_psnr(
+    methods: dict[str, Method], images: list[Tensor], make: Callable, noise: float
+) -> Tensor:
+    rows = []
     for x in images:
         A, (height, width) = make(x.shape), x.shape
         padded = torch.nn.functional.pad(x, (0, A.shape[1] - width, 0, A.shape[0] - height))
-        u = method(with_noise(A(padded), noise), A, noise).real[:height, :width]
-        scores.append(torchtv.psnr(u.clamp(0, 1), x))
-    return float(torch.stack(scores).mean())
+
+        def view(u: Tensor, height: int = height, width: int = width) -> Tensor:
+            return u.real[:height, :width].clamp(0, 1)
+
+        rows.append([score.psnr for _, score in scores(methods, padded, A, noise, view)])
+    return torch.tensor(rows).mean(0)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("networks", type=Path, nargs="*", help="score these, under the protocol")
+    parser.add_argument(
+        "networks", nargs="*", help="score these names or files, under the protocol"
+    )
     options = parser.parse_args()
     images = [read_image(path).grey() for path in sorted((options.data / "set11").glob("*.tif"))]
-    neumann = torchtv.TV(boundary="neumann")
-    methods: dict[str, Method] = {
-        "Converged TV": lambda f, A, noise: torchtv.reconstruct(
-            f, A, noise=noise, tv=neumann, tol=5e-4
-        ),
-    }
-    for name in ("general", "compressive"):
-        net = torchtv.TVNet.pretrained(name)
-        methods[f'`"{name}"`'] = lambda f, A, noise, net=net: net(f, A, noise=noise)
-    chosen = list(settings(options.data))
+    methods = {"Converged TV": Method({"tv": torchtv.TV(boundary="neumann"), "tol": 5e-4})}
+    methods, chosen = {} if options.networks else methods, list(settings(options.data))
+    for name in options.networks or ("iadm", "ftvcs", "general", "compressive"):
+        methods[f'`"{Path(name).stem}"`'] = Method(network=load_named(name))
     if options.networks:
-        nets = {path.stem: torchtv.load(path) for path in options.networks}
-        methods = {name: lambda f, A, _, net=net: net(f, A) for name, net in nets.items()}
         chosen = [setting for setting in chosen if setting[0].startswith("Blocks, 25%")]
     rows = (
-        [name, *(f"{mean_psnr(method, images, make, noise):.2f}" for method in methods.values())]
+        [name, *(f"{mean:.2f}" for mean in mean_psnr(methods, images, make, noise))]
         for name, make, noise in chosen
     )
     print_table(["Mean PSNR in dB", *methods], rows)

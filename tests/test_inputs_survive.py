@@ -33,10 +33,13 @@ ATTEMPTS = [
     "deblur x.tif --kernel flat.tif -o flat.tif",
     "inpaint x.tif --holes u_0001.png -o u_0001.png",
     "measure picture.npz -o picture.npz",
+    "evaluate . --method tv -o u_0001.csv",
     "reconstruct k.npy --mask u_0001.png -o u_0001.png",
     "reconstruct k.npy --mask u_0001.png --model net.npy -o net.npy",
     "reconstruct arrays --mask u_0001.png --format npy -o arrays",
+    "evaluate . --method tv -o u_0001.csv",
     "train photos --crop 8 --model iadm --weights net.npy -o net.npy",
+    "evaluate . --method tv -o u_0001.csv",
     "train photos --crop 8 --model iadm --weights n.checkpoint.safetensors -o n.safetensors",
     "train photos --crop 8 --model iadm -o photos/a.tif",
 ]

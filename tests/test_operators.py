@@ -128,7 +128,8 @@ def test_data_step_matches_a_dense_solve(name, damping):
     v, step = torch.randn_like(A.adjoint(f)), A.data_step(f)
     if step is None:
         assert (
-            name in ("coils", "product", "valid blur", "radon", "stack", "nufft", "nufft coils")
+            name
+            in ("coils", "product", "valid blur", "radon", "fan", "stack", "nufft", "nufft coils")
             or A.opaque
             or "sparse" in name
         )

@@ -27,7 +27,8 @@ def test_it_is_small():
     assert sum(p.numel() for p in torchtv.TVNet.pretrained("compressive").parameters()) < 100_000
     for name in ("tvnet", "tvnet_general"):
         assert (
-            len(resources.files("torchtv.learn").joinpath(f"{name}.safetensors").read_bytes()) < 1e6
+            len(resources.files("torchtv").joinpath(f"weights/{name}.safetensors").read_bytes())
+            < 1e6
         )
 
 

@@ -50,6 +50,8 @@ _FIRST = 1.5
 #: Where more than this share of the data is left unfitted, A is ill-conditioned, and even faint
 #: noise matters. With an exact data step the series then goes on to a tenth of `least_noise`.
 _UNFITTED, _DEEPER = 0.25, 0.1
+#: Times a known σ: the levels that suited the most textured and the smoothest pictures.
+_AROUND = 0.45, 2.8
 
 
 class Estimate(NamedTuple):
@@ -82,16 +84,20 @@ class _Stage(NamedTuple):
     unfitted: Tensor
 
 
-def cross_validate(problem: Problem, effort: Effort) -> Estimate:
-    """Gradients follow the result's units, but not the choice."""
+def cross_validate(problem: Problem, effort: Effort, seen: Tensor | None = None) -> Estimate:
+    """`seen` is a σ that other evidence gives, or 0; the series then stays around it.
+
+    Gradients follow the result's units, but not the choice.
+    """
     unit = least_noise(problem)
     with torch.no_grad():
-        levels, errors, sigmas, unfitted = map(torch.stack, zip(*_stages(problem, effort)))
+        levels, errors, sigmas, unfitted = map(torch.stack, zip(*_stages(problem, effort, seen)))
         levels, sigmas, unfitted = (
             x[:, None].expand_as(errors) for x in (levels, sigmas, unfitted)
         )
         best = errors.argmin(0, keepdim=True)
         noisy = best[0] < errors.isfinite().sum(0) - 1
+        noisy = noisy if seen is None else noisy | (seen > 0)
         # After so few iterations, the part of the image that fits the data lags behind μ.
         behind = 2 / effort.iterations * (1 - unfitted.gather(0, best)[0].clamp_max(1))
         level = lowest_point(levels.log(), errors).exp() * effort.ratio**behind
@@ -101,7 +107,7 @@ def cross_validate(problem: Problem, effort: Effort) -> Estimate:
     return Estimate(sigma * unit, mu_for_noise(problem, level * unit))
 
 
-def _stages(problem: Problem, effort: Effort) -> Iterator[_Stage]:
+def _stages(problem: Problem, effort: Effort, around: Tensor | None) -> Iterator[_Stage]:
     """Stages after a sample's own end have an infinite error, so that its batch has no effect."""
     layout, epsilon = problem.layout, least_noise(problem)
     seen, spare = _noisy_entries(problem), problem.A.operator.spare_readouts(problem.layout.example)
@@ -123,6 +129,8 @@ def _stages(problem: Problem, effort: Effort) -> Iterator[_Stage]:
     variation = problem.layout.length(misfit(problem, layout.zeros() + problem.units.flat))
     exact = terms[0].exact_step is not None
     level = epsilon * (_FIRST / (1 + exact) * divide(variation, count.sqrt())).clamp_min(1)
+    if around is not None:
+        level = torch.where(around > 0, _AROUND[1] * around, level)
     states: list[State] = [solver.init(pair[0])] * 2
     lowest, ended = torch.full_like(level, torch.inf), torch.zeros_like(level, dtype=torch.bool)
     for _ in range(effort.stages):
@@ -142,11 +150,13 @@ def _stages(problem: Problem, effort: Effort) -> Iterator[_Stage]:
         yield _Stage(level, errors, sigma, unfitted)
 
         floor = torch.where(unfitted > _UNFITTED, _DEEPER * epsilon, epsilon) if exact else epsilon
+        floor = floor if around is None else floor.maximum(_AROUND[0] * around)
         ended = ended | (errors > effort.patience * lowest).any(0) | (level <= floor)
         lowest = lowest.minimum(errors)
         if is_plain(level) and ended.all():
             return
-        level = (_FIRST * sigma).clamp(level / effort.ratio**2, level / effort.ratio).maximum(floor)
+        nearest = level / effort.ratio
+        level = (_FIRST * sigma).clamp(nearest / effort.ratio, nearest).maximum(floor)
 
 
 def _noisy_entries(problem: Problem) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchtv._checks import check_count, check_options, check_positive
 from torchtv._signatures import with_options_of
+from torchtv.automatic.pictures import Choice
 from torchtv.automatic.weighing import noise_and_mu, tv_start
 from torchtv.driver.algorithm import Algorithm
 from torchtv.driver.optimality import DEFAULT_TOL
@@ -38,8 +39,7 @@ class Plan(NamedTuple):
     algorithm: Algorithm
     problem: Problem
     mu: Tensor
-    #: The σ from which μ followed, if it did.
-    noise: Tensor | None
+    choice: Choice
     run: RunOptions
 
 
@@ -73,17 +73,20 @@ def plan(
     )
     inputs = {"weight": weight, "data_weight": data_weight, "x0": x0}
     problem, chosen = posed(f, A, model, mu if given else 1.0, **inputs)
-    sigma = None
+    choice = Choice(None, chosen)
     if not (given or problem.is_empty):
-        sigma, chosen = noise_and_mu(problem, noise, thorough=mu is not None)
+        choice = noise_and_mu(problem, noise, thorough=mu is not None)
+        chosen = choice.mu
+    if choice.weight is not None:
+        problem = problem.weighted(choice.weight)
     if tol is None:  # the errors of a small image average out less, and precision costs little
         tol = DEFAULT_TOL * min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)
     if problem.is_empty or _prefers_primal_dual(problem):
-        return Plan(PrimalDual(tol=tol, max_iter=max_iter), problem, chosen, sigma, run)
+        return Plan(PrimalDual(tol=tol, max_iter=max_iter), problem, chosen, choice, run)
     if tol and x0 is None and run.get("state") is None and not problem.prior.fused:
         problem = problem.replace(x0=tv_start(problem, chosen))
     algorithm = ADMM(tol=tol, max_iter=max_iter, regularizer=model.regularizer)
-    return Plan(algorithm, problem, chosen, sigma, run)
+    return Plan(algorithm, problem, chosen, choice, run)
 
 
 def _prefers_primal_dual(problem: Problem) -> bool:
@@ -150,6 +153,7 @@ def solve(
     (tensor([True, True]), torch.Size([2]))
     """
     with solving(f):
-        algorithm, problem, chosen, sigma, run = plan(f, A, mu, noise, **options)
+        algorithm, problem, chosen, choice, run = plan(f, A, mu, noise, **options)
         solution = solution_of(algorithm, problem, chosen, **run)
-    return replace(solution, noise=None if sigma is None else sigma.reshape(problem.layout.batch))
+    sigma = None if choice.noise is None else choice.noise.reshape(problem.layout.batch)
+    return replace(solution, noise=sigma, noise_model=choice.model)

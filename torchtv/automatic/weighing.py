@@ -7,6 +7,7 @@ from torchtv._devices import is_plain
 from torchtv._tensors import root
 from torchtv.automatic.choosing_mu import mu_by_holding_out, mu_for_noise, mu_for_outliers
 from torchtv.automatic.noise import QUICK, THOROUGH, cross_validate, stated_noise
+from torchtv.automatic.pictures import Choice, choose_for_picture, is_picture
 from torchtv.driver.loop import iterate
 from torchtv.driver.solver import Number
 from torchtv.operators.core.masks import Weighted
@@ -18,9 +19,7 @@ from torchtv.solvers.primal_dual import PrimalDual
 _START_ITERATIONS = 8  # the first review of `reconstruct`, by which the aliasing has gone
 
 
-def noise_and_mu(
-    problem: Problem, noise: Number | None, thorough: bool
-) -> tuple[Tensor | None, Tensor]:
+def noise_and_mu(problem: Problem, noise: Number | None, thorough: bool) -> Choice:
     """σ and μ per sample. The noise belongs to the data, so TV's kernels can find it for all."""
     fidelity = problem.data.fidelity
     if fidelity.robust:
@@ -28,21 +27,26 @@ def noise_and_mu(
             raise ValueError(
                 f"noise describes Gaussian noise; with {fidelity.request} give mu or nothing"
             )
-        return None, mu_by_holding_out(problem) if thorough else mu_for_outliers(problem)
+        return Choice(None, mu_by_holding_out(problem) if thorough else mu_for_outliers(problem))
     plain, variance = least_squares_tv(problem), fidelity.variance()
     # Whole numbers are counts, whose noise is known. Others have been scaled.
     counts = None if variance is None or noise is not None or thorough else _are_whole(problem.f)
     exposed = noise is None and problem.A.operator.exposes_noise(problem.layout.example)
     known = counts is not None and is_plain(counts) and counts.all()
-    if thorough or (exposed and not known):
-        sigma, mu = cross_validate(plain, THOROUGH if thorough else QUICK)
+    effort, model, weight = THOROUGH if thorough else QUICK, None, None
+    estimated = thorough or (exposed and not known)
+    if estimated and is_picture(plain):
+        sigma, mu, model, weight = choose_for_picture(plain, effort)
+        weight = weight if variance is None else None  # a Poisson data term weighs by itself
+    elif estimated:
+        sigma, mu = cross_validate(plain, effort)
     else:
         mu = mu_for_noise(plain, sigma := stated_noise(plain, noise))
-    if counts is not None and variance is not None:
+    if counts is not None and variance is not None and sigma is not None:
         sigma = torch.where(counts, (variance * problem.data.typical_weight).sqrt(), sigma)
         mu = torch.where(counts, mu_for_noise(plain, sigma), mu)
     mu = mu if plain is problem else mu * problem.pull / plain.pull
-    return sigma, mu if variance is None else mu * variance
+    return Choice(sigma, mu if variance is None else mu * variance, model, weight)
 
 
 @torch.no_grad()

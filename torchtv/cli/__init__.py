@@ -8,6 +8,7 @@ from torchtv import __version__
 from torchtv.cli.check import check
 from torchtv.cli.ct import ct
 from torchtv.cli.demo import demo
+from torchtv.cli.evaluate import evaluate
 from torchtv.cli.measure import measure
 from torchtv.cli.mri import mri
 from torchtv.cli.photographs import deblur, denoise, inpaint
@@ -22,7 +23,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for command in (demo, measure, reconstruct, denoise, deblur, inpaint, mri, ct, train, check):
+_COMMANDS = demo, measure, reconstruct, denoise, deblur, inpaint, mri, ct, train, evaluate, check
+for command in _COMMANDS:
     app.command()(reported(command))
 
 

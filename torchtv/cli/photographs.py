@@ -1,4 +1,4 @@
-"""`torchtv denoise`, `deblur` and `inpaint`, which differ only in the function that they call."""
+"""`torchtv denoise`, `deblur` and `inpaint`, which differ only in their operator."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -6,18 +6,45 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.options import Bounds, MaxIter, Mu, Noise, Output, Tol, solve_options
+from torchtv.cli.options import (
+    Bounds,
+    MaxIter,
+    Mu,
+    Network,
+    Noise,
+    Output,
+    Prior,
+    Tol,
+    solve_options,
+)
 from torchtv.cli.ranks import DeviceOption, choose_device, is_spare
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-Photograph = Annotated[Path, Argument(help="A PNG, JPEG or TIFF image, grey or colour.")]
+    from torchtv.operators.base import Operator
+
+#: From the picture and its number of axes to the data, its operator and the image's place.
+Pose = Callable[["Tensor", int], tuple["Tensor", "Operator", list[slice]]]
+Photograph = Annotated[str, Argument(help="A PNG, JPEG, TIFF, .npy or .mat picture or stack.")]
+ChannelAxis = Annotated[int | None, Option(help="In an array, the axis of the colours.")]
+Volume = Annotated[
+    bool | None, Option("--volume/--no-volume", help="Are a stack's pages one object in 3-D?")
+]
+Spacing = Annotated[
+    tuple[float, float, float] | None,
+    Option(help="A voxel's depth, height and width; for volumes."),
+]
 
 
 def denoise(
     image: Photograph,
     output: Output,
+    channel_axis: ChannelAxis = None,
+    volume: Volume = None,
+    spacing: Spacing = None,
+    regularizer: Prior = None,
+    model: Network = None,
     mu: Mu = None,
     noise: Noise = None,
     bounds: Bounds = None,
@@ -26,9 +53,20 @@ def denoise(
     device: DeviceOption = "cpu",
 ) -> None:
     """Remove noise from a photograph."""
-    import torchtv
+    from torchtv.operators import Identity
 
-    _restore(torchtv.denoise, image, output, mu, noise, bounds, tol, max_iter, device)
+    def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", list[slice]]:
+        return y, Identity(y.shape[-ndim:]), []
+
+    _restore(
+        pose,
+        image,
+        output,
+        (channel_axis, volume, spacing),
+        (model, regularizer),
+        solve_options(mu, noise, tol, max_iter) | {"bounds": bounds},
+        device,
+    )
 
 
 def deblur(
@@ -39,6 +77,11 @@ def deblur(
     dark: Annotated[
         str, Option(help="The dark level to subtract from both, with white at 1; or auto.")
     ] = "0",
+    channel_axis: ChannelAxis = None,
+    volume: Volume = None,
+    spacing: Spacing = None,
+    regularizer: Prior = None,
+    model: Network = None,
     mu: Mu = None,
     noise: Noise = None,
     bounds: Bounds = None,
@@ -47,11 +90,14 @@ def deblur(
     device: DeviceOption = "cpu",
 ) -> None:
     """Undo a known blur, as that of a lensless camera. The kernel is scaled to sum 1."""
-    import torchtv
     from torchtv.files.arrays import read_dense
     from torchtv.instruments.lensless import binned, dark_level
+    from torchtv.instruments.photographs import blur_of
 
-    psf = read_dense(kernel, lambda shape: len(shape) == 2, "a 2-D kernel")
+    psf = read_dense(kernel, lambda shape: len(shape) in (2, 3), "a 2-D or 3-D kernel")
+    if psf.ndim == 3 and (volume is False or binning > 1):
+        raise ValueError("a 3-D kernel takes no --no-volume or --bin")
+    volume = True if psf.ndim == 3 else volume
     try:
         level = dark_level(psf) if dark == "auto" else float(dark)
     except ValueError:
@@ -60,10 +106,19 @@ def deblur(
     if not psf.sum() > 0:
         raise ValueError(f"{kernel}: the kernel's sum must be positive; check it and --dark")
 
-    def restore(y: "Tensor", **options: Any) -> "Tensor":
-        return torchtv.deblur(binned(y - level, binning), psf / psf.sum(), **options)
+    def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", list[slice]]:
+        y, unit = binned(y - level, binning), (psf / psf.sum()).to(y.device)
+        return y, *blur_of(unit[None] if unit.ndim < ndim else unit, y.shape[-ndim:])
 
-    _restore(restore, image, output, mu, noise, bounds, tol, max_iter, device)
+    _restore(
+        pose,
+        image,
+        output,
+        (channel_axis, volume, spacing),
+        (model, regularizer),
+        solve_options(mu, noise, tol, max_iter) | {"bounds": bounds},
+        device,
+    )
 
 
 def inpaint(
@@ -73,6 +128,11 @@ def inpaint(
     holes: Annotated[
         Path | None, Option(help="Or one that is white at the pixels to fill.")
     ] = None,
+    channel_axis: ChannelAxis = None,
+    volume: Volume = None,
+    spacing: Spacing = None,
+    regularizer: Prior = None,
+    model: Network = None,
     mu: Mu = None,
     noise: Noise = None,
     bounds: Bounds = None,
@@ -81,39 +141,72 @@ def inpaint(
     device: DeviceOption = "cpu",
 ) -> None:
     """Fill in a photograph's missing pixels."""
-    import torchtv
     from torchtv.files.lab import read_mask
+    from torchtv.instruments.photographs import mask_of
 
     if not (mask := known or holes) or (known and holes):
         raise ValueError("give --known or --holes, and not both")
     good = read_mask(mask) ^ (holes is not None)
 
-    def restore(y: "Tensor", **options: Any) -> "Tensor":
-        return torchtv.inpaint(y, good, **options)
+    def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", list[slice]]:
+        return y, mask_of(good.to(y.device), y.shape, ndim), []
 
-    _restore(restore, image, output, mu, noise, bounds, tol, max_iter, device)
+    _restore(
+        pose,
+        image,
+        output,
+        (channel_axis, volume, spacing),
+        (model, regularizer),
+        solve_options(mu, noise, tol, max_iter) | {"bounds": bounds},
+        device,
+    )
 
 
 def _restore(
-    restore: Callable[..., "Tensor"],
-    image: Path,
+    pose: Pose,
+    image: str,
     output: Path,
-    mu: str | None,
-    noise: float | None,
-    bounds: tuple[float, float] | None,
-    tol: float | None,
-    max_iter: int | None,
+    axes: tuple[int | None, bool | None, tuple[float, ...] | None],
+    names: tuple[str | None, str | None],
+    options: dict[str, Any],
     device: str,
 ) -> None:
-    from torchtv import TV
-    from torchtv.files.images import Picture, check_output, read_image, write_image
+    from torchtv.cli.methods import choose_method
+    from torchtv.files.images import Picture, check_output, write_image
+    from torchtv.files.pictures import read_source
+    from torchtv.instruments.photographs import axis_weights
 
-    options = solve_options(mu, noise, tol, max_iter) | {"bounds": bounds}
-    pixels, colour = read_image(image)
-    check_output(output, pages=pixels.ndim > 2 + colour)
-    if not is_spare():
-        tv = TV(boundary="neumann", channels="coupled" if colour else None)
-        write_image(
-            output, Picture(restore(pixels.to(choose_device(device)), tv=tv, **options), colour)
+    channel_axis, volume, spacing = axes
+    if spacing and volume is False:
+        raise ValueError("--spacing describes a volume; leave out --no-volume")
+    volume = True if spacing else volume
+    source = read_source(image, channel_axis, volume is not None)
+    pixels, colour = source.picture
+    is_stack = pixels.ndim > 2 + colour
+    if volume and (not is_stack or source.spacing == ()):
+        raise ValueError(
+            f"{image} is no volume: it has one page, or pages of several channels or times"
         )
-        echo(f"wrote {output}")
+    check_output(output, pages=is_stack)
+    if is_stack and not volume:
+        echo(f"{len(pixels)} pages, each taken apart; --volume joins them")
+    weights = axis_weights(spacing or source.spacing) if volume else None
+    style = {"boundary": "neumann", "channels": "coupled" if colour else None}
+    method = choose_method(*names, options, axis_weights=weights, **style)
+    if is_spare():
+        return
+    swap = (0, 1) if volume and colour else (0, 0)  # solvers have the colours before the depth
+    f, A, inside = pose(pixels.transpose(*swap).to(choose_device(device)), 3 if volume else 2)
+    outcome = method.solve(f, A)
+    if findings := outcome.findings():
+        echo(", ".join(findings))
+    if outcome.noise == 0 and options["noise"] is None:
+        echo("no noise was found, so none is removed; --noise SIGMA overrules that")
+    result = Picture(outcome.image[..., *inside].transpose(*swap), colour)
+    alpha = source.alpha
+    if alpha is not None and alpha.shape[-2:] != result.pixels.shape[-2:]:
+        from torchtv.instruments.lensless import binned
+
+        alpha = binned(alpha, alpha.shape[-1] // result.pixels.shape[-1])
+    write_image(output, result, alpha=alpha, deep=source.deep, channel_axis=source.channel_axis)
+    echo(f"wrote {output}")

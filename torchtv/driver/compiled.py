@@ -7,11 +7,23 @@ from typing import Any
 import torch
 
 from torchtv.driver.algorithm import Step
+from torchtv.problem.problem import Problem
 
 
 @functools.cache
-def _compile(step: Step) -> Step:
-    return torch.compile(step, dynamic=False)
+def _compiled_caller(kind: str) -> Any:
+    """Dynamo keeps its graphs by code object, and can fail as it compares unlike problems."""
+
+    def call(step: Step, *args: Any, **settings: Any) -> Any:
+        return step(*args, **settings)
+
+    call.__code__ = call.__code__.replace()
+    return torch.compile(call, dynamic=False)
+
+
+def _kind(step: Step, problem: Problem) -> str:
+    parts = (*problem.A.operator.modules(), problem.prior, problem.data.fidelity)
+    return " ".join([getattr(step, "__qualname__", ""), *(type(x).__name__ for x in parts)])
 
 
 class Compiler:
@@ -24,7 +36,7 @@ class Compiler:
 
     def _run(self, step: Step, *args: Any, **settings: Any) -> Any:
         try:
-            return _compile(step)(*args, **settings)
+            return _compiled_caller(_kind(step, args[0]))(step, *args, **settings)
         except Exception as error:  # the compiler's failures have no common type
             reason = f"{type(error).__name__}: {error}".splitlines()[0]
         result = step(*args, **settings)  # raises again if the step itself is at fault

@@ -42,6 +42,15 @@ class WarmStart(NamedTuple):
     beta: Tensor | None
 
 
+class NoiseModel(NamedTuple):
+    """What a picture's flat regions say of its noise, for each sample."""
+
+    #: By how much the variance rises per unit of signal, as that of photons does; or 0.
+    growth: Tensor
+    #: Whether neighbours share it. `Solution.noise` is then its level at low frequencies.
+    correlated: Tensor
+
+
 @dataclass(frozen=True)
 class Solution:
     """The result of `solve`.
@@ -55,6 +64,8 @@ class Solution:
         state: pass it as `state=` to continue from here. Its contents are private.
         history: `.objective`, `.change` and `.time` per iteration, if `history=True`.
         noise: the σ from which `solve` chose μ, given or estimated, `batch`; 0 if none shows.
+        noise_model: its `.growth` with the signal and whether it is `.correlated`, each `batch`,
+            if it was estimated from a picture.
 
     >>> A = operators.PartialDCT((32, 32))
     >>> solution = torchtv.ADMM(mu=500).solve(A(torchtv.phantom(32)), A)
@@ -70,3 +81,4 @@ class Solution:
     state: WarmStart | None
     history: History | None = None
     noise: Tensor | None = None
+    noise_model: NoiseModel | None = None

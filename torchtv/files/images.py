@@ -37,6 +37,15 @@ class Picture(NamedTuple):
 
 def read_image(path: PathLike) -> Picture:
     """Integers are scaled to [0, 1], floats are kept, and transparency is laid over white."""
+    (pixels, colour), alpha = read_layers(path)
+    if alpha is not None:
+        alpha = alpha.unsqueeze(-3) if colour else alpha
+        pixels = pixels * alpha + (1 - alpha)
+    return Picture(pixels, colour)
+
+
+def read_layers(path: PathLike) -> tuple[Picture, Tensor | None]:
+    """The colours, and the alpha channel if there is one."""
     with reading(path, "a PNG, JPEG or TIFF image") as path:
         with path.open("rb") as file:
             is_tiff = file.read(2) in (b"II", b"MM")
@@ -46,9 +55,12 @@ def read_image(path: PathLike) -> Picture:
         pixels = torch.from_numpy(np.stack(pages)).movedim(-1, 1)
         if not pixels.isfinite().all():
             raise FileError(path, "holds NaN or infinite pixels; replace them")
+    alpha = None
+    if pixels.shape[1] in (2, 4):
+        pixels, alpha = pixels[:, :-1], pixels[:, -1].squeeze(0)
     colour = pixels.shape[1] == 3 and not (pixels == pixels[:, :1]).all()
     pixels = pixels if colour else pixels[:, 0]
-    return Picture(pixels.squeeze(0).contiguous(), colour)
+    return Picture(pixels.squeeze(0).contiguous(), colour), alpha
 
 
 def _pillow_pages(path: Path) -> list[np.ndarray]:
@@ -165,11 +177,11 @@ def _scaled(pixels: np.ndarray) -> np.ndarray:
 
 
 def _finish(pixels: np.ndarray, orientation: int, premultiplied: bool = False) -> np.ndarray:
-    """One upright, opaque page of floats, `(H, W, channels)`."""
+    """One upright page of floats, `(H, W, channels)`."""
     pixels = np.atleast_3d(_scaled(pixels))
-    if pixels.shape[-1] in (2, 4):
+    if premultiplied:
         colours, alpha = pixels[..., :-1], pixels[..., -1:]
-        pixels = (colours if premultiplied else colours * alpha) + (1 - alpha)
+        pixels = np.concatenate([colours / np.where(alpha > 0, alpha, 1), alpha], -1)
     if orientation in (5, 6, 7, 8):
         pixels = pixels.swapaxes(0, 1)
     flips = {2: (1,), 3: (0, 1), 4: (0,), 6: (1,), 7: (0, 1), 8: (0,)}
@@ -186,31 +198,55 @@ def check_output(path: Path, pages: bool = False) -> None:
         )
 
 
-def write_image(path: PathLike, picture: Picture, *, tidy: bool = True) -> None:
-    """TIFF and `.npy` keep the true values; a PNG is an 8-bit view. Colour goes last."""
+def write_image(
+    path: PathLike,
+    picture: Picture,
+    *,
+    tidy: bool = True,
+    alpha: Tensor | None = None,
+    deep: bool = False,
+    channel_axis: int = -1,
+) -> None:
+    """TIFF and `.npy` keep the true values; a PNG is a view of 8 bits, or 16 if `deep`.
+
+    Colour goes last, or on the `channel_axis` of a `.npy`.
+    """
     path, pixels = Path(path), picture.pixels.detach()
     check_output(path, pages=pixels.ndim > 2 + picture.colour)
-    array = (pixels.movedim(-3, -1) if picture.colour else pixels).contiguous().numpy(force=True)
+    suffix = path.suffix.lower()
+    if picture.colour and suffix != ".npy" and pixels.shape[-3] != 3:
+        raise FileError(path, f"holds three colours, not {pixels.shape[-3]}; write a .npy")
+    pixels = (
+        pixels.movedim(-3, channel_axis if suffix == ".npy" else -1) if picture.colour else pixels
+    )
+    array = pixels.contiguous().numpy(force=True)
+    array = _view(path, array, deep) if suffix == ".png" else array
+    if alpha is not None:
+        parts = [array if picture.colour else array[..., None], alpha.numpy()[..., None]]
+        array = np.concatenate(parts, -1)
     with writing(path, tidy) as temporary, temporary.open("wb") as file:
-        if path.suffix.lower() == ".npy":
+        if suffix == ".npy":
             np.save(file, array, allow_pickle=False)
-        elif path.suffix.lower() == ".png":
-            Image.fromarray(_view(path, array)).save(file, format="PNG")
+        elif suffix == ".png":
+            kind = np.uint16 if deep else np.uint8
+            file.write(imagecodecs.png_encode((array * np.iinfo(kind).max).round().astype(kind)))
         else:
-            tifffile.imwrite(file, array, photometric="rgb" if picture.colour else "minisblack")
+            extras: Any = None if alpha is None else ["unassalpha"]
+            colours = "rgb" if picture.colour else "minisblack"
+            tifffile.imwrite(file, array, photometric=colours, extrasamples=extras)
 
 
-def _view(path: Path, array: np.ndarray) -> np.ndarray:
+def _view(path: Path, array: np.ndarray, deep: bool) -> np.ndarray:
     array = np.abs(array) if np.iscomplexobj(array) else array
     low, high = float(array.min()), float(array.max())
-    if high > low and not (low > -0.5 and 0.02 < high < 1.5):
+    if high > low and not (low > -0.5 and (1e-4 if deep else 0.02) < high < 1.5):
         warnings.warn(
             f"{path}: the values span {low:.3g} to {high:.3g}, not 0 to 1, so the PNG is stretched "
             "to that range; .tif and .npy keep the true values",
             stacklevel=3,
         )
         array = (array - low) / (high - low)
-    return (array.clip(0, 1) * 255).round().astype(np.uint8)
+    return array.clip(0, 1)
 
 
 class GreyImages(Sequence[Tensor]):

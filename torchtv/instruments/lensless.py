@@ -14,6 +14,6 @@ def binned(x: Tensor, side: int) -> Tensor:
 
 def dark_level(psf: Tensor) -> float:
     """The mean of the darkest corner, which the light of one point does not reach."""
-    height, width = (max(1, size // 50) for size in psf.shape)
-    bands = (psf[:height], psf[-height:])
-    return min(float(x.mean()) for band in bands for x in (band[:, :width], band[:, -width:]))
+    height, width = (max(1, size // 50) for size in psf.shape[-2:])
+    bands = (psf[..., :height, :], psf[..., -height:, :])
+    return min(float(x.mean()) for band in bands for x in (band[..., :width], band[..., -width:]))

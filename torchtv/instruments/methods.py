@@ -10,16 +10,21 @@ from torchtv.automatic.reconstruction import solve
 from torchtv.learn.tvnet import TVNet
 from torchtv.operators.base import Operator
 
+_KINDS = "the noise grows with the brightness", "neighbours share the noise"
+
 
 class Outcome(NamedTuple):
     image: Tensor
     #: Means over the batch, where the method has them.
     noise: float | None = None
     mu: float | None = None
+    kinds: tuple[str, ...] = ()
 
     def findings(self) -> list[str]:
         found = {"noise": self.noise, "mu": self.mu}
-        return [f"{name} {value:.3g}" for name, value in found.items() if value is not None]
+        return [f"{name} {value:.3g}" for name, value in found.items() if value is not None] + [
+            *self.kinds
+        ]
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,9 @@ class Method:
         if self.network is None:
             found = solve(f, A, **self.options)
             noise = None if found.noise is None else float(found.noise.mean())
-            return Outcome(found.image, noise, float(found.mu.mean()))
+            seen = zip(_KINDS, found.noise_model or ())
+            kinds = tuple(kind for kind, evidence in seen if evidence.any())
+            return Outcome(found.image, noise, float(found.mu.mean()), kinds)
         if self.takes_noise and len(A.shape) != 2:
             raise ValueError(
                 f"--model is a network for 2-D images, but the unknown has shape {tuple(A.shape)}; "

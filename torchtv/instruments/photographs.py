@@ -1,31 +1,44 @@
-"""Restoring photographs: denoising, deblurring and inpainting."""
+"""Restoring pictures and stacks: denoising, deblurring and inpainting."""
 
-from typing import Any, Unpack
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._checks import broadcasts_to
+from torchtv._checks import broadcasts_to, check_positive
 from torchtv._signatures import with_options_of
 from torchtv._tensors import as_float, as_tensor, is_concrete
 from torchtv.automatic.reconstruction import Mu, SolveOptions, plan, reconstruct
 from torchtv.driver.solver import Number
+from torchtv.operators.base import Operator
 from torchtv.operators.imaging.blur import Blur
 from torchtv.operators.imaging.pixels import Identity, Mask
 from torchtv.problem.inputs import solving
 from torchtv.problem.model import NEUMANN_TV
+from torchtv.regularizers.tv import TV
 from torchtv.solvers.denoising_layer import denoised
+
+_MOST_CHANNELS = 4
 
 
 @with_options_of(reconstruct)
 def denoise(
-    y: Tensor, *, mu: Mu = None, noise: Number | None = None, **options: Unpack[SolveOptions]
+    y: Tensor,
+    *,
+    mu: Mu = None,
+    noise: Number | None = None,
+    channel_axis: int | None = None,
+    spacing: Sequence[float] | None = None,
+    **options: Unpack[SolveOptions],
 ) -> Tensor:
-    """Remove noise from images `(..., H, W)`. Without `mu` or `noise`, its level is estimated.
+    """Remove noise from images `(..., H, W)`. Without `mu` or `noise`, it is estimated.
 
-    The options are those of `reconstruct`. The default TV has Neumann boundaries, and couples the
-    channels of `(..., 3, H, W)` only if you pass `tv=TV(boundary="neumann", channels="coupled")`.
+    The noise may grow with the brightness, or be correlated, as a camera's is. `channel_axis` names
+    the axis of the colours, which then share their edges. `spacing` gives a pixel's size along each
+    axis; three sizes make `y` a volume `(..., D, H, W)`. The other options are those of
+    `reconstruct`, and the default TV has Neumann boundaries.
 
     It is a layer too: gradients reach `y`, `mu` and `weight`. They are those of the minimiser, and
     come from one linear solve. With `tol=0` they pass through the iterations.
@@ -34,9 +47,11 @@ def denoise(
     >>> bool(torchtv.psnr(torchtv.denoise(x + 0.1 * torch.randn(64, 64)), x) > 25)
     True
     """
+    axes = _axes(y, channel_axis, spacing)
+    y = axes.arranged(y)
     with solving(y):
-        chosen = plan(y, Identity(_shape(y)), mu, noise, **_for_photographs(options))
-        return denoised(*chosen[:3], **chosen.run)
+        chosen = plan(y, Identity(y.shape[-axes.ndim :]), mu, noise, **axes.with_prior(options))
+        return axes.restored(denoised(*chosen[:3], **chosen.run))
 
 
 @with_options_of(reconstruct)
@@ -46,37 +61,45 @@ def deblur(
     *,
     mu: Mu = None,
     noise: Number | None = None,
+    channel_axis: int | None = None,
+    spacing: Sequence[float] | None = None,
     **options: Unpack[SolveOptions],
 ) -> Tensor:
     """Undo the convolution of images `(..., H, W)` with a known `kernel`, centred at `size // 2`.
 
     Light from beyond the border falls on the photograph too, so that scene is solved for and then
     cropped. The kernel is used as given: divide it by its sum to keep the brightness. The options
-    are those of `denoise`.
+    are those of `denoise`; with three `spacing`s, the kernel is a volume too.
 
     >>> y = operators.Blur(torch.ones(5, 5) / 25, (64, 64), "valid")(torchtv.phantom(64))
     >>> torchtv.deblur(y, torch.ones(5, 5) / 25).shape
     torch.Size([60, 60])
     """
-    kernel, (height, width) = as_float(kernel, "kernel"), _shape(y)
-    if kernel.ndim < 2:
-        raise ValueError(f"kernel must have shape (..., h, w), got {tuple(kernel.shape)}")
-    down, across = (size - 1 for size in kernel.shape[-2:])
-    top, left = down // 2, across // 2
-    options = _for_photographs(options)
+    axes, kernel = _axes(y, channel_axis, spacing), as_float(kernel, "kernel")
+    y, options = axes.arranged(y), axes.with_prior(options)
+    shape = y.shape[-axes.ndim :]
+    A, inside = blur_of(
+        kernel if isinstance(kernel, torch.nn.Parameter) else kernel.to(y.device), shape
+    )
     if (weight := options.get("weight")) is not None:
         weight = as_float(weight, "weight")
-        if weight.shape[-2:] == (height, width):  # it goes on beyond the border as it ends
-            rows = (torch.arange(height + down, device=weight.device) - top).clamp(0, height - 1)
-            columns = (torch.arange(width + across, device=weight.device) - left).clamp(
-                0, width - 1
-            )
-            options["weight"] = weight[..., rows, :][..., columns]
-    if isinstance(y, Tensor) and not isinstance(kernel, torch.nn.Parameter):
-        kernel = kernel.to(y.device)
-    A = Blur(kernel, (height + down, width + across), "valid")
-    scene = reconstruct(y, A, mu=mu, noise=noise, **options)
-    return scene[..., top : top + height, left : left + width]
+        if weight.shape[-axes.ndim :] == shape:  # it goes on beyond the border as it ends
+            for axis, part in enumerate(inside, start=-axes.ndim):
+                places = torch.arange(A.shape[axis], device=weight.device) - part.start
+                weight = weight.index_select(axis, places.clamp(0, shape[axis] - 1))
+            options["weight"] = weight
+    return axes.restored(reconstruct(y, A, mu=mu, noise=noise, **options)[..., *inside])
+
+
+def blur_of(kernel: Tensor, shape: Sequence[int]) -> tuple[Operator, list[slice]]:
+    """From the whole scene that lights a picture of this shape; and the picture's place in it."""
+    if kernel.ndim < len(shape):
+        raise ValueError(
+            f"kernel must have shape (..., {'d, ' * (len(shape) - 2)}h, w), got {tuple(kernel.shape)}"
+        )
+    pairs = list(zip(shape, kernel.shape[-len(shape) :]))
+    A = Blur(kernel, tuple(n + k - 1 for n, k in pairs), "valid")
+    return A, [slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in pairs]
 
 
 @with_options_of(reconstruct)
@@ -86,42 +109,95 @@ def inpaint(
     *,
     mu: Mu = None,
     noise: Number | None = None,
+    channel_axis: int | None = None,
+    spacing: Sequence[float] | None = None,
     **options: Unpack[SolveOptions],
 ) -> Tensor:
     """Fill in images `(..., H, W)` where `known` is False, whatever they hold there.
 
-    `known` broadcasts against `y`. The options are those of `denoise`.
+    `known` broadcasts against `y`, and may lack its `channel_axis`. The options are those of
+    `denoise`.
 
     >>> x, known = torchtv.phantom(64), torch.rand(64, 64) < 0.8
     >>> bool(torchtv.psnr(torchtv.inpaint(x * known, known), x) > 22)
     True
     """
-    known, shape = as_tensor(known, "known") != 0, tuple(np.shape(y))
-    if not broadcasts_to(known.shape, shape):
+    axes, known = _axes(y, channel_axis, spacing), as_tensor(known, "known") != 0
+    y = axes.arranged(y)
+    if channel_axis is not None and known.ndim >= axes.ndim:
+        known = axes.arranged(known) if known.ndim == y.ndim else known.unsqueeze(-axes.ndim - 1)
+    A = mask_of(known.to(y.device), y.shape, axes.ndim)
+    return axes.restored(reconstruct(y, A, mu=mu, noise=noise, **axes.with_prior(options)))
+
+
+def mask_of(known: Tensor, shape: Sequence[int], ndim: int) -> Operator:
+    if not broadcasts_to(known.shape, tuple(shape)):
         raise ValueError(
-            f"known must broadcast to the shape of y, {shape}, got {tuple(known.shape)}"
+            f"known must broadcast to the shape of y, {tuple(shape)}, got {tuple(known.shape)}"
         )
     if is_concrete(known) and not known.any():
         raise ValueError("known is False everywhere; it must be True at the good pixels")
-    known = known.expand(*known.shape[:-2], *_shape(y))
-    A = Mask(known.to(y.device) if isinstance(y, Tensor) else known)
-    return reconstruct(y, A, mu=mu, noise=noise, **_for_photographs(options))
+    return Mask(known.expand(*known.shape[:-ndim], *shape[-ndim:]), ndim=ndim)
 
 
-def _shape(y: Any) -> tuple[int, int]:
-    shape = tuple(np.shape(y))
-    if len(shape) < 2:
+def axis_weights(spacing: Sequence[float] | None) -> tuple[float, ...] | None:
+    """A difference over a longer step is a gentler slope."""
+    if spacing is None:
+        return None
+    if np.ndim(spacing) != 1 or len(spacing) not in (2, 3):
+        raise ValueError(f"spacing must give a size for each of 2 or 3 axes, got {spacing}")
+    check_positive(min(spacing), "each spacing")
+    return None if len(set(spacing)) == 1 else tuple(min(spacing) / size for size in spacing)
+
+
+class _Axes(NamedTuple):
+    """Between the caller's order and the solvers', which has the channels just before the image."""
+
+    ndim: int
+    channel: int | None
+    weights: tuple[float, ...] | None
+
+    def arranged(self, y: Any) -> Tensor:
+        y = y if isinstance(y, Tensor) else as_float(y, "y")
+        return y if self.channel is None else y.movedim(self.channel, -self.ndim - 1)
+
+    def restored(self, u: Tensor) -> Tensor:
+        return u if self.channel is None else u.movedim(-self.ndim - 1, self.channel)
+
+    def with_prior(self, options: SolveOptions) -> SolveOptions:
+        if options.get("tv") is not None or options.get("regularizer") is not None:
+            if self.weights:
+                raise ValueError(
+                    "with your own regularizer, give it axis_weights, and equal spacings"
+                )
+            return options
+        if self.channel is None and not self.weights:
+            return {**options, "tv": NEUMANN_TV}
+        channels: Any = None if self.channel is None else "coupled"
+        return {
+            **options,
+            "tv": TV(boundary="neumann", channels=channels, axis_weights=self.weights),
+        }
+
+
+def _axes(y: Any, channel_axis: int | None, spacing: Sequence[float] | None) -> _Axes:
+    shape, weights = tuple(np.shape(y)), axis_weights(spacing)
+    ndim = 2 if spacing is None else len(spacing)
+    if len(shape) < ndim + (channel_axis is not None):
+        wanted = "C, " * (channel_axis is not None) + "D, " * (ndim - 2)
         raise ValueError(
-            f"y must have shape (..., H, W), got {shape}; for a signal, use reconstruct"
+            f"y must have shape (..., {wanted}H, W), got {shape}; for a signal, use reconstruct"
         )
-    if len(shape) > 2 and shape[-1] in (3, 4) and shape[-3] > 4:
+    if channel_axis is not None and not -len(shape) <= channel_axis < len(shape):
+        raise ValueError(f"channel_axis must be an axis of y, of shape {shape}; got {channel_axis}")
+    if (
+        channel_axis is None
+        and len(shape) > 2
+        and shape[-1] in (1, 3, 4)
+        and shape[-3] > _MOST_CHANNELS
+    ):
         raise ValueError(
             f"y has shape {shape}, which looks like (H, W, colours); "
-            "put the colours first, as with y.movedim(-1, -3)"
+            "pass channel_axis=-1, or put the colours first, as with y.movedim(-1, -3)"
         )
-    return shape[-2], shape[-1]
-
-
-def _for_photographs(options: SolveOptions) -> SolveOptions:
-    given = options.get("tv") is not None or options.get("regularizer") is not None
-    return options if given else {**options, "tv": NEUMANN_TV}
+    return _Axes(ndim, channel_axis, weights)

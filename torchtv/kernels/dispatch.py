@@ -212,8 +212,8 @@ def reason(error: Exception) -> str:
 
 def _warn(family: str, kind: str, trouble: str) -> None:
     """Once for each cause, since a missing compiler fails every family alike."""
-    if trouble not in _warned:
-        _warned.add(trouble)
+    if (cause := trouble.partition(":")[0]) not in _warned:
+        _warned.add(cause)
         warnings.warn(
             f"torchtv's {kind} kernels for {family} {trouble}, so the slower PyTorch formulas run "
             "in their place; `torchtv check` prints a report to send us",

@@ -22,7 +22,9 @@ STABLE = PREFIX + "stable"
 
 def describe(solver: Solver) -> dict[str, Tensor]:
     """None is an empty tensor. Values that are tensors are in the `state_dict` already."""
-    values = {k: v for k, v in solver.config().items() if k in _NAMES and not isinstance(v, Tensor)}
+    values = {
+        k: v for k, v in solver.config().items() if k in _NAMES and not isinstance(v, Tensor | str)
+    }
     values["model"] = _model(solver)
     return {
         PREFIX + name: torch.tensor(
@@ -38,6 +40,8 @@ def restored(solver: Solver, entries: dict[str, Tensor]) -> Solver:
         ours, theirs = torch.tensor(_model(solver), dtype=torch.float64), model.cpu().double()
         if round(float(theirs[0])) > _VERSION:
             raise ValueError("this state_dict comes from a later release; upgrade torchtv")
+        if ours.shape == theirs.shape:  # a moving average makes NaN of an infinite bound
+            theirs = torch.where(theirs.isnan() & ours.isinf(), ours, theirs)
         if ours.shape != theirs.shape or not torch.allclose(ours, theirs, rtol=1e-3):
             warnings.warn(
                 "this state_dict was trained with another solver, TV, bounds or fidelity; build "
@@ -47,7 +51,7 @@ def restored(solver: Solver, entries: dict[str, Tensor]) -> Solver:
             return solver
     changes: dict[str, Any] = {}
     for name, own in solver.config().items():
-        if name in entries and not isinstance(own, Tensor):
+        if name in entries and not isinstance(own, Tensor | str):
             value: Any = entries[name].tolist()
             value = tuple(value) or None if isinstance(value, list) else value
             changes |= {} if value == own else {name: value}

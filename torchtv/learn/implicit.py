@@ -62,6 +62,11 @@ class Implicit(nn.Module):
     ) -> Tensor:
         """Reconstruct, with the arguments of a solver. The minimiser has no gradient for `x0`."""
         solver = self.solver
+        if torch._C._are_functorch_transforms_active():
+            raise RuntimeError(
+                "Implicit does not work under torch.func; use backward() or torch.autograd.grad, "
+                "or Unrolled in its place"
+            )
         with solving(f):
             with torch.no_grad():
                 problem, values = solver.problem(f, A, mu, weight, data_weight, x0)

@@ -128,6 +128,9 @@ class PlugAndPlay(nn.Module):
 
         x = grouped(u)
         levels = grouped(level.expand(-1, u.shape[1], *[1] * rank)).flatten(1).mean(1)
+        own_dtype = self.momentum.dtype  # a cast of the network reaches its denoiser too
+        if own_dtype.itemsize == 2:
+            x, levels = x.to(own_dtype), levels.to(own_dtype)
         if self.level_argument is None:
             clean = self.denoiser(x)
         elif self.level_argument:

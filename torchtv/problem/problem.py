@@ -85,6 +85,12 @@ class Problem:
             setattr(other, name, value)
         return other
 
+    def weighted(self, factor: Tensor) -> "Problem":
+        """A copy whose prior has its weight per pixel multiplied."""
+        other = self.replace(weight=factor if self.weight is None else factor * self.weight)
+        other.prior = other._on_grid()
+        return other
+
     def chunk(self, samples: slice) -> "Problem":
         """The problem for some of the samples; the operator must be `shared`."""
         layout, fidelity, chunk = self.layout, self.data.fidelity, object.__new__(Problem)

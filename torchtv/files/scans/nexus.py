@@ -56,7 +56,7 @@ def _detector(path: Path, file: Any) -> tuple[Any, Any]:
     declared = [
         x for x in found if "definition" in x[0] and "tomo" in text_of(x[0]["definition"][()])
     ]
-    found = declared or found
+    found = [x for x in declared or found if x[1].get("data") is not None] or found[:1]
     if not found:
         raise FileError(path, "has no exchange/data, and no NeXus detector with an image_key")
     if len({detector.get("data") for _, detector in found}) > 1:

@@ -71,7 +71,8 @@ def _tables(
     """The eigenvalues along the other axes, each twice: for the real and the imaginary part."""
     like, half = torch.empty(1, *shape, dtype=dtype, device="cpu"), shape[-1] // 2
     across = grid.eigenvalues(like).repeat_interleave(2, -1)
-    if len(shape) > 1 or not suits(shape[0]):
+    # Odd radices round a bright background more than the library does.
+    if len(shape) > 1 or not suits(shape[0]) or shape[0].bit_count() > 1:
         return across, across.numel(), None
     roots = phase(
         torch.cat([count_to(half, like) * 2 / half, count_to(half + 1, like) / half + 0.5])

@@ -1,0 +1,169 @@
+"""Noise in a picture that is not white: it grows with the brightness, or neighbours share it.
+
+Cross-validation takes both kinds for signal. They are read from the DCTs of the picture's flat
+blocks instead (after Ponomarenko et al., 2007, and Foi et al., 2008). Neither reading depends on
+the picture's offset or units.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, pad
+
+from torchtv._tensors import divide, white_noise
+
+_BLOCK = 8
+_FEWEST_BLOCKS = 36  # fewer cannot tell one model from another
+_MOST_PIXELS = 2**20  # of a sample; more only cost time
+#: The variance at the darkest block over its rise to the brightest.
+_FLOORS = (2.0, 1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.015, 0.007)
+_OUTLIER = 2.0  # standard deviations, beyond which a block is taken to hold texture
+_EVIDENCE = 0.3  # in mean squared deviations, of which chance moves a few hundredths
+_FINE_STEPS = 0.1  # of the mean difference between neighbours; finer steps seldom tie
+_MOST_TIES = 0.7  # reached at 0.2 photons a pixel; a drawing has more
+_FLAT_SHARE = 0.15  # of the blocks
+_BINNINGS = 1, 2, 4
+#: From one binning to the next, the root of the density of white noise stays, and a scene's doubles.
+_WHITE, _SCENE = 1.5, 2.0
+#: Of the picture's variation. Less is the grain of a clean photograph, and grass and fur gave more.
+_LEAST_NOISE, _MOST_NOISE = 0.04, 0.5
+#: A factor and a power, fitted on four photographs at two scales under `benchmarks.real_noise`.
+_BLOTCHES = 1.35, 0.4
+
+
+class Variance(NamedTuple):
+    """1 + slope · (signal − centre) times the mean variance, down to `least` times it; per sample."""
+
+    slope: Tensor
+    centre: Tensor
+    least: Tensor
+
+    def relative(self, signal: Tensor) -> Tensor:
+        return (1 + self.slope * (signal - self.centre)).maximum(self.least)
+
+    def stabilised(self, f: Tensor) -> Tensor:
+        """The generalised Anscombe transform, with slope 1 at the mean variance."""
+        root = self.relative(f).sqrt()
+        beyond = (1 + self.slope * (f - self.centre) - self.least).clamp_max(0) / root
+        return torch.where(self.slope > 0, divide(2 * root + beyond, self.slope), f)
+
+
+def has_enough_blocks(planes: Tensor) -> bool:
+    down, across = (size // _BLOCK for size in planes.shape[-2:])
+    return min(down, across) >= _BINNINGS[-1] and planes.shape[1] * down * across >= _FEWEST_BLOCKS
+
+
+def middle_of(planes: Tensor) -> Tensor:
+    """Of pictures (N, planes, H, W), as much as the estimates need."""
+    planes = planes[:, :: max(1, planes.shape[1] // 16)]
+    shrink = min(1.0, math.sqrt(_MOST_PIXELS / planes[0].numel()))
+    for axis in (-2, -1):
+        size = planes.shape[axis]
+        planes = planes.narrow(axis, round(size * (1 - shrink) / 2), int(size * shrink))
+    return planes
+
+
+def _blocks(planes: Tensor, step: int) -> Tensor:
+    return planes.unfold(2, _BLOCK, step).unfold(3, _BLOCK, step).flatten(1, 3)
+
+
+def _powers(blocks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The squares of the orthonormal DCT, and each coefficient's two frequencies."""
+    k = torch.arange(_BLOCK, device=blocks.device).to(blocks.dtype)
+    basis = (k[:, None] * (k + 0.5) * (math.pi / _BLOCK)).cos()
+    basis = basis / basis.norm(dim=1, keepdim=True)
+    centred = blocks - blocks.mean((-2, -1), keepdim=True)
+    return (basis @ centred @ basis.mT).square(), k[:, None], k
+
+
+def _mean_over(powers: Tensor, band: Tensor) -> Tensor:
+    return (powers * band).sum((-2, -1)) / band.sum()
+
+
+def _top(planes: Tensor) -> Tensor:
+    return planes == planes.amax((1, 2, 3), keepdim=True)
+
+
+def _clipped(planes: Tensor, at_limit: Tensor, binning: int, step: int) -> Tensor:
+    """The blocks in which more than a few pixels are at a limit."""
+    return avg_pool2d(at_limit.to(planes.dtype), _BLOCK * binning, step * binning).flatten(1) > 0.05
+
+
+def affine_variance(planes: Tensor) -> Variance:
+    """The line that most blocks' variances lie on, if it fits more of them than a constant does."""
+    blocks = _blocks(planes, _BLOCK)
+    powers, down, across = _powers(blocks)
+    fine = down + across >= _BLOCK - 2
+    means, variances = blocks.mean((-2, -1)), _mean_over(powers, fine)
+    white = _mean_over(powers, ~fine & (down + across > 1)) < _OUTLIER * variances
+    used = white & ~_clipped(planes, _top(planes), 1, _BLOCK)
+    low = means.masked_fill(~used, math.inf).amin(1, keepdim=True).nan_to_num(0, 0)
+    span = means.masked_fill(~used, -math.inf).amax(1, keepdim=True).nan_to_num(0, 0, 0) - low
+    places = divide(means - low, span).clamp(0, 1)
+    shapes = torch.stack([torch.ones_like(places), *(places + floor for floor in _FLOORS)])
+    # The logarithm of a mean of n squares has a variance of 2/n.
+    scores = (variances / shapes).log().masked_fill(~used, math.nan) * (fine.sum() / 2).sqrt()
+    level = scores.nanquantile(0.3, -1, keepdim=True)
+    for _ in range(4):  # mean shift, to the densest level
+        level = scores.where((scores - level).abs() < _OUTLIER, math.nan).nanmean(-1, keepdim=True)
+    # Texture can only add variance, so a block below the line counts against it for more.
+    costs = (
+        (scores - level).clamp(-2 * _OUTLIER, _OUTLIER).square().nanmean(-1).nan_to_num(math.inf)
+    )
+    cost, best = costs[1:].min(0)
+    found = (cost < costs[0] - _EVIDENCE) & (used.sum(1) >= _FEWEST_BLOCKS)
+    floors = torch.stack([means.new_full((), floor) for floor in _FLOORS])
+    floor, centre = floors[best][:, None], means.mean(1, keepdim=True)
+    typical = floor + divide(centre - low, span).clamp(0, 1)
+    parts = divide(found[:, None].to(means), span * typical), centre, floor / typical
+    return Variance(*(x[..., None, None] for x in parts))
+
+
+def flat_noise(planes: Tensor, in_colour: bool) -> tuple[Tensor, Tensor]:
+    """σ per sample if the flat blocks hold white noise, and if they hold correlated noise; else 0.
+
+    The second is that of white noise as strong at low frequencies, which decide how hard TV must
+    smooth. A texture looks like it, but makes up much of its picture's variation, and has little
+    colour.
+    """
+    fine, middle = (_flat_density(planes, binning) for binning in _BINNINGS[:2])
+    variation = planes.var((2, 3)).mean(1).sqrt()
+    level = middle * (middle < _MOST_NOISE * variation)
+    if in_colour:
+        chroma = (planes - planes.mean(1, keepdim=True)) * math.sqrt(3 / 2)
+        tint, blotches = (_flat_density(chroma, binning) for binning in _BINNINGS[1:])
+        # The more of the coarse variation is blotches of colour, the smoother is the scene.
+        share = divide(blotches, _flat_density(planes, _BINNINGS[2])).clamp_max(1)
+        is_noise = (blotches < _SCENE * tint) & (tint > _LEAST_NOISE * variation)
+        by_colour = _BLOTCHES[0] * blotches * share ** _BLOTCHES[1]
+        level = torch.where(is_noise, by_colour.maximum(level / _WHITE), level)
+    shared = (middle > _SCENE * fine) & (level > _LEAST_NOISE * variation)
+    return fine * (middle <= _WHITE * fine), level * shared
+
+
+def _flat_density(planes: Tensor, binning: int) -> Tensor:
+    """Half the coefficients pick the flat blocks and the others measure, so picking adds no bias."""
+    step = _BLOCK if binning == 1 else _BLOCK // 2
+    powers, down, across = _powers(_blocks(avg_pool2d(planes, binning) * binning, step))
+    order, odd = down + across, (down + across) % 2 == 1
+    band = order >= _BLOCK if binning == 1 else (order >= 2) & (order < _BLOCK - 2)
+    roughness = _mean_over(powers, odd & (order > 1))
+    unused = (roughness == 0) | _clipped(planes, _top(planes) | _top(-planes), binning, step)
+    count = math.ceil(_FLAT_SHARE * roughness.shape[1])
+    flattest = roughness.masked_fill(unused, math.inf).topk(count, largest=False).indices
+    measured = _mean_over(powers, band & ~odd).masked_fill(unused, math.nan).gather(1, flattest)
+    return measured.nanmedian(1).values.nan_to_num(0).sqrt()
+
+
+def dithered(planes: Tensor) -> Tensor:
+    """Low counts spread over their steps: equal neighbours would pass for a noise-free region."""
+    steps = planes.diff().abs()
+    ties = (steps == 0).to(planes.dtype)
+    quantum = steps.masked_fill(steps == 0, math.inf).amin((1, 2, 3), keepdim=True)
+    coarse = quantum > _FINE_STEPS * steps.mean((1, 2, 3), keepdim=True)
+    noisy = ties.mean((1, 2, 3), keepdim=True) < _MOST_TIES
+    blank = avg_pool2d(pad(ties, (0, 1), value=1.0), 5, 1, 2, count_include_pad=False) == 1
+    uniform = torch.erf(white_noise(planes.shape[1:], planes) / math.sqrt(2)) / 2
+    return torch.where(coarse & noisy & ~blank, planes + quantum * uniform, planes)
