@@ -1,4 +1,4 @@
-"""The problems of the race."""
+"""The problems on which the libraries are timed."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

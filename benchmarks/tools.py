@@ -1,4 +1,4 @@
-"""The race against BART and scikit-image, which can be stopped only by a count of iterations."""
+"""The timing of BART and scikit-image, which can be stopped only by a count of iterations."""
 
 import functools
 import os

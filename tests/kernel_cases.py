@@ -20,7 +20,9 @@ MODELS = {  # planes, axes, isotropic, coupled
 
 def with_gradients(results, inputs):
     inputs = [x for x in inputs if x is not None]
-    return *results, *torch.autograd.grad(results, inputs, [x.detach().cos() for x in results])
+    # The cosine of a large value would magnify its rounding.
+    seeds = [(x / x.abs().max().clamp_min(1)).detach().cos() for x in results]
+    return *results, *torch.autograd.grad(results, inputs, seeds)
 
 
 def stencils(model, size, neumann, weighted, **like):

@@ -30,6 +30,9 @@ MODULES = [
     "torchtv",
     *(found.name for found in pkgutil.walk_packages(torchtv.__path__, "torchtv.")),
 ]
+SPACES = {"operators": operators, "functional": torchtv.functional}
+PUBLIC = [name for name in torchtv.__all__ if name not in SPACES]
+PUBLIC += [f"{space}.{name}" for space, module in SPACES.items() for name in module.__all__]
 LAYERS = {
     "kernels": 0,
     "functional": 1,
@@ -61,15 +64,13 @@ def test_docstring_examples(cli):
 
 
 def test_every_public_name_has_an_example():
-    public = [getattr(torchtv, name) for name in torchtv.__all__ if name != "operators"]
-    public += [getattr(operators, name) for name in operators.__all__]
+    public = [operator.attrgetter(name)(torchtv) for name in PUBLIC]
     assert [item for item in public if ">>>" not in (item.__doc__ or "")] == []
 
 
 def test_the_reference_has_every_public_name_and_option():
     listed = re.findall(r":: torchtv\.(\S+)", (ROOT / "docs/reference.md").read_text("utf-8"))
-    public = [name for name in torchtv.__all__ if name != "operators"]
-    assert sorted(listed) == sorted(public + [f"operators.{name}" for name in operators.__all__])
+    assert sorted(listed) == sorted(PUBLIC)
     for name in set(listed) - {"ConvergenceWarning", "DivergenceError"}:
         arguments = inspect.signature(operator.attrgetter(name)(torchtv)).parameters
         assert all(x.kind != x.VAR_KEYWORD for x in arguments.values()), name

@@ -1,4 +1,4 @@
-"""Checks of the GPU's path, each for a process of its own: `python triton_checks.py NAME DEVICE`."""
+"""Checks of the GPU's path, each in its own process: `python triton_checks.py NAME DEVICE`."""
 
 import collections
 import re
@@ -196,7 +196,7 @@ def compiles(device, target="sm_80"):
     for name, rows in usage.items():
         registers, spills = zip(*rows)
         print(
-            f"{target} {name}: {min(registers)} to {max(registers)} registers, {max(spills)} spilled"
+            f"{target} {name}: {min(registers)} to {max(registers)} registers, {max(spills)} spills"
         )
         assert not max(spills), name
 

@@ -17,7 +17,8 @@ _local = threading.local()
 @contextlib.contextmanager
 def one_wait() -> Iterator[None]:
     """Within this, what `report_if` is asked of a device is read in one go, at the end."""
-    outer, pending = getattr(_local, "pending", None), []
+    outer = getattr(_local, "pending", None)
+    pending: list[Any] = []
     _local.pending = pending
     try:
         yield

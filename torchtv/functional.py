@@ -1,6 +1,6 @@
 """The primitives of the paper's methods, for building your own.
 
-Each takes real or complex tensors with any leading dimensions, and is differentiable twice. The last
+Each takes real or complex tensors of any batch shape, and is differentiable twice. The last
 `ndim` dimensions are the image's. A field of differences has its axes just before them.
 """
 

@@ -95,7 +95,7 @@ def ssim(u: Tensor, reference: Tensor, *, peak: float = 1.0, ndim: int = 2) -> T
     dims, size = tuple(range(-ndim, 0)), len(_WINDOW)
     if min(x.shape[-ndim:]) < size:
         raise ValueError(
-            f"ssim needs at least {size} pixels along each of the last {ndim} dimensions, got shape "
+            f"ssim needs at least {size} pixels along each of the last {ndim} axes, got shape "
             f"{tuple(x.shape)}; put any colours first"
         )
     level = y.detach().mean(dims, keepdim=True)  # taken off, so that the variances do not cancel

@@ -23,18 +23,20 @@ _OUTLIER = 2.0  # standard deviations, beyond which a block is taken to hold tex
 _EVIDENCE = 0.3  # in mean squared deviations, of which chance moves a few hundredths
 _FINE_STEPS = 0.1  # of the mean difference between neighbours; finer steps seldom tie
 _MOST_TIES = 0.7  # reached at 0.2 photons a pixel; a drawing has more
+_LEAST_SIDE = 128  # a smaller picture seldom has flat regions that are several blocks wide
 _FLAT_SHARE = 0.15  # of the blocks
 _BINNINGS = 1, 2, 4
-#: From one binning to the next, the root of the density of white noise stays, and a scene's doubles.
+#: With each binning, white noise keeps its root density, and a scene doubles its own.
 _WHITE, _SCENE = 1.5, 2.0
-#: Of the picture's variation. Less is the grain of a clean photograph, and grass and fur gave more.
-_LEAST_NOISE, _MOST_NOISE = 0.04, 0.5
+#: Of the picture's variation. Less than the first is a clean photograph's grain. Removing the second
+#: by mistake still leaves about 40 dB. Grass and fur gave more than the third.
+_LEAST_NOISE, _FAINT_NOISE, _MOST_NOISE = 0.04, 0.11, 0.5
 #: A factor and a power, fitted on four photographs at two scales under `benchmarks.real_noise`.
 _BLOTCHES = 1.35, 0.4
 
 
 class Variance(NamedTuple):
-    """1 + slope · (signal − centre) times the mean variance, down to `least` times it; per sample."""
+    """Over its mean: 1 + slope · (signal − centre), but at least `least`; per sample."""
 
     slope: Tensor
     centre: Tensor
@@ -121,30 +123,38 @@ def affine_variance(planes: Tensor) -> Variance:
     return Variance(*(x[..., None, None] for x in parts))
 
 
-def flat_noise(planes: Tensor, in_colour: bool) -> tuple[Tensor, Tensor]:
-    """σ per sample if the flat blocks hold white noise, and if they hold correlated noise; else 0.
-
-    The second is that of white noise as strong at low frequencies, which decide how hard TV must
-    smooth. A texture looks like it, but makes up much of its picture's variation, and has little
-    colour.
-    """
+def white_noise_level(planes: Tensor) -> Tensor:
+    """σ per sample, if the flat blocks hold white noise; else 0."""
     fine, middle = (_flat_density(planes, binning) for binning in _BINNINGS[:2])
+    return fine * (middle <= _WHITE * fine)
+
+
+def correlated_level(planes: Tensor, in_colour: bool) -> Tensor:
+    """The σ of white noise that is as strong at low frequencies, if neighbours share noise; else 0.
+
+    Low frequencies decide how hard TV must smooth. A texture looks like such noise, so that must
+    be faint, or level off towards low frequencies, or be coloured.
+    """
+    if min(planes.shape[-2:]) < _LEAST_SIDE:
+        return planes.new_zeros(len(planes))
+    fine, middle, coarse = (_flat_density(planes, binning) for binning in _BINNINGS)
     variation = planes.var((2, 3)).mean(1).sqrt()
-    level = middle * (middle < _MOST_NOISE * variation)
+    most = torch.where(coarse < _WHITE * middle, _MOST_NOISE, _FAINT_NOISE)
+    level = middle * (middle < most * variation)
     if in_colour:
         chroma = (planes - planes.mean(1, keepdim=True)) * math.sqrt(3 / 2)
         tint, blotches = (_flat_density(chroma, binning) for binning in _BINNINGS[1:])
         # The more of the coarse variation is blotches of colour, the smoother is the scene.
-        share = divide(blotches, _flat_density(planes, _BINNINGS[2])).clamp_max(1)
+        share = divide(blotches, coarse).clamp_max(1)
         is_noise = (blotches < _SCENE * tint) & (tint > _LEAST_NOISE * variation)
         by_colour = _BLOTCHES[0] * blotches * share ** _BLOTCHES[1]
         level = torch.where(is_noise, by_colour.maximum(level / _WHITE), level)
     shared = (middle > _SCENE * fine) & (level > _LEAST_NOISE * variation)
-    return fine * (middle <= _WHITE * fine), level * shared
+    return level * shared
 
 
 def _flat_density(planes: Tensor, binning: int) -> Tensor:
-    """Half the coefficients pick the flat blocks and the others measure, so picking adds no bias."""
+    """Half the coefficients pick the flat blocks and the others measure, which avoids a bias."""
     step = _BLOCK if binning == 1 else _BLOCK // 2
     powers, down, across = _powers(_blocks(avg_pool2d(planes, binning) * binning, step))
     order, odd = down + across, (down + across) % 2 == 1

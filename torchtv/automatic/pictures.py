@@ -50,18 +50,20 @@ def choose_for_picture(problem: Problem, effort: Effort) -> Choice:
         planes = _planes(problem).detach()
         variance = picture_noise.affine_variance(picture_noise.middle_of(planes))
         even = variance.stabilised(picture_noise.dithered(planes))
-        levels = picture_noise.flat_noise(
-            picture_noise.middle_of(even), layout.channels == 3 == even.shape[1]
-        )
-        white, correlated = (x.view(layout.scalar_shape) for x in levels)
+        in_colour = layout.channels == 3 == planes.shape[1]
+        white = picture_noise.white_noise_level(picture_noise.middle_of(even))
+        correlated = picture_noise.correlated_level(picture_noise.middle_of(planes), in_colour)
+        white, correlated = white.view(layout.scalar_shape), correlated.view(layout.scalar_shape)
         white = white * (white > 2 * unit)  # what is fainter is rounding
         f, relative = even.reshape(problem.f.shape), correlated / unit
     evened = problem.replace(f=f, data=DataTerm(problem.A, Squares(f, None)))
     sharp = isinstance(problem.A.operator, Identity)  # cross-validation sees past a blur unaided
     sigma, mu = cross_validate(evened, effort, white if sharp else None)
-    shared = correlated > sigma
+    shared = (correlated > sigma) & sharp  # a blurred scene would pass for correlated noise
     sigma = torch.where(shared, relative * unit, sigma)
     mu = torch.where(shared, mu_for_noise(problem, _CORRELATED * sigma), mu)
+    # The line was fitted to the finest detail, which says little of correlated noise.
+    variance = variance._replace(slope=variance.slope * ~shared.view(-1, 1, 1, 1))
     growth = variance.slope.view(layout.scalar_shape) * sigma.detach().square()
     model = NoiseModel(growth.view(layout.batch), shared.view(layout.batch))
     if not sharp or (is_plain(growth) and not growth.any()):

@@ -31,7 +31,8 @@ def check(
     name = torch.cuda.get_device_name(where) if where.type == "cuda" else platform.machine()
     versions = ", ".join(f"{x} {_version(x)}" for x in ("torch", "triton", "numba"))
     echo(
-        f"torchtv {__version__}, {versions}, Python {platform.python_version()}, {platform.system()}"
+        f"torchtv {__version__}, {versions}, Python {platform.python_version()}, "
+        f"{platform.system()}"
     )
     echo(f"device: {where} ({name}), {torch.get_num_threads()} threads")
     if kind is None:

@@ -102,7 +102,8 @@ def ct(
             return binned((without_rings(read(index)) if rings else read(index))[kept])
 
         echo(
-            f"{len(chosen)} slices from {used} views of {typical.shape[1]} cells, centre {center:.2f}"
+            f"{len(chosen)} slices from {used} views of {typical.shape[1]} cells, "
+            f"centre {center:.2f}"
             + (f", {beam or 'fan'} beam" if lengths else "")
             + (", rings suppressed" if rings else "")
         )

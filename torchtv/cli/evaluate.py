@@ -3,7 +3,7 @@
 import csv
 from pathlib import Path
 from statistics import fmean
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option, echo
 
@@ -45,13 +45,14 @@ def evaluate(
     methods = {}
     for name in method or ("tv", "iadm", "tvnet"):
         is_model = name in SHIPPED or Path(name).is_file() or name.endswith(".safetensors")
-        methods[name] = choose_method(*((name, None) if is_model else (None, name)), {})
+        methods[name] = choose_method(name, None, {}) if is_model else choose_method(None, name, {})
     paths, picture = listing(folder, IMAGE_SUFFIXES), output.with_suffix(".png")
     for path in paths:
         mark_as_input(path)
     for path in (output, picture):
         check_not_an_input(path)
-    where, rows, panels = choose_device(device), [], {}
+    where, rows = choose_device(device), []
+    panels: dict[str, Any] = {}
     for path, image in zip(paths, GreyImages(paths)):
         x = image.to(where)
         A = simulated_operator(operator, x, ratio, seed).to(where)

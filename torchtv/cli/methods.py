@@ -54,7 +54,7 @@ def named_regularizer(text: str, **style: Any) -> Regularizer:
 def _regularizer(name: str, width: float, style: dict[str, Any]) -> Regularizer:
     check_choice(name, "each term of --regularizer", ("tv", "huber", "wavelets", "tgv", "prior"))
     if name in ("tv", "huber"):
-        return TV(**style, **({"huber": width} if width else {}))
+        return TV(**style, huber=width) if width else TV(**style)
     if not style.get("isotropic", True) or len(set(style.get("axis_weights") or ())) > 1:
         raise ValueError(f"{name} has no anisotropic form, and needs voxels that are cubes; use tv")
     boundary = style.get("boundary", "periodic")

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from torchtv.operators.base import Operator
 
 #: From the picture and its number of axes to the data, its operator and the image's place.
-Pose = Callable[["Tensor", int], tuple["Tensor", "Operator", list[slice]]]
+Pose = Callable[["Tensor", int], tuple["Tensor", "Operator", Any]]
 Photograph = Annotated[str, Argument(help="A PNG, JPEG, TIFF, .npy or .mat picture or stack.")]
 ChannelAxis = Annotated[int | None, Option(help="In an array, the axis of the colours.")]
 Volume = Annotated[
@@ -55,8 +55,8 @@ def denoise(
     """Remove noise from a photograph."""
     from torchtv.operators import Identity
 
-    def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", list[slice]]:
-        return y, Identity(y.shape[-ndim:]), []
+    def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", Any]:
+        return y, Identity(y.shape[-ndim:]), ...
 
     _restore(
         pose,
@@ -106,7 +106,7 @@ def deblur(
     if not psf.sum() > 0:
         raise ValueError(f"{kernel}: the kernel's sum must be positive; check it and --dark")
 
-    def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", list[slice]]:
+    def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", Any]:
         y, unit = binned(y - level, binning), (psf / psf.sum()).to(y.device)
         return y, *blur_of(unit[None] if unit.ndim < ndim else unit, y.shape[-ndim:])
 
@@ -148,8 +148,8 @@ def inpaint(
         raise ValueError("give --known or --holes, and not both")
     good = read_mask(mask) ^ (holes is not None)
 
-    def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", list[slice]]:
-        return y, mask_of(good.to(y.device), y.shape, ndim), []
+    def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", Any]:
+        return y, mask_of(good.to(y.device), y.shape, ndim), ...
 
     _restore(
         pose,
@@ -202,7 +202,7 @@ def _restore(
         echo(", ".join(findings))
     if outcome.noise == 0 and options["noise"] is None:
         echo("no noise was found, so none is removed; --noise SIGMA overrules that")
-    result = Picture(outcome.image[..., *inside].transpose(*swap), colour)
+    result = Picture(outcome.image[inside].transpose(*swap), colour)
     alpha = source.alpha
     if alpha is not None and alpha.shape[-2:] != result.pixels.shape[-2:]:
         from torchtv.instruments.lensless import binned

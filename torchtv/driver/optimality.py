@@ -69,7 +69,8 @@ class Optimality(StoppingRule):
     def change(self, old: State, new: State, settings: Settings, iteration: int) -> Tensor:
         problem, A = self.problem, self.problem.A
         x, lam, step, tau, condition = self.residuals(problem, old, new, settings)
-        step = step if A.plane_coverage is A.coverage else step * A.plane_coverage
+        if A.plane_coverage is not None and A.plane_coverage is not A.coverage:
+            step = step * A.plane_coverage
         means = problem.prior.survey(x, lam, step, problem.units.contrast, A.coverage)
         host = suits_host(tau)
         roots, lengths, gaps, fourths, tau, condition = to_numbers(host, *means, tau, condition)

@@ -41,7 +41,7 @@ class Checkpoint(NamedTuple):
 
 
 def save(net: nn.Module, path: PathLike) -> None:
-    """Write a `TVNet`, `Unrolled`, `Implicit`, `PlugAndPlay`, solver or regulariser, with its settings.
+    """Write one of torchtv's networks, solvers or regularisers, with its settings.
 
     The write is atomic, and later releases will open the file.
 

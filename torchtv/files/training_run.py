@@ -82,7 +82,8 @@ def split_examples(folder: Path, validation: float, crop: int) -> tuple[Any, Any
         return split_images(folder, validation, crop)
     for path in paths:
         read_measurements(path)
-    return tuple(map(MeasurementFiles, _split(folder, paths, validation)))
+    training, held_out = _split(folder, paths, validation)
+    return MeasurementFiles(training), MeasurementFiles(held_out)
 
 
 def _split(folder: Path, paths: list[Path], validation: float) -> tuple[list[Path], list[Path]]:

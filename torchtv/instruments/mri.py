@@ -111,7 +111,7 @@ def reconstruct_readouts(
 def _solved(
     f: Tensor, A: Operator, maps: Tensor | None, sampled: float, method: Method
 ) -> tuple[Tensor, Findings]:
-    image, noise, mu = method.solve(f, A)
+    image, noise, mu, _ = method.solve(f, A)
     ndim = len(A.shape)
     # Outside the maps nothing is measured, and TV would only smear the object's edge outwards.
     image = image if maps is None else image * (maps != 0).any(-ndim - 1)

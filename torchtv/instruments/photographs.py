@@ -84,22 +84,22 @@ def deblur(
     if (weight := options.get("weight")) is not None:
         weight = as_float(weight, "weight")
         if weight.shape[-axes.ndim :] == shape:  # it goes on beyond the border as it ends
-            for axis, part in enumerate(inside, start=-axes.ndim):
+            for axis, part in enumerate(inside[1:], start=-axes.ndim):
                 places = torch.arange(A.shape[axis], device=weight.device) - part.start
                 weight = weight.index_select(axis, places.clamp(0, shape[axis] - 1))
             options["weight"] = weight
-    return axes.restored(reconstruct(y, A, mu=mu, noise=noise, **options)[..., *inside])
+    return axes.restored(reconstruct(y, A, mu=mu, noise=noise, **options)[inside])
 
 
-def blur_of(kernel: Tensor, shape: Sequence[int]) -> tuple[Operator, list[slice]]:
-    """From the whole scene that lights a picture of this shape; and the picture's place in it."""
+def blur_of(kernel: Tensor, shape: Sequence[int]) -> tuple[Operator, Any]:
+    """From the whole scene that lights a picture of this shape; and the picture's index in it."""
     if kernel.ndim < len(shape):
         raise ValueError(
-            f"kernel must have shape (..., {'d, ' * (len(shape) - 2)}h, w), got {tuple(kernel.shape)}"
+            f"kernel must have at least {len(shape)} axes (..., h, w), got {tuple(kernel.shape)}"
         )
     pairs = list(zip(shape, kernel.shape[-len(shape) :]))
     A = Blur(kernel, tuple(n + k - 1 for n, k in pairs), "valid")
-    return A, [slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in pairs]
+    return A, (..., *(slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in pairs))
 
 
 @with_options_of(reconstruct)

@@ -24,12 +24,13 @@ def is_full_turn(angles: Tensor) -> bool:
 
 
 def rotation_centre(sinogram: Tensor, angles: Tensor, parallel: bool = True) -> float:
-    """From the views' centres of mass, or, if the object leaves the detector, from opposite views."""
+    """From the views' centres of mass, or from opposite views if the object is cut off."""
     sinogram, angles = sinogram.double(), angles.double()
     if not parallel and gaps(angles)[-1] > 1.1 * math.pi:  # too short an arc to tell
         return (sinogram.shape[1] - 1) / 2
     if not parallel and is_full_turn(angles):  # the mean of all views is symmetric
-        return _mirror_line(*[sinogram.mean(0, keepdim=True)] * 2, 0.5)
+        mean = sinogram.mean(0, keepdim=True)
+        return _mirror_line(mean, mean, 0.5)
     if is_truncated(sinogram):
         if parallel and (pair := _opposite_views(sinogram, angles)) is not None:
             return _mirror_line(*pair, _LEAST_OVERLAP[0] if is_full_turn(angles) else 0.5)
@@ -64,7 +65,7 @@ def _opposite_views(sinogram: Tensor, angles: Tensor) -> tuple[Tensor, Tensor] |
 
 
 def _mirror_line(views: Tensor, opposite: Tensor, least_share: float) -> float:
-    """About which `opposite` mirrors `views`: where their difference varies least, for their size."""
+    """About which `opposite` mirrors `views`: where their relative difference is least."""
     cells, mirrored = views.shape[1], opposite.flip(1)
     reach = max(cells - max(round(least_share * cells), _LEAST_OVERLAP[1]), 1)
 

@@ -49,7 +49,7 @@ def typical_slice(sinogram: Callable[[int], Tensor], count: int, chosen: int) ->
 def scan_mu(sinogram: Tensor, kept: Tensor, A: Operator, **model: Any) -> float:
     """μ for the `kept` views of a slice: the smaller of cross-validation's and of their totals'.
 
-    Every parallel view sees the same mass, so its changes count drift and beam hardening as well as noise.
+    Parallel views see one mass, so its changes count drift and beam hardening as well as noise.
     Few views predict each other too badly to show those.
     """
     levels: list[float | None] = [None]

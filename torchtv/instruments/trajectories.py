@@ -74,7 +74,7 @@ def _units(reach: float) -> str:
 
 
 def _field_of_view(trajectory: Tensor) -> float:
-    """In pixels: one over the distance between a spiral's turns, or else over the readout's step."""
+    """In pixels: one over the gap between a spiral's turns, or else over the readout's step."""
     k = torch.view_as_complex(trajectory.contiguous())
     axes = [axis for axis, size in enumerate(k.shape) if size > 1]
     step = min(float(k.diff(dim=axis).abs().median()) for axis in axes)

@@ -1,7 +1,7 @@
 """The one place that chooses among a formula, its CPU kernel and its Triton kernel.
 
 Kernels come in families, one to a file. A family's twins are the functions of the same names in the
-file of the same name in `cpu/` or `triton/`. Before its first use on a device, a family runs a small
+file of the same name in `cpu/` or `triton/`. At its first use on a device, a family runs a small
 example both ways. If it cannot be built or disagrees, the formulas take over, with one warning.
 """
 

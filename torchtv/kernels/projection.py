@@ -1,6 +1,6 @@
 """Line integrals along parallel, fan and cone beams by Joseph's method, and their exact adjoint.
 
-A ray runs more nearly down or across a slice, and so crosses every row or every column: the *lines*.
+A ray runs more nearly down or across a slice, so it crosses every row or column: the *lines*.
 On each it interpolates linearly, and in a cone between two slices as well. Volumes are
 (N, D, H, W) and sinograms (N, views, rows, cells); for single slices, D and rows are 1.
 """
@@ -108,7 +108,7 @@ def back_project(beams: Beams, f: Tensor, views: Tensor, paths: Tensor) -> Tenso
 
 
 def _corners(beams: Beams, paths: Tensor, samples: int) -> Iterator[list[tuple[Tensor, Tensor]]]:
-    """For some views at a time, the padded voxels and weights: (scans, views, rows, cells, lines)."""
+    """A few views at a time, padded voxels and weights: (scans, views, rows, cells, lines)."""
     depth, height, width = beams.shape
     lines = torch.arange(max(height, width), device=paths.device)
     heights = (torch.arange(beams.rows, device=paths.device) - beams.rows // 2)[:, None, None]

@@ -30,5 +30,5 @@ def apply_mask(x: Tensor, mask: Tensor) -> Tensor:
 
 @family.primitive
 def coil_sum(x: Tensor, factors: Tensor, ndim: int) -> Tensor:
-    """Σ factors · x over the dimension before the last `ndim`; x may be overwritten unless tracked."""
+    """Σ factors · x over the axis before the last `ndim`; x may be overwritten unless tracked."""
     return (x * factors if x.requires_grad else times(x, factors)).sum(-ndim - 1)

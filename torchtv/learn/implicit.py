@@ -35,8 +35,8 @@ class Implicit(nn.Module):
     At a fixed point s = T(s, θ) of the solver's step, a loss with gradient g has
     ∂L/∂θ = (∂T/∂θ)ᵀv, where v = g + (∂T/∂s)ᵀv. The backward pass solves that by Anderson's method,
     with the solver's `tol` and `max_iter`. θ is whatever requires a gradient: `f`, `mu`, the
-    weights, and the parameters of the operator and the regulariser. There are no second derivatives.
-    `layer(f, A)` maps `(..., m)` to `(..., H, W)`.
+    weights, and the parameters of the operator and the regulariser. There are no second
+    derivatives. `layer(f, A)` maps `(..., m)` to `(..., H, W)`.
 
     >>> A = operators.PartialDCT((16, 16), ratio=0.5)
     >>> x, mu = torchtv.phantom(16), torch.tensor(30.0, requires_grad=True)

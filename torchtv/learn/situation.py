@@ -1,4 +1,4 @@
-"""What an automatic `Unrolled` reads from its data: the units, the noise and the kind of operator."""
+"""What an automatic `Unrolled` reads from its data: units, noise and the kind of operator."""
 
 import torch
 from torch import Tensor

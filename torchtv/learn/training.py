@@ -118,7 +118,10 @@ class Trainer:
         rest = [p for p in net.parameters() if not any(p is bank for bank in self.banks)]
         matrices = [p for p in rest if p.ndim == 2 and min(p.shape) > 1]
         others = [p for p in rest if p.ndim != 2 or min(p.shape) == 1]
-        groups = [{"params": others}, {"params": self.banks, "share": _FILTER_RATE}]
+        groups: list[dict[str, Any]] = [
+            {"params": others},
+            {"params": self.banks, "share": _FILTER_RATE},
+        ]
         self.optimizers: list[torch.optim.Optimizer] = [
             torch.optim.Adam([x for x in groups if x["params"]], betas=(0.9, 0.99), foreach=True)
         ]

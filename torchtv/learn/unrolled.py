@@ -196,8 +196,8 @@ class Unrolled(nn.Module):
             return None
         if mu is not None or not problem.data.is_plain:
             raise ValueError(
-                "an automatic network sets mu itself and ends with a least-squares step; pass noise "
-                "in place of mu, and no data_weight or other fidelity"
+                "an automatic network sets mu itself and ends with a least-squares step; pass "
+                "noise in place of mu, and no data_weight or other fidelity"
             )
         return situation.signs(problem, noise_level(least_squares_tv(problem), noise))
 

@@ -75,7 +75,8 @@ def checked_inputs(
         check_finite(
             f,
             "f",
-            "; to leave entries out, pass a NumPy masked array, use a Mask or give them a data_weight of 0",
+            "; to leave entries out, pass a NumPy masked array, use a Mask "
+            "or give them a data_weight of 0",
         )
     image = operator.image_like(f)
     if image.numel() and not f.is_complex() and operator.flat_response(image).is_complex():

@@ -77,8 +77,10 @@ class SparsePrior(BankPrior):
             return x.movedim(0, 2).reshape(len(u), -1, u[0, 0].numel())
 
         target = None if target is None else rows(target)[None]
-        betas = [None if x is None else x.reshape(-1, 1, 1) for x in (old_beta, beta)]
-        new = w_step(ENTRIES, rows(self.L(u)), target, *betas, radius, relaxation)
+        old: Any = None if old_beta is None else old_beta.reshape(-1, 1, 1)
+        new = w_step(
+            ENTRIES, rows(self.L(u)), target, old, beta.reshape(-1, 1, 1), radius, relaxation
+        )
         return new.view(*u.shape[:2], -1, *self.shape).movedim(2, 0)
 
     def prepare(self) -> None:

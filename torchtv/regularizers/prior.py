@@ -70,7 +70,7 @@ class Prior:
         beta: Tensor,
         relaxation: float = 1.0,
     ) -> Tensor:
-        """The next target w − λ/β, for λ = old_beta · (Lu − target) and w = shrink(Lu + λ/β, 1/β)."""
+        """The next w − λ/β, for λ = old_beta · (Lu − target) and w = shrink(Lu + λ/β, 1/β)."""
         return splitting.next_target(self.shrink, self.L(u), target, old_beta, beta, relaxation)
 
     def u_step(self, target: Tensor, v: Tensor, shift: Tensor) -> Tensor:

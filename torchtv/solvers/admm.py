@@ -24,7 +24,7 @@ from torchtv.solvers.primal_dual import PrimalDualState, reflection
 __getattr__ = former_names(__name__)
 
 _REVIEW_EVERY = 5  # a review costs about half an iteration
-#: Over-relaxation (Eckstein, 1994). It amplifies the error of an inexact data step, which gets less.
+#: Over-relaxation (Eckstein, 1994). It amplifies an inexact data step's error, so that gets less.
 _RELAXATION = {"exact": 1.8, "inexact": 1.5}
 
 
@@ -218,10 +218,10 @@ def _residuals(problem: Problem, old: Iterates, new: Iterates, settings: Setting
     u, old_u = prior.image(new.x), prior.image(old.x)
     apart, ratio = torch.zeros_like(new.beta), old.penalty / new.penalty
     for before, after in zip(old[4:6], new[4:6]):
-        if after is not None:
+        if before is not None and after is not None:
             apart = apart + length(u - after - ratio * (old_u - before))
     for before, after, factor in zip(old[7:10], new[7:10], (1 / root, *[root / new.penalty] * 2)):
-        if after is not None:
+        if before is not None and after is not None:
             apart = apart + length(after - before) * factor
     step = (u - old_u).abs() + apart / problem.layout.pixels**0.5
     lam = new.beta * (prior.L(new.x) - new.target)

@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def open_bart(path: Path) -> KSpace:
     axes = tuple(1 if k in (_SETS, _AVERAGES) else data.shape[k] for k in range(_SETS, 16))
 
     def read(index: int) -> np.ndarray:
-        place: list[int | slice] = [*[slice(None)] * _SETS, *np.unravel_index(index, axes, "F")]
+        place: list[Any] = [*[slice(None)] * _SETS, *np.unravel_index(index, axes, "F")]
         place[_SETS] = place[_AVERAGES] = slice(None)
         k = np.asarray(data[tuple(place)]).reshape(within, order="F")
         k = k.sum(-1) / (k != 0).sum(-1, dtype=np.float32).clip(1)  # each may sample other lines

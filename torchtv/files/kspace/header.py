@@ -31,9 +31,8 @@ class Encoding(NamedTuple):
         ndim = 3 if self.encoded.matrix[2] > 1 else 2
         kept, matrix = [], []
         for axis in range(ndim):
-            (n, mm), (wanted, wanted_mm) = (
-                [x[axis] for x in s] for s in (self.encoded, self.recon)
-            )
+            n, wanted = self.encoded.matrix[axis], self.recon.matrix[axis]
+            mm, wanted_mm = self.encoded.field_of_view[axis], self.recon.field_of_view[axis]
             inside = round(n * wanted_mm / mm) if mm and wanted_mm else min(n, wanted)
             kept.append(wanted if abs(inside - wanted) <= 1 else inside)  # millimetres are rounded
             matrix.append(wanted if mm and wanted_mm else kept[-1])

@@ -65,8 +65,8 @@ class Readouts:
                         self.path, f"has kspace_encode_step_{step} = {line}, outside its matrix"
                     )
                 place.append((line - centre + size // 2) % size)
-            where = (self._frequencies(head, kept, shape[0]), *place)
-            total[:, *where] += values
+            where: Any = (self._frequencies(head, kept, shape[0]), *place)
+            total[(slice(None), *where)] += values
             counts[where] += 1
         return total / counts.clip(1)
 

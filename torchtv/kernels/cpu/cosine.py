@@ -44,7 +44,7 @@ _LARGE = 2**22  # pixels
 class Tables(NamedTuple):
     """For n = height · width pixels. The slots are (blocks of frequencies across, height, ROW)."""
 
-    #: The pixel of each entry, (blocks of rows, width, LANES), and its inverse; the twiddle, halved,
+    #: Each entry's pixel, (blocks of rows, width, LANES), and its inverse; the twiddle, halved,
     #: (blocks of rows, width/2 + 1, ROW); the complex roots of unity for width/2 and for height, −i
     #: times those for width, and the shifts; the two lengths' stages, and where frequencies end up.
     arrays: Pinned
@@ -143,8 +143,8 @@ def _run(
     own = (tables.width + LARGEST_RADIX + 2) * ROW
     space = scratch(like, (threads if alone else 1) * shared + threads * own)
     _transform(
+        threads,
         *(
-            threads,
             space,
             pixels,
             slots,

@@ -1,4 +1,4 @@
-"""The projector for any beams. The volume is held twice, by rows and by columns, with depth last."""
+"""The projector. The volume is held twice, by rows and by columns, with depth last."""
 
 from typing import Any
 

@@ -62,7 +62,8 @@ def _readable(x: Tensor, like: Tensor) -> Tensor:
 @torch.library.custom_op(
     f"{__name__.partition('.')[0]}::launch",
     mutates_args=["outputs"],
-    schema="(str call, int programs, Tensor?[] inputs, Tensor(a!)[] outputs, Scalar[] numbers) -> ()",
+    schema="(str call, int programs, Tensor?[] inputs, Tensor(a!)[] outputs, Scalar[] numbers)"
+    " -> ()",
 )
 def _operation(call: str, programs: int, inputs: Any, outputs: Any, numbers: Any) -> None:
     module, name, places, constants = ast.literal_eval(call)

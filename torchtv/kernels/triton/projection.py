@@ -1,4 +1,4 @@
-"""The projector. Its adjoint gathers too: each voxel finds the rays that pass it, with their weights."""
+"""The projector. Its adjoint gathers too: each voxel finds the rays that pass it."""
 
 import math
 

@@ -106,7 +106,7 @@ def _step(
             moved = tl.load(lam + at, live, 0) + (ahead - u) * (STEP * FACTORS[axis]) / tau
             moved = tl.where(wraps & NEUMANN, 0, moved)
             squares += moved * moved
-            axes += ((at, moved),)
+            axes += ((at, moved),)  # type: ignore[assignment]
         kept = tl.minimum(radius * tl.rsqrt(tl.sum(squares, 0, keep_dims=True) + _TINY), 1)
         for k in tl.static_range(TOGETHER):
             tl.store(out + axes[k][0], axes[k][1] * kept, live)

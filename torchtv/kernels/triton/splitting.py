@@ -147,7 +147,7 @@ def _shrink(
             y = (Du + ratio * gap) * counted
             squares += (penalty * y) * (penalty * y)
             dots += penalty * y * g
-            axes += ((at, Du, gap, y, counted, g),)
+            axes += ((at, Du, gap, y, counted, g),)  # type: ignore[assignment]
         inverse = tl.rsqrt(tl.sum(squares, 0, keep_dims=True) + _TINY)
         kept = tl.minimum(radius * inverse, 1)
         if gradient is not None:

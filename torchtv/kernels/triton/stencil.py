@@ -1,4 +1,4 @@
-"""How the kernels see a grid: each program takes a block of pixels of the planes that share a norm."""
+"""The kernels' grid: each program takes a block of pixels of the planes that share a norm."""
 
 import math
 from typing import Any

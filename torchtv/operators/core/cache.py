@@ -79,7 +79,9 @@ def _is_usable(operator: Any, like: Tensor, kind: Hashable) -> bool:
 
 def _drop_stale(operator: Any, compare: bool) -> dict[Cache, bool]:
     """Check the caches of the operator and of its parts, with one wait for each device."""
-    usable, sums, pairs = {}, {}, []
+    usable = {}
+    sums: dict[int, Tensor] = {}
+    pairs: list[tuple[Tensor, Tensor]] = []
     for part in operator.modules():
         if not isinstance(cache := vars(part).get("_cache"), Cache):
             continue

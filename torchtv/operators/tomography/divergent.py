@@ -34,8 +34,8 @@ class Divergent(Scanner):
         radius = math.hypot(*(size // 2 + 1 for size in self.shape[-2:]))
         if self.source_distance <= radius:
             raise ValueError(
-                f"source_distance={self.source_distance:g} puts the source inside the object, whose "
-                f"corners are {radius:.1f} pixels from the axis; give the distance in pixels"
+                f"source_distance={self.source_distance:g} puts the source inside the object, "
+                f"whose corners are {radius:.1f} pixels from the axis; give the distance in pixels"
             )
 
     @property
@@ -146,10 +146,11 @@ class ConeBeam(Divergent):
     """`FanBeam` for volumes: `(..., D, H, W)` to `(..., angles, rows, columns)`.
 
     The axis runs along D, and the source circles in slice `D // 2`, which falls on row `rows // 2`.
-    Rows count in the same direction as slices. `detectors` is `(rows, columns)`, and cells are square.
+    Rows count the same way as slices. `detectors` is `(rows, columns)`, and cells are square.
 
     >>> angles = torch.arange(6) * torch.pi / 3
-    >>> A = operators.ConeBeam((8, 16, 16), angles, (12, 32), source_distance=40, detector_distance=20)
+    >>> distances = {"source_distance": 40, "detector_distance": 20}
+    >>> A = operators.ConeBeam((8, 16, 16), angles, (12, 32), **distances)
     >>> A(torch.ones(8, 16, 16)).shape
     torch.Size([6, 12, 32])
     """

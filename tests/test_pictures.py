@@ -1,0 +1,131 @@
+"""Real noise, colour axes, volumes, and what the picture commands keep."""
+
+import csv
+
+import imagecodecs
+import numpy as np
+import pytest
+import torch
+from reference import distance, photograph
+from scipy import ndimage
+from skimage import data, metrics
+from torch.testing import assert_close
+
+import torchtv
+from torchtv import operators as ops
+from torchtv.files.images import Picture, write_image
+
+CAMERA = torch.from_numpy(data.camera()[::4, ::4] / 255).float()
+
+
+def test_photon_noise_is_found_at_any_offset_and_scale():
+    y = torch.poisson(20 * CAMERA) / 20
+    found = torchtv.solve(y, ops.Identity(y.shape))
+    assert float(found.noise_model.growth) == pytest.approx(1 / 20, rel=0.4)
+    told = torchtv.denoise(y, noise=float((y - CAMERA).std()))
+    assert torchtv.psnr(torchtv.denoise(y), CAMERA) > torchtv.psnr(told, CAMERA)
+    assert distance((torchtv.denoise(7 * y + 3) - 3) / 7, torchtv.denoise(y)) < 0.02
+
+
+def test_correlated_noise_is_removed():
+    x = torch.from_numpy(data.rocket()[20:212, 100:292] / 255).float()
+    y = x + 0.06 * torch.from_numpy(ndimage.gaussian_filter(torch.randn_like(x), (0.8, 0.8, 0)))
+    assert distance(torchtv.denoise(y, channel_axis=-1), x) < 0.7 * distance(y, x)
+
+
+@pytest.mark.parametrize("name", ["camera", "grass", "gravel", "brick", "coins"])
+def test_a_clean_photograph_stays(name):
+    x = torch.from_numpy(getattr(data, name)()[100:300, 100:300] / 255).float()
+    assert torchtv.psnr(torchtv.denoise(x), x) > 40
+
+
+def test_channel_axis_and_spacing_are_the_models_that_they_stand_for():
+    y, known = torch.rand(9, 10, 3), torch.rand(9, 10) < 0.7
+    tv = torchtv.TV(boundary="neumann", channels="coupled")
+    for restore, more in (
+        (torchtv.denoise, ()),
+        (torchtv.inpaint, (known,)),
+        (torchtv.deblur, (torch.eye(2),)),
+    ):
+        expected = restore(y.movedim(-1, 0), *more, mu=9, tv=tv).movedim(0, -1)
+        assert_close(restore(y, *more, mu=9, channel_axis=-1), expected)
+    with pytest.raises(ValueError, match="channel_axis"):
+        torchtv.denoise(y[..., :1])
+    y, tv = torch.rand(5, 6, 7), torchtv.TV(boundary="neumann", axis_weights=(0.5, 1, 1))
+    expected = torchtv.reconstruct(y, ops.Identity(y.shape), mu=9, tv=tv)
+    assert_close(torchtv.denoise(y, mu=9, spacing=(4, 2, 2)), expected)
+
+
+def test_a_stack_with_a_three_dimensional_kernel(cli):
+    x = torch.zeros(4, 12, 12)
+    x[1:3, 4:8, 4:8] = 1
+    y = ndimage.uniform_filter(x, 3, mode="constant")
+    np.save("y.npy", y)
+    np.save("psf.npy", np.ones((3, 3, 3)))
+    assert "--channel-axis" in cli("denoise", "y.npy", "-o", "u.npy", code=1)
+    cli(
+        "deblur",
+        "y.npy",
+        "--kernel",
+        "psf.npy",
+        "--bounds",
+        "0",
+        "1",
+        "--noise=0.001",
+        "-o",
+        "u.npy",
+    )
+    assert distance(torch.from_numpy(np.load("u.npy")), x) < distance(torch.from_numpy(y), x) / 2
+
+
+def test_a_png_keeps_its_depth_and_alpha(cli):
+    pixels = np.random.default_rng(0).integers(0, 4096, (12, 14, 4), "u2")
+    imagecodecs.imwrite("deep.png", pixels)
+    cli("denoise", "deep.png", "--mu", "1e9", "-o", "u.png")
+    assert np.abs(imagecodecs.imread("u.png").astype(int) - pixels).max() <= 1
+
+
+@pytest.mark.parametrize(
+    "option",
+    ["--regularizer=tv+0.3*wavelets", "--regularizer=tgv", "--model=iadm", "--model=prior"],
+)
+def test_commands_take_priors_and_models(cli, option):
+    x = photograph(32).float()
+    y = x + 0.1 * torch.randn_like(x)
+    np.save("y.npy", y)
+    cli("denoise", "y.npy", option, "--noise=0.1", "-o", "u.npy")
+    assert distance(torch.from_numpy(np.load("u.npy")), x) < 0.85 * distance(y, x)
+    np.save("y.npy", y.expand(5, -1, -1))
+    if option == "--model=iadm":
+        assert "2-D" in cli("denoise", "y.npy", "--volume", option, "-o", "u.npy", code=1)
+
+
+def test_ssim_is_scikit_images():
+    y = CAMERA + 0.1 * torch.randn_like(CAMERA)
+    window = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 1}
+    expected = metrics.structural_similarity(y.numpy(), CAMERA.numpy(), **window)
+    assert float(torchtv.ssim(y, CAMERA)) == pytest.approx(expected, abs=1e-4)
+
+
+def test_evaluate_finds_that_the_shipped_networks_beat_tv(cli):
+    write_image(
+        "photos/camera.png", Picture(torch.from_numpy(data.camera()[100:228, 180:308] / 255), False)
+    )
+    cli(
+        "evaluate",
+        "photos",
+        *[f"--method={x}" for x in ("tv", "iadm", "ftvcs")],
+        "-o",
+        "scores.csv",
+    )
+    with open("scores.csv") as file:
+        tv, *networks = (float(row["psnr"]) for row in csv.DictReader(file))
+    assert min(networks) > tv
+
+
+@pytest.mark.parametrize("name", ["iadm", "ftvcs"])
+@torch.no_grad()
+def test_the_shipped_networks_work_in_any_units(name):
+    net, x, A = torchtv.Unrolled.pretrained(name), photograph(32), ops.PartialDCT((32, 32))
+    assert net.layers <= 20 and sum(p.numel() for p in net.parameters()) <= 20_000
+    assert distance(net(30 * 200 * A(x), 30 * A) / 200, net(A(x), A)) < 1e-3
