@@ -18,10 +18,9 @@ MODELS = {  # planes, axes, isotropic, coupled
 }
 
 
-def with_gradients(results, inputs):
+def with_gradients(results, inputs, scale=1):
     inputs = [x for x in inputs if x is not None]
-    # The cosine of a large value would magnify its rounding.
-    seeds = [(x / x.abs().max().clamp_min(1)).detach().cos() for x in results]
+    seeds = [(x.detach() / scale).cos() for x in results]
     return *results, *torch.autograd.grad(results, inputs, seeds)
 
 
@@ -112,7 +111,9 @@ def transforms(shape, batch, **like):
         f = A(x)
         step = A.data_step(f) or (lambda v, damping: v * damping)
         tracked = [A.adjoint(A(y)), step(y.flip(-1), epsilon)]
-        return f, A.gram(x), step(x.flip(-1), damping), *with_gradients(tracked, [y, epsilon])
+        # A projector's sums grow with the side, and their cosine would magnify their rounding.
+        derivatives = with_gradients(tracked, [y, epsilon], max(shape))
+        return f, A.gram(x), step(x.flip(-1), damping), *derivatives
 
     z = torch.complex(x, x.flip(-1))
     return [

@@ -71,7 +71,8 @@ def test_every_public_name_has_an_example():
 def test_the_reference_has_every_public_name_and_option():
     listed = re.findall(r":: torchtv\.(\S+)", (ROOT / "docs/reference.md").read_text("utf-8"))
     assert sorted(listed) == sorted(PUBLIC)
-    for name in set(listed) - {"ConvergenceWarning", "DivergenceError"}:
+    # `held_out_loss` hands its options to the caller's own network.
+    for name in set(listed) - {"ConvergenceWarning", "DivergenceError", "held_out_loss"}:
         arguments = inspect.signature(operator.attrgetter(name)(torchtv)).parameters
         assert all(x.kind != x.VAR_KEYWORD for x in arguments.values()), name
     assert {*SolveOptions.__annotations__} < {*inspect.signature(torchtv.deblur).parameters}

@@ -245,7 +245,7 @@ def test_spectral_steps_converge(name):
 
 
 def test_spectral_steps_save_iterations_for_each_sample_alone():
-    x, A = torch.stack([photograph(48), photograph(48).mT / 2]), ops.PartialDCT((48, 48), 0.3)
+    x, A = torch.stack([photograph(48), photograph(48).mT]), ops.PartialDCT((48, 48), 0.3)
     best, counts = torchtv.reconstruct(A(x), A, mu=500, tol=1e-5), []
     for tau in (None, "bb"):
         images = []

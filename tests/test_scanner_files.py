@@ -109,14 +109,14 @@ def test_slices_follow_their_positions_and_noise_is_whitened(cli):
 
 
 def test_a_volume_with_its_voxels(cli):
-    z, y, x = torch.meshgrid(*[torch.linspace(-1, 1, n) for n in (16, 12, 10)], indexing="ij")
+    z, y, x = torch.meshgrid(*[torch.linspace(-1, 1, n) for n in (16, 24, 22)], indexing="ij")
     truth = 1.0 * (x**2 + y**2 + (z - 0.1) ** 2 < 0.6)
     coils = torch.stack([2 + y + 0.5j * x, 2 - y + 0.5j * z])
-    k = ops.Fourier(torch.ones(16, 12, 10), True, coils=coils / coils.norm(dim=0), ndim=3)(truth)
+    k = ops.Fourier(torch.ones(16, 24, 22), True, coils=coils / coils.norm(dim=0), ndim=3)(truth)
     readouts = [
-        r for d in range(10) for r in lines(k[..., d].numpy(), idx={"kspace_encode_step_2": d})
+        r for d in range(22) for r in lines(k[..., d].numpy(), idx={"kspace_encode_step_2": d})
     ]
-    cli("mri", written(readouts, (16, 12, 10), (16, 12, 10)), "--noise", "0.001", "-o", "u.nii")
+    cli("mri", written(readouts, (16, 24, 22), (16, 24, 22)), "--noise", "0.001", "-o", "u.nii")
     image = nibabel.load("u.nii")
     assert image.header.get_zooms() == (2, 2, 2)
     assert distance(torch.from_numpy(image.get_fdata()).float(), truth) < 0.05
@@ -184,7 +184,7 @@ def test_rings_are_found_only_where_they_are():
 
 
 def test_a_cone_measures_a_balls_chords_and_the_command_recovers_it(cli):
-    n, source, radius, middle = 32, 80.0, 9.0, torch.tensor([2.0, -3, 1.5])  # x, y, z
+    n, source, radius, middle = 40, 80.0, 14.0, torch.tensor([2.0, -3, 1.5])  # x, y, z
     fine = (torch.arange(4 * n) + 0.5) / 4 - 0.5 - n // 2
     z, down, x = torch.meshgrid(fine, fine, fine, indexing="ij")
     ball = 1.0 * ((torch.stack([x, -down, z], -1) - middle).norm(dim=-1) < radius)
@@ -207,7 +207,7 @@ def test_a_cone_measures_a_balls_chords_and_the_command_recovers_it(cli):
         "--detector-distance=80",
         "--cell=2",
         "--arc=360",
-        "--center=16",
+        "--center=20",
     ]
     assert "--beam" in cli("ct", "cone.npy", *options, "-o", "u.npy", code=1)
     found = []

@@ -28,9 +28,9 @@ _FLAT_SHARE = 0.15  # of the blocks
 _BINNINGS = 1, 2, 4
 #: With each binning, white noise keeps its root density, and a scene doubles its own.
 _WHITE, _SCENE = 1.5, 2.0
-#: Of the picture's variation. Less than the first is a clean photograph's grain. Removing the second
+#: Of the picture's variation. Below the first is a clean photograph's grain. Removing the second
 #: by mistake still leaves about 40 dB. Grass and fur gave more than the third.
-_LEAST_NOISE, _FAINT_NOISE, _MOST_NOISE = 0.04, 0.11, 0.5
+_LEAST_NOISE, _FAINT_NOISE, _MOST_NOISE = 0.04, 0.1, 0.5
 #: A factor and a power, fitted on four photographs at two scales under `benchmarks.real_noise`.
 _BLOTCHES = 1.35, 0.4
 
@@ -91,6 +91,12 @@ def _top(planes: Tensor) -> Tensor:
 def _clipped(planes: Tensor, at_limit: Tensor, binning: int, step: int) -> Tensor:
     """The blocks in which more than a few pixels are at a limit."""
     return avg_pool2d(at_limit.to(planes.dtype), _BLOCK * binning, step * binning).flatten(1) > 0.05
+
+
+def photon_variance(planes: Tensor) -> Variance:
+    """For data that are known to be counts, in any units."""
+    mean = planes.mean((1, 2, 3), keepdim=True)
+    return Variance(divide(torch.ones_like(mean), mean), mean, torch.full_like(mean, _FLOORS[-3]))
 
 
 def affine_variance(planes: Tensor) -> Variance:

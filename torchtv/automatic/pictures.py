@@ -43,12 +43,13 @@ def is_picture(problem: Problem) -> bool:
     )
 
 
-def choose_for_picture(problem: Problem, effort: Effort) -> Choice:
+def choose_for_picture(problem: Problem, effort: Effort, counts: bool) -> Choice:
     """Even out the noise, and cross-validate; or, if it is correlated, go by its level."""
     layout, unit = problem.layout, least_noise(problem)
     with torch.no_grad():
         planes = _planes(problem).detach()
-        variance = picture_noise.affine_variance(picture_noise.middle_of(planes))
+        find = picture_noise.photon_variance if counts else picture_noise.affine_variance
+        variance = find(picture_noise.middle_of(planes))
         even = variance.stabilised(picture_noise.dithered(planes))
         in_colour = layout.channels == 3 == planes.shape[1]
         white = picture_noise.white_noise_level(picture_noise.middle_of(even))

@@ -36,7 +36,7 @@ def noise_and_mu(problem: Problem, noise: Number | None, thorough: bool) -> Choi
     effort, model, weight = THOROUGH if thorough else QUICK, None, None
     estimated = thorough or (exposed and not known)
     if estimated and is_picture(plain):
-        sigma, mu, model, weight = choose_for_picture(plain, effort)
+        sigma, mu, model, weight = choose_for_picture(plain, effort, variance is not None)
         weight = weight if variance is None else None  # a Poisson data term weighs by itself
     elif estimated:
         sigma, mu = cross_validate(plain, effort)

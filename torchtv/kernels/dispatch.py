@@ -217,7 +217,7 @@ def _warn(family: str, kind: str, trouble: str) -> None:
         warnings.warn(
             f"torchtv's {kind} kernels for {family} {trouble}, so the slower PyTorch formulas run "
             "in their place; `torchtv check` prints a report to send us",
-            stacklevel=2,
+            stacklevel=1,
         )
 
 

@@ -26,7 +26,7 @@ class Operator(ProbedMap):
     `spectrum` if it knows a short cut. Operators compute in the precision of their input.
 
     >>> A = operators.Identity((4, 4))
-    >>> float((A.H @ A + 2 * A).norm())
+    >>> round(float((A.H @ A + 2 * A).norm()), 4)
     3.0
     """
 

@@ -30,6 +30,9 @@ class Regularizer(nn.Module):
     #: Whether it is a minimum over further unknowns, which only some solvers can carry.
     has_unknowns = False
 
+    def __init__(self) -> None:
+        super().__init__()
+
     def analyze(self, u: Tensor) -> Tensor:
         """L, from real images `(N, *shape)` to `(N, K, *shape)`."""
         raise self._lacks("analyze(u), which applies its convolutions")
