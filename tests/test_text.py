@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchtv.files.arrays import read_array
+from torchtv.files.text import read_table
 
 VALUES = [1.5, -0.25, 1234.5, 3e-7, 12.0]
 COLUMN = "1.5\n-0.25\n1234.5\n3e-07\n12\n"
@@ -137,3 +138,21 @@ def test_a_table_is_read_right_or_refused(
     if "z" in columns:
         options = {"decimal": mark, "column": str(columns.index("z") + 1)}
         assert read(folder, content, (rows,), **options).tolist() == list(map(float, cells["z"]))
+
+
+@pytest.mark.parametrize("remarks", [["ok"] * 5, ["", "", '"lamp, flickers"', "", "run 2"]])
+def test_a_column_of_remarks_is_passed_over(tmp_path, remarks):
+    values, path = [3.5, 1.25, 8.0, 2.0, 7.5], tmp_path / "y.csv"
+    rows = [f"{k},{x},{remark}" for k, (x, remark) in enumerate(zip(values, remarks))]
+    path.write_text("\n".join(["t,signal,note", *rows]))
+    for column in (None, "signal", "2"):
+        assert read_table(path, (5,).__eq__, "", column=column).tolist() == values
+    with pytest.raises(ValueError, match="holds words"):
+        read_table(path, (5,).__eq__, "", column="note")
+
+
+@pytest.mark.parametrize("first", ["0,ERR", "0,"])
+def test_a_bad_first_row_is_named(tmp_path, first):
+    (path := tmp_path / "y.csv").write_text(f"t,signal\n{first}\n1,2.5\n2,1.5\n3,4.5\n4,0.5")
+    with pytest.raises(ValueError, match="line 2"):
+        read_table(path, (5,).__eq__, "")

@@ -1,10 +1,43 @@
 """Which column of a table holds the measurements."""
 
+import csv
 import re
+from collections.abc import Callable
 
 import numpy as np
 
 _AXIS_NAME = re.compile(r"(?i)\W*(t|time\w*|zeit|index|idx|i|n|no|nr|id|frame|sample|pattern)\b")
+_FAILED = re.compile(r"(?i)#.*|n/?a|null|none|err\w*|over\w*|ovl\w*|-+|\?+")  # a missing reading
+
+
+def numbered_remarks(
+    lines: list[str], is_words: Callable[[str], bool]
+) -> tuple[list[str], set[int]]:
+    """Columns that hold words and no number become indices, so the others keep their places."""
+    delimiter = next((x for x in ";|\t," if any(x in line for line in lines[-3:])), None)
+    if delimiter is None or not any(map(is_words, lines[1:])):
+        return lines, set()
+    rows = [[x.strip() for x in next(csv.reader([line], delimiter=delimiter))] for line in lines]
+
+    def has_number(row: list[str]) -> bool:
+        return not all(map(is_words, row))
+
+    start = len(rows) - next((k for k, x in enumerate(rows[::-1]) if not has_number(x)), len(rows))
+    width = max(map(len, rows[start:]), default=0)
+    body = [row + [""] * (width - len(row)) for row in rows[start:]]
+    remarks = {
+        k
+        for k, cells in enumerate(zip(*body))
+        if all(map(is_words, cells)) and any(x and not _FAILED.fullmatch(x) for x in cells)
+    }
+    if not remarks or len(body) < 4:
+        return lines, set()
+
+    def rewritten(number: int, row: list[str]) -> str:
+        cells = (str(number) if k in remarks else x for k, x in enumerate(row))
+        return delimiter.join(f'"{x}"' if delimiter in x else x for x in cells)
+
+    return lines[:start] + [rewritten(*x) for x in enumerate(body)], remarks
 
 
 def column_names(header: str, delimiter: str, count: int) -> list[str] | None:

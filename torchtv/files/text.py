@@ -16,7 +16,7 @@ import numpy as np
 
 from torchtv._memory import check_bytes
 from torchtv.files.access import FileError
-from torchtv.files.columns import column_names, data_column, picked_column
+from torchtv.files.columns import column_names, data_column, numbered_remarks, picked_column
 
 Fits = Callable[[tuple[int, ...]], bool]
 
@@ -59,7 +59,7 @@ def read_table(
 ) -> np.ndarray:
     """The file's numbers, as a vector if they form one row or column and a vector fits."""
     check_bytes(_BYTES_PER_CHARACTER * path.stat().st_size, "reading it")
-    header, comment, body = _split(_decode(path.read_bytes()))
+    header, comment, body, remarks = _split(_decode(path.read_bytes()))
     if not body:
         last = f" (line {header[-1].number} is {header[-1].text[:30]!r})" if header else ""
         raise FileError(path, f"holds no rows of numbers alone{last}; expected {expected}")
@@ -88,6 +88,8 @@ def read_table(
             raise FileError(path, _ambiguity(body))
         count = table.shape[1]
         index = picked_column(column, count, names) if column else data_column(table, names)
+        if index in remarks:
+            raise FileError(path, f"its column {column} holds words; pick one with numbers")
         if index is not None:
             return table[:, index]
         if column or not readings or not _is_plain(readings, table, title, bool(header), path):
@@ -168,8 +170,8 @@ def _decode(data: bytes) -> str:
         return data.decode("cp1252", errors="replace")
 
 
-def _split(text: str) -> tuple[list[_Line], str, list[_Line]]:
-    """The titles and headers at the top, the last comment among them, and the rows below."""
+def _split(text: str) -> tuple[list[_Line], str, list[_Line], set[int]]:
+    """The titles and headers, the last comment among them, the rows, and the columns of remarks."""
     lines, comments = [], []
     text = _NARROW_GROUP.sub("", text).translate(_PLAIN)
     for number, raw in enumerate(re.split(r"\r*\n|\r", text), start=1):
@@ -177,11 +179,13 @@ def _split(text: str) -> tuple[list[_Line], str, list[_Line]]:
             comments.append(_Line(number, raw))
         elif raw.strip(' \t,;|"'):
             lines.append(_Line(number, raw.split(" # ")[0].strip(" ")))
+    texts, remarks = numbered_remarks([line.text for line in lines], _is_words)
+    lines = [_Line(line.number, text) for line, text in zip(lines, texts)]
     start = next((i for i, line in enumerate(lines) if not _is_words(line.text)), len(lines))
     if start and _is_damaged_row(lines[start - 1].text, lines[min(start, len(lines) - 1)].text):
         start -= 1
     above = [line.text for line in comments if lines[start:] and line.number < lines[start].number]
-    return lines[:start], "".join(above[-1:]), lines[start:]
+    return lines[:start], "".join(above[-1:]), lines[start:], remarks
 
 
 def _is_words(text: str) -> bool:
@@ -192,9 +196,9 @@ def _is_words(text: str) -> bool:
 def _is_damaged_row(text: str, next_row: str) -> bool:
     """A row with one bad cell must be reported, not skipped as a header."""
     cells, below = (re.split(r"\s*[,;|\t]\s*", row) for row in (text, next_row))
-    return (
-        len(cells) == len(below) > 2 and sum(map(_is_words, cells)) == 1 and not _counts_up(cells)
-    )
+    # Two cells that start with a word are a setting, such as "Gain,5".
+    is_row = len(cells) == len(below) and (len(cells) > 2 or not _is_words(cells[0]))
+    return is_row and sum(map(_is_words, cells)) == 1 and not _counts_up(cells)
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -225,6 +229,12 @@ def _parse(body: list[_Line], delimiter: str, mark: str) -> np.ndarray:
             margin = indent if margin is None else margin
             indent = min(indent, margin)
         rows.append(_numbers(cells[indent:], mark, line))
+    if (
+        len(rows) > 2
+        and len(rows[0]) < len(rows[1]) == len(rows[2])
+        and body[0].text.endswith(delimiter)
+    ):
+        raise _Unreadable(body[0], "has an empty cell where a number should be; mend or remove it")
     if len(rows) > 1 and len(rows[0]) == len(rows[1]) - 1 and _counts(rows[0]):
         del rows[0]  # numbered columns over an index column, as pandas writes them
     for row, line in zip(rows, body[len(body) - len(rows) :]):
