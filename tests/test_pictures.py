@@ -129,3 +129,13 @@ def test_the_shipped_networks_work_in_any_units(name):
     net, x, A = torchtv.Unrolled.pretrained(name), photograph(32), ops.PartialDCT((32, 32))
     assert net.layers <= 20 and sum(p.numel() for p in net.parameters()) <= 20_000
     assert distance(net(30 * 200 * A(x), 30 * A) / 200, net(A(x), A)) < 1e-3
+
+
+@pytest.mark.filterwarnings("error")
+def test_inpainting_stops_once_an_edge_has_crossed_a_large_hole():
+    x, known = (
+        torch.where(torch.arange(96) < 48, 0.2, 0.9).expand(96, 96).double(),
+        torch.ones(96, 96),
+    )
+    known[24:72, 16:80] = 0
+    assert (torchtv.inpaint(x * known, known) - x).abs().max() < 0.02

@@ -117,7 +117,7 @@ def reconstruct(
         noise: the noise's standard deviation in the units of `f`, from which μ follows.
         regularizer: the prior, by default `TV()`; `tv` is another name for it.
         weight: a non-negative weight of the prior per pixel.
-        data_weight: a non-negative weight w per measurement: (μ/2) Σ w |Au − f|². `noise` is
+        data_weight: a non-negative weight w per measurement: (μ/2) Σ wᵢ (Au − f)ᵢ². `noise` is
             then that of a measurement with weight 1.
         bounds: `(lower, upper)` for the image, with None for no bound.
         fidelity: "l1" makes the data term μ‖Au − f‖₁, for impulsive noise, and "poisson"

@@ -10,6 +10,10 @@ from torchtv.driver.algorithm import Step
 from torchtv.problem.problem import Problem
 
 
+def _compile(step: Step) -> Step:
+    return torch.compile(step, dynamic=False)
+
+
 @functools.cache
 def _compiled_caller(kind: str) -> Any:
     """Dynamo keeps its graphs by code object, and can fail as it compares unlike problems."""
@@ -18,7 +22,7 @@ def _compiled_caller(kind: str) -> Any:
         return step(*args, **settings)
 
     call.__code__ = call.__code__.replace()
-    return torch.compile(call, dynamic=False)
+    return _compile(call)
 
 
 def _kind(step: Step, problem: Problem) -> str:

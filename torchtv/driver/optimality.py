@@ -10,6 +10,7 @@ from torchtv._numbers import Numbers, larger, quietly, smaller, suits_host, to_n
 from torchtv.driver.policies import Settings, State, StoppingRule
 from torchtv.driver.stopping import ROUNDINGS
 from torchtv.kernels.grid import TINY
+from torchtv.operators.imaging.pixels import Mask
 from torchtv.problem.problem import Problem
 from torchtv.problem.units import resolution
 
@@ -25,6 +26,8 @@ _BIAS_WEIGHT = 0.02
 _NOISE_SHARE = 0.08  # of a slope, that stays uncertain where all is measured
 #: The steps still to come are taken to number as many as those made, within these limits.
 _HORIZON = (12, 200)
+#: What fills a hole is a guess even where slopes are few, so one 8-bit level is not chased there.
+_HOLE_ERROR = 1 / 255
 _SUM_ROUNDINGS = 3  # that summing leaves on a measurement; up to 1.8 were seen on 0/1 patterns
 
 
@@ -115,6 +118,8 @@ def _scales(problem: Problem, mu: Tensor, host: bool) -> _Scales:
     bias = rounding + eps
     if not (data.fidelity.hard or data.fidelity.robust):
         bias = bias + _BIAS_WEIGHT * smaller(weakest / (stiffness * contrast), 1) / ratio**0.5
+    if isinstance(A.operator, Mask):
+        bias = bias + _HOLE_ERROR
     unmeasured = (1 + _NOISE_SHARE - ratio) / prior.grid.gain
     if A.coverage is not None:  # the mean root enters `slope` cubed, over the root of a mean
         [share] = to_numbers(host, A.coverage.mean(layout.dims, keepdim=True))

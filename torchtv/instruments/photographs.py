@@ -69,7 +69,7 @@ def deblur(
 
     Light from beyond the border falls on the photograph too, so that scene is solved for and then
     cropped. The kernel is used as given: divide it by its sum to keep the brightness. The options
-    are those of `denoise`; with three `spacing`s, the kernel is a volume too.
+    are those of `denoise`; with a `spacing` of three sizes, the kernel is a volume too.
 
     >>> y = operators.Blur(torch.ones(5, 5) / 25, (64, 64), "valid")(torchtv.phantom(64))
     >>> torchtv.deblur(y, torch.ones(5, 5) / 25).shape
