@@ -11,6 +11,7 @@ from zoo import BUILDERS, build
 
 import torchtv
 from torchtv import operators as ops
+from torchtv.driver.compiled import _compiled_caller
 
 FIXED = {"tol": 0, "max_iter": 2}
 MODELS = {
@@ -172,8 +173,8 @@ def test_an_iteration_compiles_without_a_break(name, kind, monkeypatch):
         return torch.compile(step, fullgraph=True, backend="eager")
 
     torch.compiler.reset()
-    fresh = functools.cache(compiled._compiled_caller.__wrapped__)
-    monkeypatch.setattr(compiled, "_compiled_caller", fresh)
+    fresh = functools.cache(_compiled_caller.__wrapped__)
+    monkeypatch.setattr("torchtv.driver.compiled._compiled_caller", fresh)
     monkeypatch.setattr("torchtv.driver.compiled._compile", whole)
     A, solve = build(kind), SOLVERS[name](tol=0, max_iter=9 if name == "reconstruct" else 2)
     f = A(scene(*A.shape))
