@@ -19,6 +19,7 @@ from torchtv.files.kspace import maps_for, open_kspace
 from torchtv.files.scans import open_scan
 from torchtv.instruments.rings import has_rings, without_rings
 from torchtv.instruments.rotation_axis import rotation_centre
+from torchtv.instruments.scan_geometry import Geometry
 from torchtv.instruments.trajectories import sampling
 
 DRAWS = np.random.default_rng(0)
@@ -175,12 +176,31 @@ def test_the_centre_of_an_object_that_leaves_the_detector(arc, centre):
     assert rotation_centre(sinogram, angles) == pytest.approx(centre, abs=0.3)
 
 
-def test_rings_are_found_only_where_they_are():
-    sinogram = ops.Radon((96, 96), torch.arange(90) * math.pi / 90)(torchtv.phantom(96)) / 96
-    sinogram = sinogram + 0.002 * torch.randn_like(sinogram)
-    striped = sinogram + 0.03 * torch.randn(sinogram.shape[1])
+@pytest.mark.parametrize(("distances", "arc"), [(None, math.pi), ((200.0, 100.0), math.tau)])
+def test_narrow_and_broad_rings_go_and_a_tube_around_the_axis_stays(distances, arc):
+    geometry = Geometry(torch.arange(90) * arc / 90, 96, 48.0, distances)
+    radius = (torch.arange(96.0) - 48).hypot(torch.arange(96.0)[:, None] - 48)
+    x = (36.5 - radius).clamp(0, 1) - (30.5 - radius).clamp(0, 1) / 2
+    clean, image_of = geometry.projector()(x), geometry.back_projector(0)
+    sinogram = clean + 0.2 * torch.randn_like(clean)
+    striped = sinogram + 0.4 * torch.randn(96) + 0.7 * torch.arange(96.0).mul(0.5).sin()
     assert has_rings(striped) and not has_rings(sinogram)
-    assert distance(without_rings(striped), sinogram) < 0.7 * distance(striped, sinogram)
+    before, after = (image_of(f - sinogram) for f in (striped, without_rings(striped, geometry)))
+    assert after[radius < 26].std() < 0.6 * before[radius < 26].std()
+    assert after[(radius > 32) & (radius < 35)].mean().abs() < 0.05
+
+
+@pytest.mark.parametrize("middle", [(0.0, 0.0), (9.0, -6.0)])
+def test_a_fan_measures_a_discs_chords(middle):
+    middle, angles = complex(*middle), torch.arange(14.0)[:, None] * 0.45
+    fine = (torch.arange(256) + 0.5) / 4 - 32.5
+    disc = 1.0 * ((fine - 1j * fine[:, None] - middle).abs() < 18)
+    A = ops.FanBeam((64, 64), angles[:, 0], 90, source_distance=70, detector_distance=35)
+    f, turn = A(torch.nn.functional.avg_pool2d(disc[None], 4)[0]), (1j * angles).exp()
+    source = -70j * turn
+    rays = ((torch.arange(90) - 45 + 35j) * turn - source).sgn()
+    miss = ((middle - source) / rays).imag.abs()
+    assert (f / (2 * (18**2 - miss**2).sqrt()) - 1)[miss < 0.8 * 18].abs().max() < 0.015
 
 
 def test_a_cone_measures_a_balls_chords_and_the_command_recovers_it(cli):

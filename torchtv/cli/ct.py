@@ -68,7 +68,7 @@ def ct(
     from torchtv.cli.methods import choose_method
     from torchtv.files.scans import open_scan
     from torchtv.files.slices import write_slices
-    from torchtv.instruments.rings import has_rings, without_rings
+    from torchtv.instruments.rings import has_rings, without_narrow_rings, without_rings
     from torchtv.instruments.rotation_axis import rotation_centre
     from torchtv.instruments.scan_geometry import Geometry
     from torchtv.instruments.tomography import scan_mu, typical_slice
@@ -90,16 +90,16 @@ def ct(
         if thetas is None or arc is not None:
             thetas = torch.arange(total).mul((arc or 180) / total).deg2rad()
         rings = has_rings(typical) if rings is None else rings
-        typical = without_rings(typical) if rings else typical
-        center = rotation_centre(typical, thetas, lengths is None) if center is None else center
+        if center is None:
+            even = without_narrow_rings(typical) if rings else typical
+            center = rotation_centre(even, thetas, lengths is None)
+        whole = Geometry(thetas, typical.shape[1], center, lengths, count if is_cone else None)
         used = min(views or total, total)
         kept = torch.arange(used) * total // used
 
-        def binned(x: torch.Tensor) -> torch.Tensor:
+        def corrected(x: torch.Tensor) -> torch.Tensor:
+            x = without_rings(x, whole) if rings else x
             return x.unfold(-1, binning, binning).mean(-1).to(where)
-
-        def sinogram(index: int) -> torch.Tensor:
-            return binned((without_rings(read(index)) if rings else read(index))[kept])
 
         echo(
             f"{len(chosen)} slices from {used} views of {typical.shape[1]} cells, "
@@ -107,14 +107,7 @@ def ct(
             + (f", {beam or 'fan'} beam" if lengths else "")
             + (", rings suppressed" if rings else "")
         )
-        typical = binned(typical)
-        geometry = Geometry(
-            thetas[kept],
-            typical.shape[1],
-            (center + 0.5) / binning - 0.5,
-            lengths and (lengths[0] / binning, lengths[1] / binning),
-            count // binning if is_cone else None,
-        )
+        typical, geometry = corrected(typical), whole._replace(angles=thetas[kept]).binned(binning)
         margin = geometry.margin(typical)
         A = geometry.projector(margin).to(where)
         if not (mu or noise is not None or fbp or method.network or is_cone):
@@ -124,17 +117,21 @@ def ct(
 
         def solve(f: torch.Tensor) -> torch.Tensor:
             if fbp:
-                return geometry.filtered_back_projection(f, margin)
+                return geometry.back_projector(margin)(f)
             inside = slice(margin, margin + geometry.side)
             return method.solve(f, A).image[..., inside, inside]
 
         @functools.cache
         def volume() -> torch.Tensor:
             rows = torch.arange(count).unfold(0, binning, binning).tolist()
-            return solve(torch.stack([torch.stack([*map(sinogram, x)]).mean(0) for x in rows], 1))
+            return solve(
+                torch.stack(
+                    [corrected(torch.stack([*map(read, x)]).mean(0))[kept] for x in rows], 1
+                )
+            )
 
         def image(index: int) -> torch.Tensor:
-            return volume()[index] if is_cone else solve(sinogram(index))
+            return volume()[index] if is_cone else solve(corrected(read(index))[kept])
 
         write_slices(output, chosen, image, *rank_and_count())
     wait_for_ranks()

@@ -1,6 +1,7 @@
 """The grid on which a scan is solved, and its projector."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchtv._memory import check_pixels
 from torchtv.instruments.rotation_axis import is_full_turn
-from torchtv.instruments.tomography import edges, is_truncated
+from torchtv.instruments.tomography import is_truncated
 from torchtv.operators.tomography.divergent import ConeBeam, FanBeam
 from torchtv.operators.tomography.radon import Radon
 from torchtv.operators.tomography.redundancy import redundancy_weights
@@ -37,13 +38,20 @@ class Geometry(NamedTuple):
         longer = max(self.center, self.cells - 1 - self.center)
         return 2 * math.ceil(longer + 0.5) if self.is_half_acquisition else self.cells
 
+    def binned(self, binning: int) -> "Geometry":
+        """For cells, and a cone's rows, that are averaged in groups."""
+        return Geometry(
+            self.angles,
+            self.cells // binning,
+            (self.center + 0.5) / binning - 0.5,
+            self.distances and (self.distances[0] / binning, self.distances[1] / binning),
+            self.rows and self.rows // binning,
+        )
+
     def margin(self, sinogram: Tensor) -> int:
-        if self.is_half_acquisition:  # its inner edge always cuts the object
-            outer = edges(sinogram)[self.center < self.cells / 2]
-            cut = bool(outer.mean() > 0.1 * sinogram.amax(1).mean())
-        else:
-            cut = is_truncated(sinogram)
-        return round(_MARGIN * self.side) if cut else 0
+        # The inner edge of a half acquisition always cuts the object.
+        sides = [int(self.center < self.cells / 2)] if self.is_half_acquisition else [0, 1]
+        return round(_MARGIN * self.side) if is_truncated(sinogram, sides) else 0
 
     def projector(self, margin: int = 0) -> Radon | FanBeam | ConeBeam:
         plane, angles = (self.side + 2 * margin,) * 2, self.angles.float()
@@ -58,17 +66,22 @@ class Geometry(NamedTuple):
             return FanBeam(plane, angles, self.cells, **place)
         return ConeBeam((self.rows, *plane), angles, (self.rows, self.cells), **place)
 
-    def filtered_back_projection(self, f: Tensor, margin: int) -> Tensor:
-        """With the Hann window. Views that end within the object go on as they end."""
+    def back_projector(self, margin: int) -> Callable[[Tensor], Tensor]:
+        """Filtered, with the Hann window. Views that end within the object go on as they end."""
+        more, share = 0, torch.ones(())
         if self.distances is not None or not (margin or self.is_half_acquisition):
-            return self.projector().to(f.device).fbp(f, window="hann")
-        if self.is_half_acquisition:
+            A = self.projector()
+        else:
+            more = self.side // 2
+            wider = self.cells + 2 * more, self.center + more
+            A = Radon((self.side,) * 2, self.angles.float(), *wider)
+        if more and self.is_half_acquisition:  # the wider detector hides which lines it sees once
             places = torch.arange(self.cells) - self.center
             arcs = torch.full_like(self.angles, math.tau / len(self.angles))
-            f = f * 2 * redundancy_weights(self.angles, arcs, 0 * places, places).to(f)
-        more = self.side // 2
-        wider = Radon(
-            (self.side,) * 2, self.angles.float(), self.cells + 2 * more, self.center + more
-        )
-        f = pad(f[None], (more, more), "replicate" if margin else "constant")[0]
-        return wider.to(f.device).fbp(f, window="hann")
+            share = 2 * redundancy_weights(self.angles, arcs, 0 * places, places)
+
+        def image_of(f: Tensor) -> Tensor:
+            f = pad(f * share.to(f), (more, more), "replicate" if margin else "constant")
+            return A.to(f.device).fbp(f, window="hann")
+
+        return image_of

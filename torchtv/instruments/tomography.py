@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -64,5 +64,7 @@ def edges(sinogram: Tensor) -> tuple[Tensor, Tensor]:
     return sinogram[:, :edge].mean(1, True), sinogram[:, -edge:].mean(1, True)
 
 
-def is_truncated(sinogram: Tensor) -> bool:
-    return bool(torch.maximum(*edges(sinogram)).mean() > 0.1 * sinogram.amax(1).mean())
+def is_truncated(sinogram: Tensor, sides: Sequence[int] = (0, 1)) -> bool:
+    """Whether the object reaches past the detector's first or last cell."""
+    shadow = torch.stack([edges(sinogram)[side] for side in sides]).amax(0)
+    return bool(shadow.mean() > 0.1 * sinogram.amax(1).mean())
