@@ -18,6 +18,7 @@ from benchmarks.common import (
     spokes,
     with_noise,
 )
+from benchmarks.picture_noise import print_losses
 from torchtv import operators
 
 SIDE, RATIOS = 96, (20, 30, 40, 50)
@@ -66,6 +67,7 @@ def main() -> None:
     header = ["Loss in dB", *(f"{ratio} dB" for ratio in RATIOS), '`"auto"`', "Cost", 'Of `"auto"`']
     with warnings.catch_warnings(action="ignore", category=torchtv.ConvergenceWarning):
         print_table(header, (row(*candidate) for candidate in candidates()))
+    print_losses()
 
 
 if __name__ == "__main__":

@@ -53,6 +53,14 @@ def filters(u, kernels=KERNELS, boundary="periodic"):
     return sum(cp.norm1(matrix_of(ops.Blur(k, SHAPE, boundary)) @ u) for k in kernels)
 
 
+def clamped_filters(u, kernels):
+    """Each pixel takes the response of the nearest window that lies inside."""
+    valid = [n - k + 1 for n, k in zip(SHAPE, kernels.shape[1:])]
+    places = np.indices(SHAPE).reshape(2, -1) - (np.array(kernels.shape[1:])[:, None] - 1) // 2
+    nearest = np.ravel_multi_index(places, valid, mode="clip")
+    return sum(cp.norm1(matrix_of(ops.Blur(k, SHAPE, "valid"))[nearest] @ u) for k in kernels)
+
+
 def tgv(u, boundary="periodic"):
     (Dy, Dx), y, x = differences(SHAPE), cp.Variable(u.size), cp.Variable(u.size)
     down, across = np.indices(SHAPE).reshape(2, -1)
@@ -82,7 +90,7 @@ PRIORS = {
     "open tgv": (lambda: 0.5 * TGV(boundary="neumann"), lambda u: tgv(u, "neumann") / 2),
     "shipped": (
         Filters.pretrained,
-        lambda u: filters(u, Filters.pretrained().kernels.double(), "valid"),
+        lambda u: clamped_filters(u, Filters.pretrained().kernels.double()),
     ),
 }
 

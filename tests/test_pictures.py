@@ -27,10 +27,30 @@ def test_photon_noise_is_found_at_any_offset_and_scale():
     assert distance((torchtv.denoise(7 * y + 3) - 3) / 7, torchtv.denoise(y)) < 0.02
 
 
-def test_correlated_noise_is_removed():
-    x = torch.from_numpy(data.rocket()[20:212, 100:292] / 255).float()
-    y = x + 0.06 * torch.from_numpy(ndimage.gaussian_filter(torch.randn_like(x), (0.8, 0.8, 0)))
-    assert distance(torchtv.denoise(y, channel_axis=-1), x) < 0.7 * distance(y, x)
+@pytest.mark.parametrize("peak", [10, 100])
+def test_photon_noise_is_found_beside_a_black_background(peak):
+    x = torchtv.phantom(128)
+    y = torch.poisson(peak * x) / peak
+    best = max(torchtv.psnr(torchtv.denoise(y, mu=mu), x) for mu in (4, 6, 10, 16, 25))
+    assert torchtv.psnr(torchtv.denoise(y), x) > best - 1
+    assert torchtv.psnr(torchtv.denoise(x), x) > 40
+
+
+def test_time_counts_for_less_in_a_faster_film():
+    slow, fast = (torch.stack([CAMERA.roll(v * t, 1) for t in range(4)]) for v in (1, 4))
+    weights = [torchtv.video_tv(film).axis_weights[0] for film in (slow, 9 * slow + 1, fast)]
+    assert weights[0] == pytest.approx(weights[1], rel=1e-3)
+    assert weights[2] < weights[0] / 4
+
+
+@pytest.mark.parametrize(("name", "channels"), [("rocket", 3), ("astronaut", 1)])
+def test_correlated_noise_is_removed(name, channels):
+    x = torch.from_numpy(getattr(data, name)()[20:212, 100:292] / 255).float()
+    noise = ndimage.gaussian_filter(torch.randn(192, 192, channels), (0.8, 0.8, 0))
+    y = x + 0.06 * torch.from_numpy(noise)
+    assert distance(torchtv.denoise(y, channel_axis=-1), x) < (
+        0.7 if channels == 3 else 0.9
+    ) * distance(y, x)
 
 
 @pytest.mark.parametrize("name", ["camera", "grass", "gravel", "brick", "coins"])

@@ -48,6 +48,7 @@ _HOMES = {
     "relative_error": "metrics",
     "save": "files.networks",
     "solve": "automatic.reconstruction",
+    "video_tv": "instruments.video",
 }
 __all__ = [
     "ADMM",
@@ -84,6 +85,7 @@ __all__ = [
     "save",
     "solve",
     "ssim",
+    "video_tv",
 ]
 
 if TYPE_CHECKING:
@@ -93,6 +95,7 @@ if TYPE_CHECKING:
     from torchtv.driver.solver import Solver
     from torchtv.files.networks import load, save
     from torchtv.instruments.photographs import deblur, denoise, inpaint
+    from torchtv.instruments.video import video_tv
     from torchtv.learn.consistency import data_consistency
     from torchtv.learn.implicit import Implicit
     from torchtv.learn.plug_and_play import PlugAndPlay

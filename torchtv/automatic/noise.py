@@ -51,13 +51,25 @@ _FIRST = 1.5
 #: noise matters. With an exact data step the series then goes on to a tenth of `least_noise`.
 _UNFITTED, _DEEPER = 0.25, 0.1
 #: Times a known σ: the levels that suited the most textured and the smoothest pictures.
-_AROUND = 0.45, 2.8
+_AROUND = 0.45, 2.9
+_FINE_RATIO = 1.6  # crosses that range in four steps
 
 
 class Estimate(NamedTuple):
     #: σ per sample; 0 where the prediction never gets worse.
     noise: Tensor
     mu: Tensor
+
+
+class Hints(NamedTuple):
+    """What other evidence says of the noise, per sample."""
+
+    #: σ, or 0. The series stays around it.
+    sigma: Tensor
+    #: Whether that is sure enough for Stein's estimate of the error, ‖r‖² − 2σ²t + a constant.
+    sure: Tensor
+    #: Each measurement's variance over σ², by which it counts in t.
+    variances: Tensor
 
 
 def noise_level(problem: Problem, given: Number | None) -> Tensor:
@@ -84,20 +96,17 @@ class _Stage(NamedTuple):
     unfitted: Tensor
 
 
-def cross_validate(problem: Problem, effort: Effort, seen: Tensor | None = None) -> Estimate:
-    """`seen` is a σ that other evidence gives, or 0; the series then stays around it.
-
-    Gradients follow the result's units, but not the choice.
-    """
+def cross_validate(problem: Problem, effort: Effort, hints: Hints | None = None) -> Estimate:
+    """Gradients follow the result's units, but not the choice."""
     unit = least_noise(problem)
     with torch.no_grad():
-        levels, errors, sigmas, unfitted = map(torch.stack, zip(*_stages(problem, effort, seen)))
+        levels, errors, sigmas, unfitted = map(torch.stack, zip(*_stages(problem, effort, hints)))
         levels, sigmas, unfitted = (
             x[:, None].expand_as(errors) for x in (levels, sigmas, unfitted)
         )
         best = errors.argmin(0, keepdim=True)
         noisy = best[0] < errors.isfinite().sum(0) - 1
-        noisy = noisy if seen is None else noisy | (seen > 0)
+        noisy = noisy if hints is None else noisy | (hints.sigma > 0)
         # After so few iterations, the part of the image that fits the data lags behind μ.
         behind = 2 / effort.iterations * (1 - unfitted.gather(0, best)[0].clamp_max(1))
         level = lowest_point(levels.log(), errors).exp() * effort.ratio**behind
@@ -107,14 +116,17 @@ def cross_validate(problem: Problem, effort: Effort, seen: Tensor | None = None)
     return Estimate(sigma * unit, mu_for_noise(problem, level * unit))
 
 
-def _stages(problem: Problem, effort: Effort, around: Tensor | None) -> Iterator[_Stage]:
+def _stages(problem: Problem, effort: Effort, hints: Hints | None) -> Iterator[_Stage]:
     """Stages after a sample's own end have an infinite error, so that its batch has no effect."""
     layout, epsilon = problem.layout, least_noise(problem)
     seen, spare = _noisy_entries(problem), problem.A.operator.spare_readouts(problem.layout.example)
+    if hints is not None:  # a count of zero is as noisy as its variance says
+        seen = seen | (hints.sure & (problem.f < problem.f.amax(-1, True)))
     fitted = seen
     if spare is not None:
         fitted = seen & layout.pack_measurements(~spare.expand(problem.layout.measurement_shape))
     probe = white_noise(problem.f.shape[-1:], problem.f).sgn() * fitted
+    probe = probe if hints is None else probe * hints.variances.sqrt()
     count = layout.dot(probe, probe)
     A = problem.A if spare is None else problem.A.ignoring(spare)
     terms = [DataTerm(A, Squares(f, None)) for f in (problem.f, problem.f + epsilon * probe)]
@@ -129,8 +141,8 @@ def _stages(problem: Problem, effort: Effort, around: Tensor | None) -> Iterator
     variation = problem.layout.length(misfit(problem, layout.zeros() + problem.units.flat))
     exact = terms[0].exact_step is not None
     level = epsilon * (_FIRST / (1 + exact) * divide(variation, count.sqrt())).clamp_min(1)
-    if around is not None:
-        level = torch.where(around > 0, _AROUND[1] * around, level)
+    if hints is not None:
+        level = torch.where(hints.sigma > 0, _AROUND[1] * hints.sigma, level)
     states: list[State] = [solver.init(pair[0])] * 2
     lowest, ended = torch.full_like(level, torch.inf), torch.zeros_like(level, dtype=torch.bool)
     for _ in range(effort.stages):
@@ -142,6 +154,9 @@ def _stages(problem: Problem, effort: Effort, around: Tensor | None) -> Iterator
         r, perturbed = (misfit(one, x.image + x.step) for one, x in zip(pair, states))
         size, trace = layout.dot(r * fitted, r), layout.dot(perturbed - r, probe)
         kinds = [size / trace.square() * (epsilon / level) ** effort.mu_power]
+        if hints is not None:
+            risk = size + 2 * (hints.sigma / epsilon).square() * (count - trace)
+            kinds[0] = risk.where(hints.sure, kinds[0])
         if spare is not None:
             kinds.append(layout.dot(r * ~fitted, r))
         errors = torch.stack(kinds)  # one is zero if it had nothing to predict
@@ -150,13 +165,16 @@ def _stages(problem: Problem, effort: Effort, around: Tensor | None) -> Iterator
         yield _Stage(level, errors, sigma, unfitted)
 
         floor = torch.where(unfitted > _UNFITTED, _DEEPER * epsilon, epsilon) if exact else epsilon
-        floor = floor if around is None else floor.maximum(_AROUND[0] * around)
+        floor = floor if hints is None else floor.maximum(_AROUND[0] * hints.sigma)
         ended = ended | (errors > effort.patience * lowest).any(0) | (level <= floor)
         lowest = lowest.minimum(errors)
         if is_plain(level) and ended.all():
             return
         nearest = level / effort.ratio
-        level = (_FIRST * sigma).clamp(nearest / effort.ratio, nearest).maximum(floor)
+        level = (_FIRST * sigma).clamp(nearest / effort.ratio, nearest)
+        if hints is not None:
+            level = level.where(hints.sigma == 0, nearest * (effort.ratio / _FINE_RATIO))
+        level = level.maximum(floor)
 
 
 def _noisy_entries(problem: Problem) -> Tensor:

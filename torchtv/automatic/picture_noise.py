@@ -21,6 +21,9 @@ _MOST_PIXELS = 2**20  # of a sample; more only cost time
 _FLOORS = (2.0, 1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.015, 0.007)
 _OUTLIER = 2.0  # standard deviations, beyond which a block is taken to hold texture
 _EVIDENCE = 0.3  # in mean squared deviations, of which chance moves a few hundredths
+#: Of the blocks that vary. On BSD400, a line had at most 0.18 of a clean picture's and at least
+#: 0.28 of a noisy one's.
+_AGREEING = 0.2
 _FINE_STEPS = 0.1  # of the mean difference between neighbours; finer steps seldom tie
 _MOST_TIES = 0.7  # reached at 0.2 photons a pixel; a drawing has more
 _LEAST_SIDE = 128  # a smaller picture seldom has flat regions that are several blocks wide
@@ -28,28 +31,27 @@ _FLAT_SHARE = 0.15  # of the blocks
 _BINNINGS = 1, 2, 4
 #: With each binning, white noise keeps its root density, and a scene doubles its own.
 _WHITE, _SCENE = 1.5, 2.0
+_PATTERN = 2.5  # a levelling beyond that of sharpened noise; a brick wall gave 3
 #: Of the picture's variation. Below the first is a clean photograph's grain. Removing the second
-#: by mistake still leaves about 40 dB. Grass and fur gave more than the third.
-_LEAST_NOISE, _FAINT_NOISE, _MOST_NOISE = 0.04, 0.1, 0.5
-#: A factor and a power, fitted on four photographs at two scales under `benchmarks.real_noise`.
-_BLOTCHES = 1.35, 0.4
+#: by mistake still leaves about 40 dB.
+_LEAST_NOISE, _FAINT_NOISE = 0.02, 0.1
+_TRUST = 3  # the power of its levelling by which noise may be stronger; with more, BSD400 suffers
+#: Colour's share of the coarse variation in the flat blocks of clean photographs.
+_CLEAN_SHARE = 0.1
+_PER_SHARE = 2.3  # fitted on 390 simulated cameras, like those of `benchmarks.noise`
 
 
 class Variance(NamedTuple):
-    """Over its mean: 1 + slope · (signal − centre), but at least `least`; per sample."""
+    """σ² · (1 + slope · (signal − centre)), per sample. Where no line fits, σ and slope are 0."""
 
+    sigma: Tensor
     slope: Tensor
     centre: Tensor
+    #: The bracket at the darkest block.
     least: Tensor
 
     def relative(self, signal: Tensor) -> Tensor:
         return (1 + self.slope * (signal - self.centre)).maximum(self.least)
-
-    def stabilised(self, f: Tensor) -> Tensor:
-        """The generalised Anscombe transform, with slope 1 at the mean variance."""
-        root = self.relative(f).sqrt()
-        beyond = (1 + self.slope * (f - self.centre) - self.least).clamp_max(0) / root
-        return torch.where(self.slope > 0, divide(2 * root + beyond, self.slope), f)
 
 
 def has_enough_blocks(planes: Tensor) -> bool:
@@ -93,26 +95,27 @@ def _clipped(planes: Tensor, at_limit: Tensor, binning: int, step: int) -> Tenso
     return avg_pool2d(at_limit.to(planes.dtype), _BLOCK * binning, step * binning).flatten(1) > 0.05
 
 
-def photon_variance(planes: Tensor) -> Variance:
-    """For data that are known to be counts, in any units."""
-    mean = planes.mean((1, 2, 3), keepdim=True)
-    return Variance(divide(torch.ones_like(mean), mean), mean, torch.full_like(mean, _FLOORS[-3]))
+def affine_variance(planes: Tensor, counts: bool) -> Variance:
+    """The line that most blocks' variances lie on, if it fits more of them than a constant does.
 
-
-def affine_variance(planes: Tensor) -> Variance:
-    """The line that most blocks' variances lie on, if it fits more of them than a constant does."""
-    blocks = _blocks(planes, _BLOCK)
+    It needs no such evidence for `counts`, or where the darkest blocks have no noise at all.
+    """
+    overlap = 2 if planes[0].numel() < _LEAST_SIDE**2 else 1  # a small picture has few flat blocks
+    blocks = _blocks(planes, step := _BLOCK // overlap)
     powers, down, across = _powers(blocks)
     fine = down + across >= _BLOCK - 2
     means, variances = blocks.mean((-2, -1)), _mean_over(powers, fine)
     white = _mean_over(powers, ~fine & (down + across > 1)) < _OUTLIER * variances
-    used = white & ~_clipped(planes, _top(planes), 1, _BLOCK)
+    used = white & ~_clipped(planes, _top(planes), 1, step)
     low = means.masked_fill(~used, math.inf).amin(1, keepdim=True).nan_to_num(0, 0)
+    darkest = planes.amin((1, 2, 3))[:, None]
+    black = (blocks.amax((-2, -1)) == darkest).any(1, keepdim=True)
+    low = torch.zeros_like(low) if counts else darkest.where(black, low)
     span = means.masked_fill(~used, -math.inf).amax(1, keepdim=True).nan_to_num(0, 0, 0) - low
     places = divide(means - low, span).clamp(0, 1)
     shapes = torch.stack([torch.ones_like(places), *(places + floor for floor in _FLOORS)])
-    # The logarithm of a mean of n squares has a variance of 2/n.
-    scores = (variances / shapes).log().masked_fill(~used, math.nan) * (fine.sum() / 2).sqrt()
+    precision = (fine.sum() / 2).sqrt()  # the logarithm of a mean of n squares has variance 2/n
+    scores = (variances / shapes).log().masked_fill(~used, math.nan) * precision
     level = scores.nanquantile(0.3, -1, keepdim=True)
     for _ in range(4):  # mean shift, to the densest level
         level = scores.where((scores - level).abs() < _OUTLIER, math.nan).nanmean(-1, keepdim=True)
@@ -121,12 +124,16 @@ def affine_variance(planes: Tensor) -> Variance:
         (scores - level).clamp(-2 * _OUTLIER, _OUTLIER).square().nanmean(-1).nan_to_num(math.inf)
     )
     cost, best = costs[1:].min(0)
-    found = (cost < costs[0] - _EVIDENCE) & (used.sum(1) >= _FEWEST_BLOCKS)
+    evidence = -math.inf if counts else torch.where(black[:, 0], -_EVIDENCE, _EVIDENCE)
+    agreeing = ((scores - level).abs() < _OUTLIER).sum(-1)[1:].gather(0, best[None])[0]
+    enough = agreeing >= (_AGREEING * (variances > 0).sum(1)).clamp_min(_FEWEST_BLOCKS)
+    found = (enough & (cost < costs[0] - evidence))[:, None].to(means)
     floors = torch.stack([means.new_full((), floor) for floor in _FLOORS])
     floor, centre = floors[best][:, None], means.mean(1, keepdim=True)
     typical = floor + divide(centre - low, span).clamp(0, 1)
-    parts = divide(found[:, None].to(means), span * typical), centre, floor / typical
-    return Variance(*(x[..., None, None] for x in parts))
+    scale = (level[1:, :, 0].gather(0, best[None]).mT / precision).exp().nan_to_num(0, 0)
+    parts = found * (scale * typical).sqrt(), divide(found, span * typical), found * centre
+    return Variance(*(x[..., None, None] for x in (*parts, (floor / typical).clamp_max(1))))
 
 
 def white_noise_level(planes: Tensor) -> Tensor:
@@ -136,27 +143,29 @@ def white_noise_level(planes: Tensor) -> Tensor:
 
 
 def correlated_level(planes: Tensor, in_colour: bool) -> Tensor:
-    """The σ of white noise that is as strong at low frequencies, if neighbours share noise; else 0.
+    """The σ of white noise that is as strong at low frequencies, or 0 if that is the scene.
 
-    Low frequencies decide how hard TV must smooth. A texture looks like such noise, so that must
-    be faint, or level off towards low frequencies, or be coloured.
+    Low frequencies decide how hard TV must smooth. A texture looks like correlated noise, so that
+    must be faint, or level off towards low frequencies, or be coloured.
     """
     if min(planes.shape[-2:]) < _LEAST_SIDE:
         return planes.new_zeros(len(planes))
-    fine, middle, coarse = (_flat_density(planes, binning) for binning in _BINNINGS)
     variation = planes.var((2, 3)).mean(1).sqrt()
-    most = torch.where(coarse < _WHITE * middle, _MOST_NOISE, _FAINT_NOISE)
-    level = middle * (middle < most * variation)
-    if in_colour:
-        chroma = (planes - planes.mean(1, keepdim=True)) * math.sqrt(3 / 2)
-        tint, blotches = (_flat_density(chroma, binning) for binning in _BINNINGS[1:])
-        # The more of the coarse variation is blotches of colour, the smoother is the scene.
-        share = divide(blotches, coarse).clamp_max(1)
-        is_noise = (blotches < _SCENE * tint) & (tint > _LEAST_NOISE * variation)
-        by_colour = _BLOTCHES[0] * blotches * share ** _BLOTCHES[1]
-        level = torch.where(is_noise, by_colour.maximum(level / _WHITE), level)
-    shared = (middle > _SCENE * fine) & (level > _LEAST_NOISE * variation)
-    return level * shared
+    grey = planes.mean(1, keepdim=True) if in_colour else planes
+    middle, coarse = (_flat_density(grey, binning) for binning in _BINNINGS[1:])
+    levelling = divide(_SCENE * middle, coarse).clamp_min(1)  # 1 for a scene, and 2 for noise
+    is_noise = (middle < _FAINT_NOISE * variation * levelling**_TRUST) & (levelling < _PATTERN)
+    level = middle * divide(middle, coarse).clamp_max(1)
+    if in_colour:  # a scene's detail is mostly in its brightness, and noise is in every colour
+        middle, coarse = (_flat_density(planes, binning) for binning in _BINNINGS[1:])
+        chroma = _flat_density((planes - grey) * math.sqrt(3 / 2), _BINNINGS[-1])
+        excess = divide(chroma, coarse).clamp_max(1) - _CLEAN_SHARE
+        # Along the unit vector of grey, noise that the channels share is √3 times as strong.
+        level = math.sqrt(3) * level * (is_noise | (excess > _CLEAN_SHARE))
+        level = level.maximum(_PER_SHARE * middle * excess)
+    else:
+        level = level * is_noise
+    return level * (level > _LEAST_NOISE * variation)
 
 
 def _flat_density(planes: Tensor, binning: int) -> Tensor:

@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool2d
 from torchtv._devices import is_plain
 from torchtv.automatic import picture_noise
 from torchtv.automatic.choosing_mu import least_noise, mu_for_noise
-from torchtv.automatic.noise import Effort, cross_validate
+from torchtv.automatic.noise import Effort, Hints, cross_validate
 from torchtv.driver.solution import NoiseModel
 from torchtv.fidelities.squares import Squares
 from torchtv.operators.imaging.blur import Blur
@@ -19,7 +19,10 @@ from torchtv.problem.problem import Problem
 
 _SMOOTHING = 5  # the side of the mean that stands in for the signal; its noise is a fifth
 #: Times the level of correlated noise: between the best for textured and for smooth scenes.
-_CORRELATED = 1.25
+_CORRELATED = 1.6
+#: Noise is correlated if cross-validation finds less than this share of its level. It finds about
+#: all of white noise, and about none of a camera's.
+_FOUND_SHARE = 1 / 3
 
 
 class Choice(NamedTuple):
@@ -44,31 +47,46 @@ def is_picture(problem: Problem) -> bool:
 
 
 def choose_for_picture(problem: Problem, effort: Effort, counts: bool) -> Choice:
-    """Even out the noise, and cross-validate; or, if it is correlated, go by its level."""
+    """Weigh TV by the noise and estimate the error; or, if it is correlated, go by its level."""
     layout, unit = problem.layout, least_noise(problem)
+    # Cross-validation sees past a blur unaided, and a blurred scene passes for correlated noise.
+    sharp = isinstance(problem.A.operator, Identity)
     with torch.no_grad():
         planes = _planes(problem).detach()
-        find = picture_noise.photon_variance if counts else picture_noise.affine_variance
-        variance = find(picture_noise.middle_of(planes))
-        even = variance.stabilised(picture_noise.dithered(planes))
-        in_colour = layout.channels == 3 == planes.shape[1]
-        white = picture_noise.white_noise_level(picture_noise.middle_of(even))
-        correlated = picture_noise.correlated_level(picture_noise.middle_of(planes), in_colour)
-        white, correlated = white.view(layout.scalar_shape), correlated.view(layout.scalar_shape)
-        white = white * (white > 2 * unit)  # what is fainter is rounding
-        f, relative = even.reshape(problem.f.shape), correlated / unit
-    evened = problem.replace(f=f, data=DataTerm(problem.A, Squares(f, None)))
-    sharp = isinstance(problem.A.operator, Identity)  # cross-validation sees past a blur unaided
-    sigma, mu = cross_validate(evened, effort, white if sharp else None)
-    shared = (correlated > sigma) & sharp  # a blurred scene would pass for correlated noise
-    sigma = torch.where(shared, relative * unit, sigma)
+        variance = picture_noise.affine_variance(picture_noise.middle_of(planes), counts)
+        known = variance.sigma.view(layout.scalar_shape) * sharp
+        untied = planes.where(variance.sigma * sharp > 0, picture_noise.dithered(planes))
+        seen, correlated = _levels(problem, planes, untied) if sharp else (known, known)
+        weight = _spread(problem, planes, variance) if sharp else None
+        hints = Hints(
+            known.where(known > 0, seen * (seen > 2 * unit)),  # what is fainter is rounding
+            known > 0,
+            variance.relative(planes).reshape(problem.f.shape),
+        )
+    f = untied.reshape(problem.f.shape)
+    trial = problem.replace(f=f, data=DataTerm(problem.A, Squares(f, None)))
+    sigma, mu = cross_validate(trial if weight is None else trial.weighted(weight), effort, hints)
+    shared = sigma < _FOUND_SHARE * correlated
+    sigma = torch.where(shared, correlated / unit.detach() * unit, sigma)
     mu = torch.where(shared, mu_for_noise(problem, _CORRELATED * sigma), mu)
     # The line was fitted to the finest detail, which says little of correlated noise.
-    variance = variance._replace(slope=variance.slope * ~shared.view(-1, 1, 1, 1))
-    growth = variance.slope.view(layout.scalar_shape) * sigma.detach().square()
+    growth = variance.slope.view(layout.scalar_shape) * sigma.detach().square() * ~shared
     model = NoiseModel(growth.view(layout.batch), shared.view(layout.batch))
-    if not sharp or (is_plain(growth) and not growth.any()):
-        return Choice(sigma, mu, model)
+    return Choice(sigma, mu, model, None if weight is None else weight.masked_fill(shared, 1))
+
+
+def _levels(problem: Problem, planes: Tensor, untied: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of white and of correlated noise."""
+    in_colour, shape = problem.layout.channels == 3 == planes.shape[1], problem.layout.scalar_shape
+    white = picture_noise.white_noise_level(picture_noise.middle_of(untied))
+    correlated = picture_noise.correlated_level(picture_noise.middle_of(planes), in_colour)
+    return white.view(shape), correlated.view(shape)
+
+
+def _spread(problem: Problem, planes: Tensor, variance: picture_noise.Variance) -> Tensor | None:
+    """The noise's strength at each pixel, over σ; None if it is the same everywhere."""
+    if is_plain(planes) and not variance.slope.any():
+        return None
     signal = avg_pool2d(planes, _SMOOTHING, 1, _SMOOTHING // 2, count_include_pad=False)
-    spread = variance.relative(signal).view(layout.samples, -1, *layout.shape)
-    return Choice(sigma, mu, model, spread.mean(1, keepdim=True).sqrt())
+    relative = variance.relative(signal).view(problem.layout.samples, -1, *problem.layout.shape)
+    return relative.mean(1, keepdim=True).sqrt()

@@ -45,7 +45,8 @@ def noise_and_mu(problem: Problem, noise: Number | None, thorough: bool) -> Choi
     if counts is not None and variance is not None and sigma is not None:
         sigma = torch.where(counts, (variance * problem.data.typical_weight).sqrt(), sigma)
         mu = torch.where(counts, mu_for_noise(plain, sigma), mu)
-    mu = mu if plain is problem else mu * problem.pull / plain.pull
+    if plain is not problem:
+        mu = mu * problem.model.regularizer.mu_factor * problem.pull / plain.pull
     return Choice(sigma, mu if variance is None else mu * variance, model, weight)
 
 

@@ -31,7 +31,7 @@ _ARGUMENTS: dict[type[nn.Module], tuple[str, ...]] = {
     TV: tuple(field.name for field in dataclasses.fields(TV)),
     TGV: ("alpha", "boundary", "channels"),
     Wavelets: ("levels", "boundary"),
-    Filters: ("kernels", "boundary"),
+    Filters: ("kernels", "boundary", "mu_factor"),
     WeightedSum: ("pairs",),
 }
 _KINDS = {kind.__name__: kind for kind in _ARGUMENTS}

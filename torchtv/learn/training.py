@@ -25,7 +25,7 @@ _DECAY_SHARE = 0.8  # of the run, at its end, over which the learning rate falls
 _VALIDATION_TASKS = 16
 #: Times the learning rate of the gains. Filters are a hundred times smaller than their logarithms.
 _FILTER_RATE = 0.03
-_SOLVE_ITERATIONS, _TRACKED_ITERATIONS = 20, 8  # a convex prior's; see `_Minimiser`
+_SOLVE_ITERATIONS, _TRACKED_ITERATIONS = 16, 32  # a convex prior's; see `_Minimiser`
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Recipe:
             if start is not None:
                 return self._continued(start).train()
             if self.model == "prior":
-                return Filters(cosine_filters(self.filters or 5), boundary="neumann")
+                return Filters.for_photographs(cosine_filters(self.filters or 5))
             if self.filters is not None:
                 return Unrolled.with_filters(self.model, **depth, size=self.filters)
             if self.model not in SOLVERS:

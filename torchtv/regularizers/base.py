@@ -29,6 +29,8 @@ class Regularizer(nn.Module):
     channels: str | None = "apart"
     #: Whether it is a minimum over further unknowns, which only some solvers can carry.
     has_unknowns = False
+    #: Multiplies the μ that `reconstruct` chooses, which makes it pull on noise as hard as TV does.
+    mu_factor = 1.0
 
     def __init__(self) -> None:
         super().__init__()
@@ -139,6 +141,7 @@ class WeightedSum(Regularizer):
             )
         self.channels = "coupled" if "coupled" in kinds else None if None in kinds else "apart"
         self.has_unknowns = pairs[0][1].has_unknowns
+        self.mu_factor = min(term.mu_factor for _, term in pairs)
 
     @property
     def ndim(self) -> int | None:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from torchtv._checks import check_choice, check_finite, check_same_device
+from torchtv._checks import check_choice, check_finite, check_positive, check_same_device
 from torchtv._lazy import lazy
 from torchtv._shipped import shipped_weights
 from torchtv._tensors import as_float, divide, match_precision, register
@@ -18,13 +18,18 @@ from torchtv.regularizers.prior import Prior
 
 Boundary = Literal["periodic", "neumann"]
 
+#: Learned filters want less smoothing than TV for the same pull on noise; fitted on BSD400.
+_PHOTOGRAPHS_MU = 1.2
+
 
 class SparseResponses(Regularizer):
     """Σₖ ‖(Lu)ₖ‖₁, where "neumann" leaves out the responses that reach across the edge."""
 
-    def __init__(self, boundary: Boundary) -> None:
+    boundaries: tuple[str, ...] = ("periodic", "neumann")
+
+    def __init__(self, boundary: str) -> None:
         super().__init__()
-        check_choice(boundary, "boundary", ("periodic", "neumann"))
+        check_choice(boundary, "boundary", self.boundaries)
         self.boundary = boundary
 
     def reach(self, ndim: int) -> list[list[tuple[int, int]]]:
@@ -45,18 +50,21 @@ class SparseResponses(Regularizer):
         return v * divide((size - threshold).relu(), size) + v * (size + threshold == 0)
 
     def _counted(self, x: Tensor, v: Tensor) -> Tensor:
-        return x if self.boundary == "periodic" else x * self.inside(v)
+        return x if self.boundary == "periodic" else x * self.counts(v)
 
-    def inside(self, v: Tensor) -> Tensor:
-        """Where the responses, of each filter or of all, do not reach across the edge."""
-        masks = []
+    def counts(self, v: Tensor) -> Tensor:
+        """How often each response counts, for each filter or for all."""
+        counts = []
         for reaches in self.reach(v.ndim - 2):
-            mask = torch.ones((), dtype=torch.bool, device=v.device)
+            count = v.real.new_ones(())
             for size, (behind, ahead) in zip(v.shape[2:], reaches):
-                place = torch.arange(size, device=v.device)
-                mask = mask[..., None] & (place >= behind) & (place < size - ahead)
-            masks.append(mask)
-        return torch.stack(masks)
+                place, last = torch.arange(size, device=v.device), size - ahead - 1
+                line = (place >= behind) & (place <= last)
+                if self.boundary == "clamped":
+                    line = line + behind * (place == behind) + ahead * (place == last)
+                count = count[..., None] * line
+            counts.append(count)
+        return torch.stack(counts)
 
 
 class SparsePrior(BankPrior):
@@ -91,10 +99,10 @@ class SparsePrior(BankPrior):
     def radius(self) -> Any:
         """The weight of each pixel, if all filters share it."""
         weight = self.weight
-        if self.source.boundary == "neumann":
-            if len(inside := self.source.inside(self.like)) > 1:
+        if self.source.boundary != "periodic":
+            if len(counts := self.source.counts(self.like)) > 1:
                 return NotImplemented
-            weight = inside.to(self.like.dtype) if weight is None else weight * inside
+            weight = counts if weight is None else weight * counts
         return (
             None if weight is None else weight.expand_as(self.like[:, :1]).flatten(2).contiguous()
         )
@@ -107,7 +115,9 @@ class Filters(SparseResponses):
         kernels: real `(K, h, w)`, or `(K, n)` for signals and `(K, d, h, w)` for volumes. They are
             trained with the network that holds them; `requires_grad_(False)` fixes them. Give each
             a sum of zero, or the prior darkens the image.
-        boundary: "periodic" joins opposite edges; "neumann" leaves out the responses that would.
+        boundary: "periodic" joins opposite edges; "neumann" leaves out the responses that would;
+            "clamped" moves their windows inside, so that the border is smoothed like the rest.
+        mu_factor: multiplies the μ that `reconstruct` chooses.
 
     >>> R = torchtv.Filters(torch.tensor([[[1.0, -1.0]]]))
     >>> float(R(torch.tensor([[0.0, 2.0, 2.0]])).detach())
@@ -115,9 +125,18 @@ class Filters(SparseResponses):
     """
 
     kernels: Tensor
+    boundaries = (*SparseResponses.boundaries, "clamped")
 
-    def __init__(self, kernels: Any, *, boundary: Boundary = "periodic") -> None:
+    def __init__(
+        self,
+        kernels: Any,
+        *,
+        boundary: Boundary | Literal["clamped"] = "periodic",
+        mu_factor: float = 1.0,
+    ) -> None:
         super().__init__(boundary)
+        check_positive(mu_factor, "mu_factor")
+        self.mu_factor = float(mu_factor)
         kernels = as_float(kernels, "kernels")
         if not 2 <= kernels.ndim <= 4 or kernels.is_complex() or not kernels.numel():
             raise ValueError(
@@ -132,8 +151,12 @@ class Filters(SparseResponses):
     @classmethod
     def pretrained(cls) -> "Filters":
         """A fixed convex prior for photographs: 24 filters of 5 × 5, learned on BSD400."""
-        prior = cls(shipped_weights("filters")["kernels"], boundary="neumann")
-        return prior.requires_grad_(False)
+        return cls.for_photographs(shipped_weights("filters")["kernels"]).requires_grad_(False)
+
+    @classmethod
+    def for_photographs(cls, kernels: Tensor) -> "Filters":
+        """The model that `torchtv train --model prior` trains."""
+        return cls(kernels, boundary="clamped", mu_factor=_PHOTOGRAPHS_MU)
 
     @property
     def ndim(self) -> int:

@@ -1,4 +1,4 @@
-"""How near `denoise` comes to the best μ under simulated photon and camera noise."""
+"""Simulated photon and camera noise, for the tables of `benchmarks.noise`."""
 
 import io
 
@@ -51,7 +51,7 @@ def loss(y: Tensor, x: Tensor) -> str:
     return f"{max(others) - default:.2f}"
 
 
-def main() -> None:
+def print_losses() -> None:
     names = ("camera", "grass", "gravel", "brick", "cell", "moon")
     grey = [
         avg_pool2d(torch.tensor(getattr(data, x)()[None, :512, :512] / 255), 4)[0].float()
@@ -71,7 +71,3 @@ def main() -> None:
         for peak in (100, 2000)
     )
     print_table(["Loss in dB", *names], rows)
-
-
-if __name__ == "__main__":
-    main()

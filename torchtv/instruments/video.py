@@ -1,0 +1,41 @@
+"""The weight of time in a film's TV."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from torchtv._checks import check_finite
+from torchtv._tensors import as_float, divide
+from torchtv.regularizers.tv import TV
+
+# Fitted on the films of `benchmarks.video`.
+_UNKNOWN_MOTION, _AT_ONE_PIXEL, _STILL = 0.1, 0.5, 2.0
+_WINDOW = 6  # averages out a rough film's flicker, which would pass for motion
+
+
+def video_tv(rough: Tensor | None = None) -> TV:
+    """TV for films `(..., T, H, W)`, in which time counts for less the faster the scene moves.
+
+    `rough` is a first reconstruction, whose motion is measured; a batch shares one weight. Without
+    it, the weight suits that first reconstruction.
+
+    >>> still = torchtv.phantom(32).expand(4, 32, 32)
+    >>> torchtv.video_tv(still).axis_weights
+    (2.0, 1.0, 1.0)
+    """
+    weight = _UNKNOWN_MOTION
+    if rough is not None:
+        rough = as_float(rough, "rough").detach()
+        if rough.ndim < 3 or rough.shape[-3] < 2 or min(rough.shape[-2:]) <= _WINDOW:
+            raise ValueError(
+                f"rough must be a film (..., T, H, W) with at least 2 frames of {_WINDOW + 1} x "
+                f"{_WINDOW + 1} pixels, got shape {tuple(rough.shape)}"
+            )
+        check_finite(rough, "rough")
+        films = (rough.abs() if rough.is_complex() else rough).reshape(-1, *rough.shape[-3:])
+        films = avg_pool2d(divide(films, films.abs().amax()), _WINDOW, 1)
+        time, down, across = (films.diff(dim=axis).square().mean() for axis in (1, 2, 3))
+        # What moves by v pixels a frame changes v times as fast in time as in space.
+        squared_speed = divide(time, down + across)
+        weight = float(torch.clamp_max(_AT_ONE_PIXEL / squared_speed, _STILL))
+    return TV(boundary="neumann", axis_weights=(weight, 1.0, 1.0))
