@@ -44,8 +44,10 @@ def fake_device():
 def fake_cuda(module, device):
     """`module.to("cuda")` for fake tensors, whose parameters cannot be swapped in place."""
     for part in module.modules() if isinstance(module, torch.nn.Module) else ():
-        for store in (part._parameters, part._buffers):
-            for name, x in store.items():
+        stores = [(store, list(store)) for store in (part._parameters, part._buffers)]
+        for store, names in [*stores, (vars(part), getattr(part, "index_names", ()))]:
+            for name in names:
+                x = store[name]
                 store[name] = (
                     None if x is None else torch.empty(x.shape, dtype=x.dtype, device=device)
                 )

@@ -113,3 +113,17 @@ def test_nifti_names_the_missing_extra(cli, monkeypatch):
     assert_close(nibabel.load("u.nii").get_fdata(dtype="f4")[..., 0], np.abs(np.load("u.npy")))
     monkeypatch.setitem(sys.modules, "nibabel", None)
     assert "torchtv[mri]" in cli("mri", "k.npy", "-o", "v.nii", code=1)
+
+
+@pytest.mark.parametrize("coils", [None, (2, 6, 5), (3, 2, 6, 5)])
+@pytest.mark.parametrize("lead", [(3,), (2, 1)])
+def test_a_trajectory_for_each_sample(lead, coils):
+    points, x = torch.rand(*lead, 40, 2) - 0.5, torch.rand(2, 3, 6, 5)
+    maps = coils and torch.randn(coils, dtype=torch.complex64)
+    A = ops.NUFFT(points, (6, 5), maps)
+    u = torchtv.reconstruct(f := A(x), A, mu=30, tol=0, max_iter=6)
+    for i, j in ((0, 2), (1, 1)):
+        own = coils and maps.expand(3, -1, -1, -1)[j]
+        B = ops.NUFFT(points.expand(2, 3, -1, -1)[i, j], (6, 5), own)
+        assert distance(f[i, j], B(x[i, j])) < 1e-5
+        assert distance(u[i, j], torchtv.reconstruct(f[i, j], B, mu=30, tol=0, max_iter=6)) < 1e-3

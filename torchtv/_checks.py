@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchtv._devices import is_plain, may_wait
 
@@ -80,6 +80,11 @@ def check_positive(value: Any, name: str, *, or_zero: bool = False) -> None:
         low, high = torch.aminmax(value.detach())
         fits = (low >= 0 if or_zero else low > 0) & high.isfinite()
         report_if(~fits, lambda: check(float(low if high.isfinite() else high)))
+
+
+def check_fixed(value: Any, name: str) -> None:
+    if isinstance(value, nn.Parameter) or getattr(value, "requires_grad", False):
+        raise TypeError(f"{name} is fixed and gets no gradient; pass plain numbers")
 
 
 def check_count(value: Any, name: str, minimum: int = 1) -> None:

@@ -90,12 +90,16 @@ def register(module: nn.Module, name: str, x: Tensor) -> None:
     """Attach `x` to `module` as a parameter if it is one, else as a buffer."""
     if isinstance(x, nn.Parameter):
         module.register_parameter(name, x)
-        return
-    if not is_traced(x) and x.is_inference():
-        # An inference tensor has no version counter and cannot take part in training later.
-        with torch.inference_mode(False):
-            x = x.clone()
-    module.register_buffer(name, x)
+    else:
+        module.register_buffer(name, lasting(x))
+
+
+def lasting(x: Tensor) -> Tensor:
+    """An inference tensor has no version counter and cannot take part in training later."""
+    if is_traced(x) or not x.is_inference():
+        return x
+    with torch.inference_mode(False):
+        return x.clone()
 
 
 def inner(x: Tensor, y: Tensor, ndim: int) -> Tensor:

@@ -1,5 +1,6 @@
 """`torchtv denoise`, `deblur` and `inpaint`, which differ only in their operator."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -74,6 +75,9 @@ def deblur(
     output: Output,
     kernel: Annotated[Path, Option(help="The point-spread function: an image or an array file.")],
     binning: Annotated[int, Option("--bin", min=1, help="Average cells of this side in both.")] = 1,
+    periodic: Annotated[
+        bool, Option("--periodic", help="Wrap the blur around: much faster, for an empty border.")
+    ] = False,
     dark: Annotated[
         str, Option(help="The dark level to subtract from both, with white at 1; or auto.")
     ] = "0",
@@ -89,15 +93,21 @@ def deblur(
     max_iter: MaxIter = None,
     device: DeviceOption = "cpu",
 ) -> None:
-    """Undo a known blur, as that of a lensless camera. The kernel is scaled to sum 1."""
+    """Undo a known blur, as that of a lensless camera. The kernel is scaled to sum 1.
+
+    With a 3-D kernel the image is kept at 0 or above, unless you give --bounds: a microscope
+    misses a cone of frequencies, which only that can fill.
+    """
     from torchtv.files.arrays import read_dense
     from torchtv.instruments.lensless import binned, dark_level
     from torchtv.instruments.photographs import blur_of
+    from torchtv.operators import Blur
 
     psf = read_dense(kernel, lambda shape: len(shape) in (2, 3), "a 2-D or 3-D kernel")
     if psf.ndim == 3 and (volume is False or binning > 1):
         raise ValueError("a 3-D kernel takes no --no-volume or --bin")
-    volume = True if psf.ndim == 3 else volume
+    if psf.ndim == 3:
+        volume, bounds = True, bounds or (0, math.inf)
     try:
         level = dark_level(psf) if dark == "auto" else float(dark)
     except ValueError:
@@ -108,7 +118,8 @@ def deblur(
 
     def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", Any]:
         y, unit = binned(y - level, binning), (psf / psf.sum()).to(y.device)
-        return y, *blur_of(unit[None] if unit.ndim < ndim else unit, y.shape[-ndim:])
+        unit, shape = unit[None] if unit.ndim < ndim else unit, y.shape[-ndim:]
+        return (y, Blur(unit, shape), ...) if periodic else (y, *blur_of(unit, shape))
 
     _restore(
         pose,

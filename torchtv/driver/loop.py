@@ -15,6 +15,8 @@ from torchtv.driver.policies import Settings, State
 from torchtv.driver.solution import DivergenceError
 from torchtv.problem.problem import Problem
 
+NEEDS_FIXED_LENGTH = "cannot follow a stopping rule; pass tol=0 and max_iter"
+
 
 class Outcome(NamedTuple):
     state: State
@@ -95,7 +97,12 @@ class _Finished:
 
     def is_over(self) -> bool:
         """This waits for the device."""
-        self.everyone = bool(self.done.all() | self.failed.any())
+        try:
+            self.everyone = bool(self.done.all() | self.failed.any())
+        except RuntimeError as error:
+            if torch._C._are_functorch_transforms_active():
+                raise RuntimeError(f"vmap {NEEDS_FIXED_LENGTH}") from error
+            raise
         return self.everyone
 
     def merged(self, live: State) -> State:

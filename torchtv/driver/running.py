@@ -11,7 +11,7 @@ from torchtv._devices import may_wait
 from torchtv.driver.algorithm import Algorithm, first_state
 from torchtv.driver.batching import solve_in_chunks
 from torchtv.driver.compiled import Compiler
-from torchtv.driver.loop import Outcome, iterate
+from torchtv.driver.loop import NEEDS_FIXED_LENGTH, Outcome, iterate
 from torchtv.driver.monitor import Callback, Monitor
 from torchtv.driver.policies import Settings, State
 from torchtv.driver.solution import ConvergenceWarning, Solution, WarmStart
@@ -76,6 +76,12 @@ def run(
     compile: bool = False,
 ) -> tuple[Outcome, Monitor | None]:
     """Run the loop on a problem that is not empty."""
+    if torch.compiler.is_compiling() and algorithm.tol > 0:
+        if torch.compiler.is_exporting():
+            raise RuntimeError(f"torch.export {NEEDS_FIXED_LENGTH}")
+        shown = {"history": history, "callback": callback, "progress": progress, "compile": compile}
+        eager = torch.compiler.disable(run, reason=f"a whole graph {NEEDS_FIXED_LENGTH}")
+        return eager(algorithm, problem, mu, image_only=image_only, state=state, **shown)
     if problem.x0 is not None and state is not None:
         raise ValueError("give x0 or state, not both: a state holds its own image")
     problem.warn_if_blind_to_mean()

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._checks import broadcasts_to, check_positive
+from torchtv._checks import broadcasts_to, check_fixed, check_positive
 from torchtv._signatures import with_options_of
 from torchtv._tensors import as_float, as_tensor, is_concrete
 from torchtv.automatic.reconstruction import Mu, SolveOptions, plan, reconstruct
@@ -144,6 +144,7 @@ def axis_weights(spacing: Sequence[float] | None) -> tuple[float, ...] | None:
     """A difference over a longer step is a gentler slope."""
     if spacing is None:
         return None
+    check_fixed(spacing, "spacing")
     if np.ndim(spacing) != 1 or len(spacing) not in (2, 3):
         raise ValueError(f"spacing must give a size for each of 2 or 3 axes, got {spacing}")
     check_positive(min(spacing), "each spacing")

@@ -84,9 +84,9 @@ family = Family(__name__, _example)
 @family.primitive
 def project(beams: Beams, x: Tensor, views: Tensor, paths: Tensor) -> Tensor:
     voxels, parts = pad(x, (1, 2) * 3).flatten(1), []
-    for corners in _corners(beams, paths, len(x)):
+    for corners in _corners(beams, paths, x.shape[0]):
         values = (
-            voxels.gather(1, index.flatten(1).expand(len(x), -1)).unflatten(1, index.shape[1:])
+            voxels.gather(1, index.flatten(1).expand(x.shape[0], -1)).unflatten(1, index.shape[1:])
             * weight
             for index, weight in corners
         )
@@ -97,14 +97,14 @@ def project(beams: Beams, x: Tensor, views: Tensor, paths: Tensor) -> Tensor:
 @family.primitive
 def back_project(beams: Beams, f: Tensor, views: Tensor, paths: Tensor) -> Tensor:
     depth, height, width = (size + 3 for size in beams.shape)
-    voxels, first = f.new_zeros(len(f), depth * height * width), 0
-    for corners in _corners(beams, paths, len(f)):
+    voxels, first = f.new_zeros(f.shape[0], depth * height * width), 0
+    for corners in _corners(beams, paths, f.shape[0]):
         count = corners[0][0].shape[1]
         part, first = f[:, first : first + count, ..., None], first + count
         for index, weight in corners:
             spread = (part * weight).flatten(1)
-            voxels = voxels.scatter_add(1, index.flatten(1).expand(len(f), -1), spread)
-    return voxels.view(len(f), depth, height, width)[:, 1:-2, 1:-2, 1:-2].contiguous()
+            voxels = voxels.scatter_add(1, index.flatten(1).expand(f.shape[0], -1), spread)
+    return voxels.view(f.shape[0], depth, height, width)[:, 1:-2, 1:-2, 1:-2].contiguous()
 
 
 def _corners(beams: Beams, paths: Tensor, samples: int) -> Iterator[list[tuple[Tensor, Tensor]]]:

@@ -67,6 +67,11 @@ class Implicit(nn.Module):
                 "Implicit does not work under torch.func; use backward() or torch.autograd.grad, "
                 "or Unrolled in its place"
             )
+        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+            eager = torch.compiler.disable(
+                Implicit.forward, reason="use Unrolled for a whole graph"
+            )
+            return eager(self, f, A, mu=mu, weight=weight, data_weight=data_weight, x0=x0)
         with solving(f):
             with torch.no_grad():
                 problem, values = solver.problem(f, A, mu, weight, data_weight, x0)

@@ -272,11 +272,14 @@ class Unrolled(nn.Module):
                     kept.append(ahead.image)
             return state, ahead, kept
 
+        recomputes = self.checkpoint and torch.is_grad_enabled()
+        if recomputes and torch._C._are_functorch_transforms_active():
+            raise RuntimeError("checkpoints do not work under torch.func; pass checkpoint=False")
         images: list[Tensor] = []
         ahead, stride = state, math.isqrt(self.layers // 2) + 1
         for first in range(0, self.layers, stride):
             span = (first, min(first + stride, self.layers))
-            if self.checkpoint and torch.is_grad_enabled():
+            if recomputes:
                 state, ahead, kept = checkpoint(advance, state, ahead, *span, use_reentrant=False)
             else:
                 state, ahead, kept = advance(state, ahead, *span)

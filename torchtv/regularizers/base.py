@@ -82,7 +82,7 @@ class Regularizer(nn.Module):
                 raise ValueError(
                     f"weight must broadcast to shape {full}, got {tuple(weight.shape)}"
                 )
-            weight = weight.to(u.dtype).expand(full).reshape(len(u), 1, *shape)
+            weight = weight.to(u.dtype).expand(full).reshape(u.shape[0], 1, *shape)
         if not u.numel():
             return u.new_zeros(batch)
         with full_precision(u):
@@ -151,7 +151,7 @@ class WeightedSum(Regularizer):
         def scaled(factor: float | Tensor) -> Tensor | None:
             if not isinstance(factor, Tensor) and factor == 1:
                 return weight
-            ones = like.new_ones(len(like), *[1] * (like.ndim - 1))
+            ones = like.new_ones(like.shape[0], *[1] * (like.ndim - 1))
             return factor * (ones if weight is None else weight)
 
         priors = [term.on_grid(like, scaled(c), complex) for c, term in self.pairs]

@@ -1,11 +1,18 @@
 """The ℓ1 norm of a bank of filters, which may be learned."""
 
+import math
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from torchtv._checks import check_choice, check_finite, check_positive, check_same_device
+from torchtv._checks import (
+    check_choice,
+    check_finite,
+    check_fixed,
+    check_positive,
+    check_same_device,
+)
 from torchtv._lazy import lazy
 from torchtv._shipped import shipped_weights
 from torchtv._tensors import as_float, divide, match_precision, register
@@ -82,7 +89,7 @@ class SparsePrior(BankPrior):
             return super().w_step(u, target, old_beta, beta, relaxation)
 
         def rows(x: Tensor) -> Tensor:
-            return x.movedim(0, 2).reshape(len(u), -1, u[0, 0].numel())
+            return x.movedim(0, 2).reshape(u.shape[0], -1, math.prod(self.shape))
 
         target = None if target is None else rows(target)[None]
         old: Any = None if old_beta is None else old_beta.reshape(-1, 1, 1)
@@ -135,6 +142,7 @@ class Filters(SparseResponses):
         mu_factor: float = 1.0,
     ) -> None:
         super().__init__(boundary)
+        check_fixed(mu_factor, "mu_factor")
         check_positive(mu_factor, "mu_factor")
         self.mu_factor = float(mu_factor)
         kernels = as_float(kernels, "kernels")

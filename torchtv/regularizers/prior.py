@@ -165,4 +165,4 @@ def per_sample_sum(field: Tensor) -> Tensor:
 
 def per_pixel(weight: Tensor | None, like: Tensor) -> Tensor | None:
     """As the kernels read it: (N, 1, *shape)."""
-    return None if weight is None else weight.expand(len(like), 1, *like.shape[2:]).contiguous()
+    return None if weight is None else weight.expand(like.shape[0], 1, *like.shape[2:]).contiguous()

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_choice, check_positive
+from torchtv._checks import check_choice, check_fixed, check_positive
 from torchtv._fft import forward_fft, inverse_fft
 from torchtv.kernels import second_order
 from torchtv.kernels.grid import Grid
@@ -45,8 +45,7 @@ class TGV(Regularizer):
         check_choice(boundary, "boundary", ("periodic", "neumann"))
         check_choice(channels, "channels", ("apart", "coupled", None))
         check_positive(alpha, "alpha")
-        if isinstance(alpha, Tensor) and alpha.requires_grad:
-            raise TypeError("alpha is fixed and gets no gradient; pass a number")
+        check_fixed(alpha, "alpha")
         self.alpha, self.boundary, self.channels = float(alpha), boundary, channels
 
     def on_grid(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:

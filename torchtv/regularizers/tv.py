@@ -6,7 +6,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from torchtv._checks import check_choice, check_positive
+from torchtv._checks import check_choice, check_fixed, check_positive
 from torchtv._lazy import lazy
 from torchtv._linear import apply_linear
 from torchtv.kernels import norms, prox, splitting
@@ -47,18 +47,13 @@ class TV(Regularizer):
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
-        if isinstance(self.huber, Tensor) and self.huber.requires_grad:
-            raise TypeError("huber is fixed and gets no gradient; pass a number")
         check_positive(self.huber, "huber", or_zero=True)
         object.__setattr__(self, "huber", float(self.huber))
         check_choice(self.boundary, "boundary", ("periodic", "neumann"))
         check_choice(self.channels, "channels", ("apart", "coupled", None))
         if self.axis_weights is not None:
             for weight in self.axis_weights:
-                if isinstance(weight, Tensor) and weight.requires_grad:
-                    raise TypeError(
-                        "axis_weights are fixed and get no gradient; pass numbers, or train Filters"
-                    )
+                check_fixed(weight, "axis_weights")
                 check_positive(weight, "axis_weights", or_zero=True)
             check_positive(sum(self.axis_weights), "the sum of axis_weights")
             object.__setattr__(self, "axis_weights", tuple(map(float, self.axis_weights)))
@@ -66,6 +61,8 @@ class TV(Regularizer):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self.__dataclass_fields__ and name in self.__dict__:
             raise dataclasses.FrozenInstanceError(f"cannot assign to {name}; make another TV")
+        if name in self.__dataclass_fields__:
+            check_fixed(value, name)
         super().__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -105,7 +102,7 @@ class DifferencePrior(Prior):
         return apply_linear(self._Dt, self._D, field)
 
     def solve(self, right: Tensor, shift: Any) -> Tensor:
-        if not isinstance(shift, Tensor) or shift.numel() not in (1, len(right)):
+        if not isinstance(shift, Tensor) or shift.numel() not in (1, right.shape[0]):
             return super().solve(right, shift)
         return splitting.solve(self.grid, right, shift)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations  # PyTorch 2.9 cannot compile `X | None` on a nested function
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -23,6 +24,9 @@ class LinearMap(nn.Module):
     opaque: bool = False
     #: True if the map joins the dimension before `shape`, so that channels are one problem.
     mixes_channels: bool = False
+    #: Attributes that hold indices. They are moved and saved like buffers, but are none: a moving
+    #: average of a model's buffers would round them.
+    index_names: tuple[str, ...] = ()
 
     def __init__(self, shape: tuple[int, ...], measurement_shape: tuple[int, ...] | None) -> None:
         super().__init__()
@@ -122,8 +126,8 @@ class LinearMap(nn.Module):
 
     def _tensors(self) -> list[Tensor]:
         """As `parameters()` and `buffers()`, which are several times slower."""
-        tables = [table for part in self.modules() for table in (part._parameters, part._buffers)]
-        return [x for table in tables for x in table.values() if x is not None]
+        parts = self.modules()
+        return [x for part in parts for x in _own_tensors(part) if x is not None]
 
     def _accept(self, value: Any, name: str, trailing: tuple[int, ...] | None) -> Tensor:
         x = as_float(value, name)
@@ -137,7 +141,7 @@ class LinearMap(nn.Module):
                     f"{name} must have shape (..., {expected}) for this {type(self).__name__}, "
                     f"got {tuple(x.shape)}"
                 )
-        for own in (*self._parameters.values(), *self._buffers.values()):
+        for own in _own_tensors(self):
             if own is not None and not is_host_number(own):
                 check_same_device(x, name, own, "the operator A")
         return x
@@ -152,8 +156,45 @@ class LinearMap(nn.Module):
             return moved.real.contiguous() if moved.is_complex() else moved
 
         self._cache = Cache()
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), self._indices_as_buffers():
             return super()._apply(convert, recurse)
+
+    def buffers(self, recurse: bool = True) -> Iterator[Tensor]:
+        """With the indices, which the `buffers()` of a model that holds the operator leave out."""
+        for part in self.modules() if recurse else [self]:
+            yield from _indices(part)
+        yield from super().buffers(recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in self.index_names:
+            destination[prefix + name] = getattr(self, name).clone()
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        for key in [prefix + name for name in self.index_names]:
+            if isinstance(x := state_dict.get(key), Tensor) and x.is_floating_point():
+                state_dict[key] = x.round().long()  # from an average of dictionaries
+        with self._indices_as_buffers():
+            super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    @contextmanager
+    def _indices_as_buffers(self) -> Iterator[None]:
+        for name in self.index_names:
+            if name in vars(self):  # released pickles hold buffers
+                self._buffers[name] = vars(self).pop(name)
+        try:
+            yield
+        finally:
+            for name in self.index_names:
+                vars(self)[name] = self._buffers.pop(name)
+
+
+def _indices(module: nn.Module) -> list[Tensor]:
+    return [getattr(module, name) for name in getattr(type(module), "index_names", ())]
+
+
+def _own_tensors(module: nn.Module) -> list[Tensor | None]:
+    return [*module._parameters.values(), *module._buffers.values(), *_indices(module)]
 
 
 def is_host_number(x: Tensor) -> bool:

@@ -43,7 +43,7 @@ class Downsample(Operator):
                 if self.blur is None
                 else cells.select(axis, (self.factor - 1) // 2)
             )
-        return x
+        return x.contiguous()
 
     def _adjoint(self, f: Tensor) -> Tensor:
         cell = torch.arange(self.factor, device=f.device) == (self.factor - 1) // 2

@@ -105,7 +105,7 @@ class Gridding(NamedTuple):
 
     def adjoint(self, f: Tensor) -> Tensor:
         shape, dims = self.correction.shape, tuple(range(1, len(self.grid) + 1))
-        spectrum = f.new_zeros(len(f), math.prod(self.grid))
+        spectrum = f.new_zeros(f.shape[0], math.prod(self.grid))
         for cells, weights in self._rows():
             spectrum = spectrum.index_add(1, cells, (f[..., None] * weights).flatten(1))
         x = torch.fft.ifftn(spectrum.unflatten(1, self.grid), dim=dims, norm="forward")

@@ -36,7 +36,8 @@ class NUFFT(Operator):
     is about 1e-5 in float32, or 1e-7 times the side of a large image, and 1e-11 in float64.
 
     Args:
-        points: `(m, ndim)` in cycles per pixel, from −0.5 to 0.5, in the order of the image's axes.
+        points: `(..., m, ndim)` in cycles per pixel, from −0.5 to 0.5, in the order of the image's
+            axes; leading dimensions give each sample its own.
         shape: the image's.
         coils: sensitivities `(..., coils, *shape)`; leading dimensions give each sample its own.
 
@@ -51,10 +52,11 @@ class NUFFT(Operator):
     def __init__(self, points: Any, shape: tuple[int, ...], coils: Any = None) -> None:
         super().__init__(shape, None)
         points = as_float(points, "points")
-        if points.shape[1:] != (self.ndim,) or len(points) == 0 or points.is_complex():
+        listed = points.ndim > 1 and points.shape[-1] == self.ndim and points.numel()
+        if not listed or points.is_complex():
             raise ValueError(
-                f"points must be real with shape (m, {self.ndim}), got {points.dtype} of shape "
-                f"{tuple(points.shape)}; put all spokes or shots in one list"
+                f"points must be real with shape (..., m, {self.ndim}), got {points.dtype} of "
+                f"shape {tuple(points.shape)}; put all spokes or shots in one list"
             )
         check_finite(points, "points")
         reach = float(points.detach().abs().max()) if is_concrete(points) else 0
@@ -64,7 +66,7 @@ class NUFFT(Operator):
                 "divide radians by 2π, and cycles per field of view by the image's size"
             )
         register(self, "points", points)
-        self.measurement_shape = (len(points),)
+        self.batch_shape, self.measurement_shape = tuple(points.shape[:-2]), (points.shape[-2],)
         if coils is None:
             self.coils = None
             return
@@ -76,13 +78,35 @@ class NUFFT(Operator):
         check_finite(coils, "coils")
         check_same_device(coils, "coils", points, "points")
         register(self, "coils", coils)
-        self.measurement_shape = (coils.shape[-self.ndim - 1], len(points))
-        self.batch_shape = tuple(coils.shape[: -self.ndim - 1])
+        self.measurement_shape = (coils.shape[-self.ndim - 1], points.shape[-2])
+        try:
+            lead = torch.broadcast_shapes(self.batch_shape, coils.shape[: -self.ndim - 1])
+        except RuntimeError:
+            raise ValueError(
+                f"the leading dimensions of points, {tuple(points.shape)}, and of coils, "
+                f"{tuple(coils.shape)}, must broadcast"
+            ) from None
+        self.batch_shape = tuple(lead)
 
     def _transform(self, x: Tensor, adjoint: bool) -> Tensor:
-        given, wanted = (self.shape, (len(self.points),))[:: -1 if adjoint else 1]
-        stack = x.reshape(-1, *given).to(complex_dtype(x)) / math.sqrt(math.prod(self.shape))
+        """Each trajectory takes the samples that are its own."""
         points = match_precision(self.points, x)
+        if points.ndim == 2:
+            return self._along(points, "gridding", x, adjoint)
+        inner = (1 if adjoint else self.ndim) + (self.coils is not None)
+        lead = torch.broadcast_shapes(x.shape[:-inner], points.shape[:-2])
+        x = x.expand(*lead, *x.shape[-inner:])
+        axes = [k - inner for k in range(2 - points.ndim, 0) if points.shape[k - 2] > 1]
+        front = list(range(len(axes)))
+        groups = x.movedim(axes, front)[None].flatten(0, len(axes))
+        pairs = enumerate(zip(points.flatten(0, -3), groups))
+        y = torch.stack([self._along(own, f"gridding {k}", z, adjoint) for k, (own, z) in pairs])
+        y = y.reshape(*[x.shape[axis] for axis in axes], *y.shape[1:])
+        return y.movedim(front, [x.ndim + axis for axis in axes])
+
+    def _along(self, points: Tensor, key: str, x: Tensor, adjoint: bool) -> Tensor:
+        given, wanted = (self.shape, (len(points),))[:: -1 if adjoint else 1]
+        stack = x.reshape(-1, *given).to(complex_dtype(x)) / math.sqrt(math.prod(self.shape))
         if not stack.numel():
             y = stack.new_zeros(0, *wanted)
         elif is_plain(x) and not is_tracked(points) and (library := finufft_if_installed()):
@@ -93,7 +117,7 @@ class NUFFT(Operator):
             )
             y = apply_linear(there, back, stack)
         else:
-            gridding = self.cached("gridding", x, lambda: Gridding.of(points, self.shape))
+            gridding = self.cached(key, x, lambda: Gridding.of(points, self.shape))
             y = gridding.adjoint(stack) if adjoint else gridding.forward(stack)
         return y.reshape(*x.shape[: -len(given)], *wanted)
 
@@ -122,14 +146,14 @@ class NUFFT(Operator):
         def build() -> Preconditioner:
             points = match_precision(self.points, like).detach()
             doubled = NUFFT(points - points.round(), tuple(2 * size for size in self.shape))
-            overlap = doubled.adjoint(points.new_ones(len(points)))
+            overlap = doubled.adjoint(points.new_ones(points.shape[:-1]))
             for axis, size in enumerate(self.shape, -self.ndim):
                 lag = torch.arange(2 * size, dtype=points.dtype, device=points.device) - size
                 overlap = overlap * (2 - 2 * lag.abs() / size).view(-1, *[1] * (-axis - 1))
             density = _MARGIN * doubled(overlap).real
             if self.coils is not None:
                 energy = match_precision(self.coils, like).abs().square().sum(-self.ndim - 1)
-                density = density * energy.amax(self._image_dims)[..., None, None]
+                density = density[..., None, :] * energy.amax(self._image_dims)[..., None, None]
             return Preconditioner(density, "entries", 1)
 
         return self.cached("preconditioner", like, build)

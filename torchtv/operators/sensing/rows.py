@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtv._checks import check_ratio
-from torchtv._tensors import as_tensor, is_concrete, register
+from torchtv._tensors import as_tensor, is_concrete, lasting
 from torchtv.operators.base import Operator
 
 
@@ -27,6 +27,7 @@ class PartialTransform(Operator):
 
     rows: Tensor
     permutation: Tensor
+    index_names = ("rows", "permutation")
 
     def _store(self, rows: Any, permutation: Any, scramble: bool, source: torch.Generator) -> None:
         pixels = math.prod(self.shape)
@@ -39,8 +40,7 @@ class PartialTransform(Operator):
             permutation = _permutation(permutation, pixels)
         if is_concrete(permutation):  # scrambled, if most pixels have lost their neighbour
             self.incoherent = bool(2 * (permutation.diff().abs() == 1).sum() < pixels - 1)
-        register(self, "rows", rows)
-        register(self, "permutation", permutation.to(rows.device))
+        self.rows, self.permutation = lasting(rows), lasting(permutation.to(rows.device))
         self.measurement_shape = (len(rows),)
 
     def exposes_noise(self, like: Tensor) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtv._checks import check_finite
-from torchtv._tensors import as_float, as_tensor, is_concrete, match_precision, register
+from torchtv._tensors import as_float, as_tensor, is_concrete, lasting, match_precision, register
 from torchtv.operators.base import Operator
 from torchtv.operators.sensing.dense import check_matrix_shape
 
@@ -25,6 +25,7 @@ class Sparse(Operator):
 
     indices: Tensor
     values: Tensor
+    index_names = ("indices",)
 
     def __init__(self, matrix: Any, shape: tuple[int, ...]) -> None:
         super().__init__(shape, None)
@@ -39,7 +40,7 @@ class Sparse(Operator):
         check_matrix_shape(matrix.shape, math.prod(self.shape), f"an image of shape {self.shape}")
         self._size = (int(matrix.shape[0]), int(matrix.shape[1]))
         self.measurement_shape = self._size[:1]
-        register(self, "indices", indices.long())
+        self.indices = lasting(indices.long())
         register(self, "values", as_float(values, "matrix"))
         check_finite(self.values, "matrix")
 

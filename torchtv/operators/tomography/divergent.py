@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
-from torchtv._checks import check_count, check_positive
+from torchtv._checks import check_count, check_fixed, check_positive
 from torchtv._tensors import by_parts, real_dtype, white_noise
 from torchtv.kernels.projection import Beams
 from torchtv.operators.core.preconditioner import Preconditioner
@@ -27,8 +27,7 @@ class Divergent(Scanner):
             "spacing": spacing,
         }
         for name, value in lengths.items():
-            if isinstance(value, Tensor) and value.requires_grad:
-                raise TypeError(f"{name} is fixed and gets no gradient; pass a number")
+            check_fixed(value, name)
             check_positive(value, name, or_zero=name == "detector_distance")
         self.source_distance, self.detector_distance, self.spacing = map(float, lengths.values())
         radius = math.hypot(*(size // 2 + 1 for size in self.shape[-2:]))

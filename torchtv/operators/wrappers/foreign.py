@@ -50,14 +50,23 @@ class SciPy(Operator):
 
 class _ThroughNumPy(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, operator: Any, adjoint: bool) -> Tensor:
-        ctx.operator, ctx.adjoint, ctx.real = operator, adjoint, not x.is_complex()
+    def forward(x: Tensor, operator: Any, adjoint: bool) -> Tensor:
+        if torch.compiler.is_exporting():
+            raise RuntimeError("NumPy code cannot be exported; use operators.Sparse or Dense")
         if x.numel() == 0:
             return x.new_zeros(*x.shape[:-1], operator.shape[adjoint])
         multiply = operator.rmatvec if adjoint else operator.matvec
         vectors = x.reshape(-1, x.shape[-1]).numpy(force=True)
         result = torch.stack([as_tensor(multiply(vector), "the result") for vector in vectors])
         return match_precision(result, x).to(x.device).reshape(*x.shape[:-1], -1).clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Any, bool], output: Tensor) -> None:
+        ctx.operator, ctx.adjoint, ctx.real = *inputs[1:], not inputs[0].is_complex()
+
+    @staticmethod
+    def vmap(_: Any, dims: Any, x: Tensor, operator: Any, adjoint: bool) -> tuple[Tensor, int]:
+        return _ThroughNumPy.apply(x.movedim(dims[0], 0), operator, adjoint), 0
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:

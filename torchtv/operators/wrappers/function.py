@@ -59,7 +59,15 @@ class Function(Operator):
         tracking = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(tracking):
             origin = torch.zeros(*batch, *self.shape, dtype=dtype, device=f.device)
-            measured, pull_back = torch.func.vjp(self.forward_map, origin)[:2]
+            try:
+                measured, pull_back = torch.func.vjp(self.forward_map, origin)[:2]
+            except RuntimeError as error:
+                if "saved tensor hooks" not in str(error):
+                    raise
+                raise RuntimeError(
+                    "an adjoint by autograd does not work inside this checkpoint; give Function "
+                    "its adjoint, or checkpoint with use_reentrant=True"
+                ) from error
             return pull_back(f.to(measured.dtype).clone())[0]
 
     @torch.no_grad()
