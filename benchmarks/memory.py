@@ -32,12 +32,19 @@ def job(kind: str, count: int, size: int) -> None:
     (net(A(x), A) - x).square().mean().backward()
 
 
+def in_own_process(benchmark: str, *arguments: object, **environment: str) -> str:
+    """The last line that the benchmark prints."""
+    command = [sys.executable, "-m", f"benchmarks.{benchmark}", *map(str, arguments)]
+    return subprocess.check_output(command, env=os.environ | environment, text=True).splitlines()[
+        -1
+    ]
+
+
 def measure(kind: str, count: int, size: int) -> float:
     # For the small jobs, freed tensors go straight back to the system: the peak is then what
     # was in use, not what the allocator kept.
     tuning = {} if kind == "reconstruct" else {"MALLOC_MMAP_THRESHOLD_": "65536"}
-    command = [sys.executable, "-m", "benchmarks.memory", kind, str(count), str(size)]
-    return float(subprocess.check_output(command, env=os.environ | tuning))
+    return float(in_own_process("memory", kind, count, size, **tuning))
 
 
 def main() -> None:

@@ -49,6 +49,7 @@ def stencils(model, size, neumann, weighted, **like):
             norms.mean_root(grid, u, a),
         ),
         lambda: pointwise.relax(u, field[0].clone(), u.flip(0), 1.7),
+        lambda: pointwise.dual_step(u, field[0], u.flip(0), a, b, a * b, 1.7),
     ]
 
 

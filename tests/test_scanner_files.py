@@ -110,14 +110,14 @@ def test_slices_follow_their_positions_and_noise_is_whitened(cli):
 
 
 def test_a_volume_with_its_voxels(cli):
-    z, y, x = torch.meshgrid(*[torch.linspace(-1, 1, n) for n in (16, 24, 22)], indexing="ij")
+    z, y, x = torch.meshgrid(*[torch.linspace(-1, 1, n) for n in (16, 12, 10)], indexing="ij")
     truth = 1.0 * (x**2 + y**2 + (z - 0.1) ** 2 < 0.6)
     coils = torch.stack([2 + y + 0.5j * x, 2 - y + 0.5j * z])
-    k = ops.Fourier(torch.ones(16, 24, 22), True, coils=coils / coils.norm(dim=0), ndim=3)(truth)
+    k = ops.Fourier(torch.ones(16, 12, 10), True, coils=coils / coils.norm(dim=0), ndim=3)(truth)
     readouts = [
-        r for d in range(22) for r in lines(k[..., d].numpy(), idx={"kspace_encode_step_2": d})
+        r for d in range(10) for r in lines(k[..., d].numpy(), idx={"kspace_encode_step_2": d})
     ]
-    cli("mri", written(readouts, (16, 24, 22), (16, 24, 22)), "--noise", "0.001", "-o", "u.nii")
+    cli("mri", written(readouts, (16, 12, 10), (16, 12, 10)), "--noise", "0.001", "-o", "u.nii")
     image = nibabel.load("u.nii")
     assert image.header.get_zooms() == (2, 2, 2)
     assert distance(torch.from_numpy(image.get_fdata()).float(), truth) < 0.05

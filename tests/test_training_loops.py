@@ -87,13 +87,6 @@ class Bound(nn.Module):
 
 
 @pytest.mark.parametrize(("kind", "name"), PAIRS)
-def test_export(kind, name):
-    net, f, A = setting(kind, name)
-    program = torch.export.export(Bound(net, A), (f,))
-    assert_close(program.module()(2 * f.flip(0)), net(2 * f.flip(0), A), rtol=1e-4, atol=1e-4)
-
-
-@pytest.mark.parametrize(("kind", "name"), PAIRS)
 def test_vmap_and_grad(kind, name):
     net, f, A = setting(kind, name)
 

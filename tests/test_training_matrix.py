@@ -234,14 +234,14 @@ PARAMETERS = {
     "x0": (SHAPE, lambda p: through(x0=p)),
     **{name: ((), lambda p, name=name: solver(**{name: p})) for name in ("mu", "beta", "tau")},
 }
-FIXED = "source_distance detector_distance spacing alpha mu_factor huber axis_weights bounds voxels".split()
+FIXED = "source_distance detector_distance spacing alpha mu_factor huber axis_weights bounds voxels"
 
 
 @pytest.mark.parametrize("name", PARAMETERS)
 def test_a_parameter_gets_its_gradient_or_is_refused(name):
     shape, use = PARAMETERS[name]
     parameter = nn.Parameter(0.1 + 0.4 * torch.rand(shape))
-    if name in FIXED:
+    if name in FIXED.split():
         with pytest.raises((TypeError, ValueError), match="number"):
             use(parameter)
     else:

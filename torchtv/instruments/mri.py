@@ -70,7 +70,9 @@ def _volume_maps(kspace: Tensor, sets: int | None) -> Tensor | None:
         return None
     planes = Fourier(mask.new_ones(kspace.shape[1]), True, ndim=1).adjoint(kspace.movedim(1, -1))
     planes = planes.movedim(-1, 0)
-    maps = torch.stack([coil_maps(x) if x[:, mask].all() else torch.zeros_like(x) for x in planes])
+    maps = torch.stack(
+        [coil_maps(x) if calibration_region((x != 0).any(0)) else 0 * x for x in planes]
+    )
     # Each plane's maps have a phase of their own. That of a coarse image is smooth across planes.
     phase = (maps.conj() * _coarse(planes, mask)).sum(1, keepdim=True).sgn()
     return (maps * phase).movedim(0, 1).contiguous()

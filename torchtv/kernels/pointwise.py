@@ -15,7 +15,8 @@ def _example(draw: Draw, side: int) -> Callable[[], Sequence[Tensor]]:
     def call() -> Sequence[Tensor]:
         blended = blend(join_complex(x, 2), join_complex(y, 2), eigenvalues, damping)
         taken = take(x.flatten(2), order, order.shape)
-        return split_complex(blended, 2), taken, *relax(x, y.clone(), x.flip(0), 1.5)
+        moved = dual_step(x, y, x.flip(0), *(damping[..., None] + k for k in (1, 2, 3)), 1.5)
+        return split_complex(blended, 2), taken, *moved, *relax(x, y.clone(), x.flip(0), 1.5)
 
     return call
 
@@ -65,6 +66,21 @@ def relax(u: Tensor, reflected: Tensor, z: Tensor, rho: float) -> tuple[Tensor, 
     """v + ρ(z − u) and z − u, where `reflected` is 2u − v and may be overwritten."""
     step = z - u
     return reflected.lerp(u, 2.0).add(step, alpha=rho), step
+
+
+@family.primitive
+def dual_step(
+    ahead: Tensor,
+    gradient: Tensor,
+    eta: Tensor,
+    tau: Tensor,
+    over_mu: Tensor,
+    response: Tensor,
+    rho: float,
+) -> tuple[Tensor, Tensor]:
+    """ahead − p and η + ρp/τ, for p = response · (gradient − η/μ); numbers are per sample."""
+    pull = gradient.addcmul(over_mu, eta, value=-1) * response
+    return ahead - pull, eta.addcdiv(pull, tau, value=rho)
 
 
 @family.primitive

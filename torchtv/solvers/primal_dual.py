@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtv.driver.algorithm import Algorithm, Step
 from torchtv.driver.optimality import Optimality, Residuals
 from torchtv.driver.policies import Settings, StepSizes, StoppingRule
-from torchtv.kernels.pointwise import relax
+from torchtv.kernels.pointwise import dual_step, relax
 from torchtv.problem.inexact_step import solve_rows
 from torchtv.problem.problem import Problem
 from torchtv.problem.starts import smooth_estimate
@@ -162,14 +162,14 @@ def _fit_data(
         assert eta is not None
         ahead = reflected.addcmul(tau, eta, value=-1)  # 2ũ − u
         if q is None or backtrack is None:  # Aᵀδ follows from η alone
-            pull = data.gradient(ahead).addcmul(over_mu, eta, value=-1) * response
+            z, eta = dual_step(ahead, data.gradient(ahead), eta, tau, over_mu, response, _RHO)
         else:
             residual = (A(ahead) - problem.f).addcmul(over_mu, q, value=-1)
             delta = A.precondition(residual, response)
             pull = A.H(delta)
             backtrack = backtrack.minimum(_longest_step(problem, residual, delta, pull, damping))
             pull, q = backtrack * pull, q.addcmul(backtrack / tau, delta, value=_RHO)
-        z, eta = ahead - pull, eta.addcdiv(pull, tau, value=_RHO)
+            z, eta = ahead - pull, eta.addcdiv(pull, tau, value=_RHO)
     v, step = relax(u, reflected, z, _RHO)
     return PrimalDualState(u, v, lam, tau, step, eta, q, backtrack)
 

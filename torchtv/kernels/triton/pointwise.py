@@ -66,3 +66,35 @@ def _relax(u, z, v, step, size, RHO: tl.constexpr, BLOCK: tl.constexpr):
     moved = tl.load(z + start + i, live, 0) - here
     tl.store(step + start + i, moved, live)
     tl.store(v + start + i, here + (here - tl.load(v + start + i, live, 0)) + RHO * moved, live)
+
+
+def dual_step(ahead: Tensor, gradient: Tensor, eta: Tensor, *numbers: Any) -> Any:
+    (*scalars, rho), size = numbers, ahead.numel() // len(ahead)
+    alike = ahead.shape == gradient.shape == eta.shape
+    if not alike or any(x.numel() != len(ahead) for x in scalars):
+        return NotImplemented
+    inputs, outputs = [ahead, gradient, eta, *scalars], [x.new_empty(*x.shape) for x in (eta, eta)]
+    launch(_dual_step, len(ahead) * blocks(size), inputs, outputs, size, RHO=rho, BLOCK=BLOCK)
+    return tuple(outputs)
+
+
+@triton.jit
+def _dual_step(
+    ahead,
+    gradient,
+    eta,
+    tau,
+    over_mu,
+    response,
+    z,
+    new,
+    size,
+    RHO: tl.constexpr,
+    BLOCK: tl.constexpr,
+):
+    sample, start, i, live = locate(1, size, BLOCK)
+    old = tl.load(eta + start + i, live, 0)
+    pull = tl.load(gradient + start + i, live, 0) - tl.load(over_mu + sample) * old
+    pull *= tl.load(response + sample)
+    tl.store(z + start + i, tl.load(ahead + start + i, live, 0) - pull, live)
+    tl.store(new + start + i, old + RHO * pull / tl.load(tau + sample), live)
