@@ -90,12 +90,17 @@ def real_data(data: Path) -> None:
         "torchtv deblur": scaled(hand, hand),
     }
     draw("instruments", panels, rows=2)
+    stack = data / "microscopy" / "pollen.tif"
+    noisy = torch.from_numpy(tifffile.imread(stack).astype("f4"))
+    pages = {"A page of the stack": noisy, "torchtv denoise": run("denoise", stack, "--volume")}
+    pages = {title: x[len(x) // 2, 20:200, 76:] for title, x in pages.items()}
+    draw("microscopy", {title: scaled(x, x).clamp_min(0).sqrt() for title, x in pages.items()})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("guides", nargs="*", default=list(PANELS))
-    parser.add_argument("--data", type=Path, help="draw its mri/, ct/ and lensless/ instead")
+    parser.add_argument("--data", type=Path, help="draw the real data in it instead")
     options = parser.parse_args()
     data = options.data and options.data.resolve()
     with tempfile.TemporaryDirectory() as folder, chdir(folder):

@@ -54,8 +54,8 @@ def test_gradients_reach_points_and_coils():
 def test_other_units_are_refused():
     with pytest.raises(ValueError, match=r"cycles per pixel.*divide radians"):
         ops.NUFFT(spokes(3, 8).flatten(0, 1) * 2 * math.pi, (8, 8))
-    with pytest.raises(ValueError, match=r"shape \(m, 2\)"):
-        ops.NUFFT(spokes(3, 8), (8, 8))
+    with pytest.raises(ValueError, match=r"shape \(\.\.\., m, 2\)"):
+        ops.NUFFT(spokes(3, 8).flatten(0, 1).mT, (8, 8))
 
 
 @pytest.fixture

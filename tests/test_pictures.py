@@ -43,14 +43,18 @@ def test_time_counts_for_less_in_a_faster_film():
     assert weights[2] < weights[0] / 4
 
 
-@pytest.mark.parametrize(("name", "channels"), [("rocket", 3), ("astronaut", 1)])
-def test_correlated_noise_is_removed(name, channels):
-    x = torch.from_numpy(getattr(data, name)()[20:212, 100:292] / 255).float()
-    noise = ndimage.gaussian_filter(torch.randn(192, 192, channels), (0.8, 0.8, 0))
-    y = x + 0.06 * torch.from_numpy(noise)
-    assert distance(torchtv.denoise(y, channel_axis=-1), x) < (
-        0.7 if channels == 3 else 0.9
-    ) * distance(y, x)
+def test_correlated_noise_is_removed():
+    x = torch.from_numpy(data.rocket()[20:212, 100:292] / 255).float()
+    y = x + 0.06 * torch.from_numpy(ndimage.gaussian_filter(torch.randn_like(x), (0.8, 0.8, 0)))
+    assert distance(torchtv.denoise(y, channel_axis=-1), x) < 0.7 * distance(y, x)
+
+
+def test_noise_that_three_channels_share_is_smoothed_as_in_one():
+    x = torch.from_numpy(data.camera()[:192, :192] / 255).float()
+    y = x + 0.06 * torch.from_numpy(ndimage.gaussian_filter(torch.randn_like(x), 0.8))
+    grey, colour = torchtv.denoise(y), torchtv.denoise(y.expand(3, -1, -1), channel_axis=0)
+    assert distance(grey, x) < 0.7 * distance(y, x)
+    assert distance(colour[0], grey) < 0.2 * distance(y, grey)
 
 
 @pytest.mark.parametrize("name", ["camera", "grass", "gravel", "brick", "coins"])

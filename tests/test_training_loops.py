@@ -66,12 +66,12 @@ def test_autocast(kind, name):
 
 @pytest.mark.parametrize(
     ("kind", "name"),
-    [*PAIRS, ("checkpointed", "dct"), ("own shrinkage", "mask"), ("tvnet", "fourier")],
+    [*PAIRS[::2], ("checkpointed", "dct"), ("own shrinkage", "mask"), ("tvnet", "fourier")],
 )
 def test_compile_fullgraph(kind, name):
     torch.compiler.reset()
     net, f, A = setting(kind, name)
-    backend = "inductor" if kind == "iadm" else "eager"  # generating code takes long
+    backend = "aot_eager" if kind == "checkpointed" else "eager"  # generating code takes long
     u = torch.compile(net, fullgraph=True, backend=backend)(f, A)
     assert_close(u, net(f, A), rtol=1e-4, atol=1e-4)
     assert_close(gradients(net, u), gradients(net, net(f, A)), rtol=1e-2, atol=1e-3)

@@ -77,5 +77,8 @@ class Identity(Operator):
     def frame_bound(self, like: Tensor) -> Tensor:
         return like.new_ones((), dtype=real_dtype(like))
 
+    def gain(self, like: Tensor) -> Tensor:
+        return self.frame_bound(like) if type(self) is Identity else super().gain(like)
+
     def spectrum(self, like: Tensor) -> Tensor:
         return self.frame_bound(like).expand(self.shape)
