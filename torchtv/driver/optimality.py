@@ -10,7 +10,6 @@ from torchtv._numbers import Numbers, larger, quietly, smaller, suits_host, to_n
 from torchtv.driver.policies import Settings, State, StoppingRule
 from torchtv.driver.stopping import ROUNDINGS
 from torchtv.kernels.grid import TINY
-from torchtv.operators.imaging.pixels import Mask
 from torchtv.problem.problem import Problem
 from torchtv.problem.units import resolution
 
@@ -21,10 +20,11 @@ _PER_DISTANCE = 0.02
 # scikit-image's photographs; `benchmarks.defaults` tests them on others.
 _ALLOWED_ERROR = (0.35, 0.82)  # in general, and where A leaves no slow tail
 _GAP_WEIGHT = 100.0
-_RESIDUAL_WEIGHT = 8.0
+_RESIDUAL_WEIGHT = 8.0  # decides only where τ is so small that the steps are too, as for a given β
 _BIAS_WEIGHT = 0.02
 _NOISE_SHARE = 0.08  # of a slope, that stays uncertain where all is measured
-#: The steps still to come are taken to number as many as those made, within these limits.
+#: The steps still to come are taken to number as many as those made, within these limits. The
+#: lower one guards the first reviews.
 _HORIZON = (12, 200)
 #: What fills a hole is a guess even where slopes are few, so one 8-bit level is not chased there.
 _HOLE_ERROR = 1 / 255
@@ -118,7 +118,7 @@ def _scales(problem: Problem, mu: Tensor, host: bool) -> _Scales:
     bias = rounding + eps
     if not (data.fidelity.hard or data.fidelity.robust):
         bias = bias + _BIAS_WEIGHT * smaller(weakest / (stiffness * contrast), 1) / ratio**0.5
-    if isinstance(A.operator, Mask):
+    if A.operator.leaves_holes:
         bias = bias + _HOLE_ERROR
     unmeasured = (1 + _NOISE_SHARE - ratio) / prior.grid.gain
     if A.coverage is not None:  # the mean root enters `slope` cubed, over the root of a mean

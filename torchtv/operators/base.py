@@ -34,6 +34,8 @@ class Operator(ProbedMap):
     incoherent: bool = False
     #: True if every pixel is measured directly, so that TV is all the work there is.
     direct: bool = False
+    #: True if some pixels are not measured at all, so that the prior alone fills them.
+    leaves_holes: bool = False
 
     def data_step(self, f: Tensor) -> DataStep | None:
         """The map (v, ε) ↦ v + Aᴴ(AAᴴ + εI)⁻¹(f − Av), or None if it is not cheap."""

@@ -74,7 +74,7 @@ class BalancedStep(StepSizes):
     Its proof measures errors by ‖u‖²/τ + τ‖η‖², where η = Aᵀq, which is least for τ = ‖Δu‖/‖Δη‖.
     At first, η has about the prior's pull to go and u about a typical slope, or the prior's bias.
     Later the distances covered since the last time say more. The constants were fitted on BSD400
-    crops, ellipses and four of scikit-image's photographs.
+    crops, ellipses and four of scikit-image's photographs. They decide the iterates of `tol=0`.
     """
 
     FIRST = 0.3  # times the contrast

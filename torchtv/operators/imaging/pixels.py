@@ -22,6 +22,7 @@ class Mask(Operator):
     """
 
     mask: Tensor
+    leaves_holes = True
 
     def __init__(self, mask: Any, *, ndim: int = 2) -> None:
         check_choice(ndim, "ndim", (1, 2, 3))
