@@ -36,6 +36,14 @@ def test_photon_noise_is_found_beside_a_black_background(peak):
     assert torchtv.psnr(torchtv.denoise(x), x) > 40
 
 
+@pytest.mark.parametrize("make", [torchtv.TGV, torchtv.Filters.pretrained])
+def test_other_priors_get_the_same_noise_model(make):
+    x = CAMERA[16:80, 32:96]
+    y = torch.poisson(20 * x) / 20
+    u = torchtv.denoise(y, regularizer=make())
+    assert torchtv.psnr(u, x) > torchtv.psnr(torchtv.denoise(y), x) - 1
+
+
 def test_time_counts_for_less_in_a_faster_film():
     slow, fast = (torch.stack([CAMERA.roll(v * t, 1) for t in range(4)]) for v in (1, 4))
     weights = [torchtv.video_tv(film).axis_weights[0] for film in (slow, 9 * slow + 1, fast)]

@@ -16,6 +16,7 @@ from torchtv.operators.imaging.blur import Blur
 from torchtv.operators.imaging.pixels import Identity
 from torchtv.problem.data_term import DataTerm
 from torchtv.problem.problem import Problem
+from torchtv.regularizers.tv import TVPrior
 
 _SMOOTHING = 5  # the side of the mean that stands in for the signal; its noise is a fifth
 #: Times the level of correlated noise: between the best for textured and for smooth scenes.
@@ -65,7 +66,10 @@ def choose_for_picture(problem: Problem, effort: Effort, counts: bool) -> Choice
         )
     f = untied.reshape(problem.f.shape)
     trial = problem.replace(f=f, data=DataTerm(problem.A, Squares(f, None)))
-    sigma, mu = cross_validate(trial if weight is None else trial.weighted(weight), effort, hints)
+    if weight is not None:  # on the TV that stands in for the caller's prior
+        tv = problem.prior
+        trial.prior = TVPrior(tv.like, weight * (1 if tv.weight is None else tv.weight), tv.grid)
+    sigma, mu = cross_validate(trial, effort, hints)
     shared = sigma < _FOUND_SHARE * correlated
     sigma = torch.where(shared, correlated / unit.detach() * unit, sigma)
     mu = torch.where(shared, mu_for_noise(problem, _CORRELATED * sigma), mu)

@@ -11,11 +11,12 @@ from torchtv.kernels.dispatch import Draw, Family
 def _example(draw: Draw, side: int) -> Callable[[], Sequence[Tensor]]:
     x, y, eigenvalues = draw(3, 2, side, side), draw(3, 2, side, side), draw(side, side)
     order, damping = draw(side * side).argsort().int(), draw(3, 1, 1)
+    tau = 1 + damping[..., None]
 
     def call() -> Sequence[Tensor]:
         blended = blend(join_complex(x, 2), join_complex(y, 2), eigenvalues, damping)
         taken = take(x.flatten(2), order, order.shape)
-        moved = dual_step(x, y, x.flip(0), *(damping[..., None] + k for k in (1, 2, 3)), 1.5)
+        moved = dual_step(x, y, x.flip(0), tau, tau + 1, tau / 2, 1.5)
         return split_complex(blended, 2), taken, *moved, *relax(x, y.clone(), x.flip(0), 1.5)
 
     return call
