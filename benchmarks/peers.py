@@ -135,8 +135,8 @@ def sigpy_tuned(
 
 def _primal_dual_grid(case: Case) -> list[tuple[float, ...]]:
     if case.data_step() is None:
-        return [(6, 3, 1.5, 12, 0.7), (16, 48, 6, 128, 400, 1200)]
-    return [(5.5, 4, 8, 3, 12, 2, 18, 1.4, 27, 40), (0,)]
+        return [(12, 24, 6, 48, 3, 1.5), (16, 48, 6, 128, 400, 1200)]
+    return [(18, 27, 12, 40, 8, 60, 5.5, 100, 3, 170, 1.5), (0,)]
 
 
 def deepinv_physics(case: Case, exact_step: bool = True) -> Any:

@@ -24,7 +24,7 @@ from benchmarks.numpy_maps import check_maps
 from benchmarks.peers import TUNED, UNTUNED, Peer
 
 TOLS = (2.0, 2e-3, 2e-4)  # the loosest, the default and a tight one
-USUAL = ["dct128", "dct256", "mri8", "ct128", "blur256", "denoise256"]
+USUAL = ["dct256", "ct128", "blur256", "denoise256"]
 PATIENCE = 2.0  # seconds that one attempt may take
 
 

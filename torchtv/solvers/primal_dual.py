@@ -168,8 +168,8 @@ def _fit_data(
             delta = A.precondition(residual, response)
             pull = A.H(delta)
             backtrack = backtrack.minimum(_longest_step(problem, residual, delta, pull, damping))
-            pull, q = backtrack * pull, q.addcmul(backtrack / tau, delta, value=_RHO)
-            z, eta = ahead - pull, eta.addcdiv(pull, tau, value=_RHO)
+            z, rate = ahead.addcmul(backtrack, pull, value=-1), backtrack / tau
+            q, eta = q.addcmul(rate, delta, value=_RHO), eta.addcmul(rate, pull, value=_RHO)
     v, step = relax(u, reflected, z, _RHO)
     return PrimalDualState(u, v, lam, tau, step, eta, q, backtrack)
 
