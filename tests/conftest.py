@@ -22,6 +22,11 @@ os.environ["MPLBACKEND"] = "Agg"
 torch.set_num_threads(1)
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that no worker idles at the end."""
+    items.sort(key=lambda item: item.path.name != "test_triton.py")
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)

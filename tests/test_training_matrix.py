@@ -172,12 +172,20 @@ REFUSALS = {
 }
 
 
-@pytest.mark.parametrize("loop", LOOPS)
-@pytest.mark.parametrize(("layer", "name"), CASES)
+#: Tracing takes seconds, so only these are traced in every run.
+ALWAYS_TRACED = {("iadm", "dct"), ("iadm", "coils"), ("iadm", "nufft"), ("iadm", "radon")}
+
+
+def cell(layer, name, loop):
+    slow = loop in (compiling, exporting) and (layer, name) not in ALWAYS_TRACED
+    return pytest.param(layer, name, loop, marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize(("layer", "name", "loop"), [cell(*x, y) for x in CASES for y in LOOPS])
 def test_cell(layer, name, loop, monkeypatch):
     monkeypatch.setattr("torchtv.learn.steps._TV_ITERATIONS", 2)  # tracing takes long
-    slow = name != "dct" and loop in (compiling, exporting)  # the estimate of ‖A‖ is traced too
-    model = Model("gradient step" if slow else layer, name)
+    costly = name != "dct" and loop in (compiling, exporting)  # the estimate of ‖A‖ is traced too
+    model = Model("gradient step" if costly else layer, name)
     f = model.A(scene(2, *model.A.shape, dtype=torch.float32)).detach()
     if words := REFUSALS.get((layer, loop)) or REFUSALS.get((name, loop)):
         with pytest.raises(Exception, match=words):

@@ -23,7 +23,10 @@ def check(*arguments, **environment):
     return done.stdout
 
 
-@pytest.mark.parametrize("name", ["formulas", "formulas float64", "solves", "fallback", "waits"])
+DOUBLE = pytest.param("formulas float64", marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("name", ["formulas", DOUBLE, "solves", "fallback", "waits"])
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_gpu)])
 def test_the_kernels(name, device):
     emulation = {"TORCHTV_KERNELS": "triton", "TRITON_INTERPRET": "1"} if device == "cpu" else {}
