@@ -115,9 +115,11 @@ def ct(
             method = method.with_options(mu=scan_mu(typical, kept, A, **prior))  # one look for all
             echo(f"mu {method.options['mu']:.3g}")
 
+        back_project = geometry.back_projector(margin) if fbp else None
+
         def solve(f: torch.Tensor) -> torch.Tensor:
-            if fbp:
-                return geometry.back_projector(margin)(f)
+            if back_project:
+                return back_project(f)
             inside = slice(margin, margin + geometry.side)
             return method.solve(f, A).image[..., inside, inside]
 

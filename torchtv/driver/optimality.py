@@ -20,7 +20,7 @@ _PER_DISTANCE = 0.02
 # scikit-image's photographs; `benchmarks.defaults` tests them on others.
 _ALLOWED_ERROR = (0.35, 0.82)  # in general, and where A leaves no slow tail
 _GAP_WEIGHT = 100.0
-_RESIDUAL_WEIGHT = 8.0  # decides only where τ is so small that the steps are too, as for a given β
+_RESIDUAL_WEIGHT = 8.0  # never decides in that benchmark; it guards against a τ that is too small
 _BIAS_WEIGHT = 0.02
 _NOISE_SHARE = 0.08  # of a slope, that stays uncertain where all is measured
 #: The steps still to come are taken to number as many as those made, within these limits. The

@@ -30,7 +30,7 @@ _PHOTOGRAPHS_MU = 1.2
 
 
 class SparseResponses(Regularizer):
-    """Σₖ ‖(Lu)ₖ‖₁, where "neumann" leaves out the responses that reach across the edge."""
+    """Σₖ ‖(Lu)ₖ‖₁, where the `boundary` says how often each response near the edge counts."""
 
     boundaries: tuple[str, ...] = ("periodic", "neumann")
 

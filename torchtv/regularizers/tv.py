@@ -59,9 +59,9 @@ class TV(Regularizer):
             object.__setattr__(self, "axis_weights", tuple(map(float, self.axis_weights)))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.__dataclass_fields__ and name in self.__dict__:
-            raise dataclasses.FrozenInstanceError(f"cannot assign to {name}; make another TV")
         if name in self.__dataclass_fields__:
+            if name in self.__dict__:
+                raise dataclasses.FrozenInstanceError(f"cannot assign to {name}; make another TV")
             check_fixed(value, name)
         super().__setattr__(name, value)
 
