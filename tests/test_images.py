@@ -98,3 +98,32 @@ def test_a_huge_header_is_refused(tmp_path):
     (tmp_path / "a.png").write_bytes(data)
     with pytest.raises(ValueError, match="limit"):
         read_image(tmp_path / "a.png")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"imagej": True, "metadata": {"axes": "ZYX"}},
+        {"imagej": True, "metadata": {"axes": "ZYX"}, "truncate": True},
+        {"metadata": None},
+        {"truncate": True},
+        {"compression": "zlib"},
+        {"bigtiff": True, "tile": (16, 16)},
+        {"ome": True},
+    ],
+)
+def test_a_stack_that_was_cut_short_loses_no_page(tmp_path, options):
+    stack, path = (
+        np.random.default_rng(0).integers(0, 255, (5, 20, 24), np.uint8),
+        tmp_path / "a.tif",
+    )
+    tifffile.imwrite(path, stack, photometric="minisblack", **options)
+    check(path, stack / 255)
+    whole, refusals = path.read_bytes(), 0
+    for size in range(9, len(whole), 37):
+        path.write_bytes(whole[:size])
+        try:
+            check(path, stack / 255)  # only a remark after the last page may be lost
+        except ValueError:
+            refusals += 1
+    assert refusals > 50

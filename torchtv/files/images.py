@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchtv._memory import check_bytes, check_pixels
 from torchtv.files.access import FileError, PathLike, reading, writing
+from torchtv.files.tiff import whole_tiff
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
 OUTPUT_SUFFIXES = (".png", ".tif", ".tiff", ".npy")
@@ -90,7 +91,7 @@ def _pillow_pixels(image: Image.Image) -> np.ndarray:
 
 
 def _tiff_pages(path: Path) -> list[np.ndarray]:
-    with tifffile.TiffFile(path) as tiff:
+    with whole_tiff(path) as tiff:
         pages = [page for page in (frame.aspage() for frame in tiff.pages) if not page.is_reduced]
         first, series = pages[0], tiff.series[0]
         if first.compression in _CCITT:  # only recent imagecodecs decode these

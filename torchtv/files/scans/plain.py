@@ -13,14 +13,13 @@ from torchtv.files.access import FileError
 from torchtv.files.arrays import read_dense, split_source
 from torchtv.files.containers import OPENERS, Variables
 from torchtv.files.scans.record import Distances, RawScan, in_radians
+from torchtv.files.tiff import whole_tiff
 
 _FEWEST = 3  # views or cells; a shorter axis holds slices, or belongs to another variable
 
 
 def open_tiff(path: Path, files: contextlib.ExitStack) -> RawScan:
-    import tifffile
-
-    pages = files.enter_context(tifffile.TiffFile(path)).pages
+    pages = files.enter_context(whole_tiff(path)).pages
     check_pixels(pages.first.shape, "its header")
     if pages.first.ndim != 2:
         raise FileError(path, "must hold grey pages of angles x detectors")
