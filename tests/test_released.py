@@ -49,6 +49,25 @@ def test_the_second_releases_states_go_on_exactly(second):
         assert_close(again.image, image, rtol=1e-8, atol=1e-9)
 
 
+@pytest.fixture(scope="module")
+def third():
+    return torch.load(RELEASED.with_stem("pickles_26ae753"), weights_only=False)
+
+
+@torch.no_grad()
+def test_the_third_releases_pickles_give_the_same_iterates(third):
+    assert len(third["runs"]) > 100
+    for model, f, A, options, image in third["runs"]:
+        assert_close(model(f, A, **options), image, rtol=1e-8, atol=1e-9)
+
+
+def test_the_third_releases_states_go_on_exactly(third):
+    test_the_second_releases_states_go_on_exactly(third)
+    f, A, solution = third["denoised"]
+    again = torchtv.solve(f, A, mu=10, state=solution.state)
+    assert_close(again.image, solution.image, rtol=0, atol=1e-3)
+
+
 def test_released_classes_import_from_their_modules():
     from torchtv.operators.dct import PartialDCT
 
