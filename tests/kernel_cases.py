@@ -46,7 +46,7 @@ def stencils(model, size, neumann, weighted, **like):
         lambda: prox.prox(grid, u, lam, a, 2, weight, bounds),
         lambda: prox.prox(grid, u, lam, a, 2, weight, bounds, u.flip(0), b),
         lambda: (
-            *norms.survey(grid, u, field, u.flip(0), a, weight, weight),
+            *norms.averages(grid, u, field, u.flip(0), a, weight, weight),
             norms.mean_root(grid, u, a),
         ),
         lambda: pointwise.relax(u, field[0].clone(), u.flip(0), 1.7),

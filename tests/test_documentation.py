@@ -34,6 +34,7 @@ SPACES = {"operators": operators, "functional": torchtv.functional}
 PUBLIC = [name for name in torchtv.__all__ if name not in SPACES]
 PUBLIC += [f"{space}.{name}" for space, module in SPACES.items() for name in module.__all__]
 LAYERS = {
+    "common": -1,
     "kernels": 0,
     "functional": 1,
     "regularizers": 1,

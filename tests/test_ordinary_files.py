@@ -16,8 +16,8 @@ import torch
 from PIL import Image
 
 import torchtv
-from torchtv import _memory
 from torchtv import operators as ops
+from torchtv.common import memory as _memory
 from torchtv.files.arrays import read_array
 from torchtv.files.images import read_image
 from torchtv.files.lab import read_mask

@@ -9,7 +9,7 @@ True
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchtv import _released
+from torchtv.common import released as _released
 
 __version__ = "0.2.0"
 _released.install()

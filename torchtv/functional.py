@@ -9,9 +9,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchtv._checks import broadcasts_to, check_choice, check_positive
-from torchtv._fft import forward_fft, inverse_fft
-from torchtv._tensors import as_float, full_precision, pad_dims, real_dtype
+from torchtv.common.checks import broadcasts_to, check_choice, check_positive
+from torchtv.common.fft import forward_fft, inverse_fft
+from torchtv.common.tensors import as_float, full_precision, pad_dims, real_dtype
 from torchtv.kernels.grid import Grid
 
 __all__ = ["divergence", "gradient", "shrink", "solve_laplacian"]

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._checks import broadcasts_to, check_choice, check_positive, check_same_device
-from torchtv._tensors import as_float, real_dtype
-from torchtv.driver.solver import posed
+from torchtv.common.checks import broadcasts_to, check_choice, check_positive, check_same_device
+from torchtv.common.tensors import as_float, real_dtype
+from torchtv.driver.solver import problem_and_mu
 from torchtv.problem.model import FidelityName, Model, chosen_regularizer
 from torchtv.regularizers.base import Regularizer
 
@@ -39,7 +39,7 @@ def objective(
     """
     u = as_float(u, "u")
     model = Model(chosen_regularizer(tv, regularizer), None, fidelity)
-    problem, mu = posed(f, A, model, mu, weight=weight, data_weight=data_weight)
+    problem, mu = problem_and_mu(f, A, model, mu, weight=weight, data_weight=data_weight)
     like = problem.layout.example
     if u.shape != like.shape or (u.is_complex() and not like.is_complex()):
         raise ValueError(

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_count
+from torchtv.common.checks import check_count
 
 # Intensity in tenths, half axes, centre and tilt in degrees (Shepp and Logan; contrast by Toft).
 _ELLIPSES = (

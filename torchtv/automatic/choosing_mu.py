@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide, generator
+from torchtv.common.tensors import divide, generator
 from torchtv.driver.optimality import DEFAULT_TOL
 from torchtv.driver.running import solution_of
 from torchtv.driver.solution import ConvergenceWarning
@@ -35,12 +35,12 @@ def mu_for_noise(problem: Problem, noise: Tensor) -> Tensor:
     signal = problem.units.contrast * gain
     noise = torch.where(noise > 0, noise, least_noise(problem))
     factor = (signal / noise).pow(0.17) * (1.25 - 0.45 * problem.units.sampling_ratio)
-    return 1.65 * factor * problem.pull / (noise * gain)
+    return 1.65 * factor * problem.strength / (noise * gain)
 
 
 def mu_for_outliers(problem: Problem) -> Tensor:
     """μ for the ℓ1 data term, whose multiplier has entries up to μ whatever the noise."""
-    return 1.6 * problem.pull / (problem.data.gain * problem.data.typical_weight)
+    return 1.6 * problem.strength / (problem.data.gain * problem.data.typical_weight)
 
 
 @torch.no_grad()

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from torchtv._tensors import divide
 from torchtv.automatic.choosing_mu import lowest_point
+from torchtv.common.tensors import divide
 from torchtv.kernels import prox
 from torchtv.kernels.grid import Grid
 

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_positive
-from torchtv._devices import is_plain
-from torchtv._numbers import to_tensor
-from torchtv._tensors import divide, white_noise
 from torchtv.automatic.choosing_mu import least_noise, lowest_point, mu_for_noise
+from torchtv.common.checks import check_positive
+from torchtv.common.devices import is_plain
+from torchtv.common.numbers import to_tensor
+from torchtv.common.tensors import divide, white_noise
 from torchtv.driver.policies import State
 from torchtv.driver.solver import Number
 from torchtv.fidelities.squares import Squares

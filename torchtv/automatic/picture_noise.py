@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from torchtv._tensors import divide, white_noise
+from torchtv.common.tensors import divide, white_noise
 
 _BLOCK = 8
 _FEWEST_BLOCKS, _FEWEST_ACROSS = 36, 4  # fewer cannot tell one model from another

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from torchtv._devices import is_plain
 from torchtv.automatic import picture_noise
 from torchtv.automatic.choosing_mu import least_noise, mu_for_noise
 from torchtv.automatic.correlated_noise import level_and_noise
 from torchtv.automatic.noise import Effort, Hints, cross_validate
+from torchtv.common.devices import is_plain
 from torchtv.driver.solution import NoiseModel
 from torchtv.fidelities.squares import Squares
 from torchtv.operators.imaging.blur import Blur
@@ -59,8 +59,10 @@ def choose_for_picture(whole: Problem, effort: Effort, counts: bool) -> Choice:
         planes = _planes(problem).detach()
         variance = picture_noise.affine_variance(picture_noise.sample_of(planes), counts)
         known = variance.sigma.view(layout.scalar_shape) * sharp
-        untied = planes.where(variance.sigma * sharp > 0, picture_noise.dithered(planes))
-        seen = picture_noise.white_noise_level(picture_noise.sample_of(untied)) if sharp else known
+        dithered = planes.where(variance.sigma * sharp > 0, picture_noise.dithered(planes))
+        seen = (
+            picture_noise.white_noise_level(picture_noise.sample_of(dithered)) if sharp else known
+        )
         seen = seen.view(layout.scalar_shape)
         weight = _spread(problem, planes, variance) if sharp else None
         hints = Hints(
@@ -68,7 +70,7 @@ def choose_for_picture(whole: Problem, effort: Effort, counts: bool) -> Choice:
             known > 0,
             variance.relative(planes).reshape(problem.f.shape),
         )
-    f = untied.reshape(problem.f.shape)
+    f = dithered.reshape(problem.f.shape)
     trial = problem.replace(f=f, data=DataTerm(problem.A, Squares(f, None)))
     if weight is not None:  # on the TV that stands in for the caller's prior
         tv = problem.prior
@@ -77,10 +79,10 @@ def choose_for_picture(whole: Problem, effort: Effort, counts: bool) -> Choice:
     with torch.no_grad():
         white = sigma.masked_fill(hints.sigma > 0, torch.inf)  # the flat blocks confirm it
         found = _correlated(problem, planes, white) if sharp else (known, known)
-        shared = found[0] * mu > problem.pull
+        shared = found[0] * mu > problem.strength
         level, removed = (x.where(shared, unit) / unit for x in found)
     sigma = torch.where(shared, removed * unit, sigma)
-    mu = torch.where(shared, problem.pull / (level * unit), mu)
+    mu = torch.where(shared, problem.strength / (level * unit), mu)
     if problem is not whole:
         weight = _spread(whole, _planes(whole).detach(), variance)
         mu = torch.where(sigma > 0, mu, mu_for_noise(whole, sigma))  # blank tiles have no units
@@ -97,7 +99,9 @@ def _excerpt(problem: Problem) -> Problem:
         return problem
     f = picture_noise.excerpt(problem.f.reshape(layout.samples, -1, *layout.shape))
     part = Problem(f.reshape(*layout.lead, *f.shape[2:]), Identity(f.shape[2:]), problem.model)
-    return part.replace(prior=TVPrior(part.prior.like, None, problem.prior.grid), pull=problem.pull)
+    return part.replace(
+        prior=TVPrior(part.prior.like, None, problem.prior.grid), strength=problem.strength
+    )
 
 
 def _correlated(problem: Problem, planes: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,15 +6,15 @@ from typing import Any, Literal, NamedTuple, Unpack
 
 from torch import Tensor
 
-from torchtv._checks import check_count, check_options, check_positive
-from torchtv._signatures import with_options_of
 from torchtv.automatic.pictures import Choice
 from torchtv.automatic.weighing import noise_and_mu, tv_start
+from torchtv.common.checks import check_count, check_options, check_positive
+from torchtv.common.signatures import with_options_of
 from torchtv.driver.algorithm import Algorithm
 from torchtv.driver.optimality import DEFAULT_TOL
 from torchtv.driver.running import RunOptions, image_of, solution_of
 from torchtv.driver.solution import Solution
-from torchtv.driver.solver import ModelOptions, Number, Solver, posed
+from torchtv.driver.solver import ModelOptions, Number, Solver, problem_and_mu
 from torchtv.problem.inputs import solving
 from torchtv.problem.model import Bounds, FidelityName, Model, chosen_regularizer
 from torchtv.problem.problem import Problem
@@ -73,7 +73,7 @@ def plan(
         Model(chosen_regularizer(tv, regularizer), bounds, fidelity),
     )
     inputs = {"weight": weight, "data_weight": data_weight, "x0": x0}
-    problem, chosen = posed(f, A, model, mu if given else 1.0, **inputs)
+    problem, chosen = problem_and_mu(f, A, model, mu if given else 1.0, **inputs)
     choice = Choice(None, chosen)
     if not (given or problem.is_empty):
         choice = noise_and_mu(problem, noise, thorough=mu is not None)

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchtv._devices import is_plain
-from torchtv._tensors import root
 from torchtv.automatic.choosing_mu import mu_by_holding_out, mu_for_noise, mu_for_outliers
 from torchtv.automatic.noise import QUICK, THOROUGH, cross_validate, stated_noise
 from torchtv.automatic.pictures import Choice, choose_for_picture, is_picture
+from torchtv.common.devices import is_plain
+from torchtv.common.tensors import root
 from torchtv.driver.loop import iterate
 from torchtv.driver.solver import Number
 from torchtv.operators.core.masks import Weighted
@@ -46,7 +46,7 @@ def noise_and_mu(problem: Problem, noise: Number | None, thorough: bool) -> Choi
         sigma = torch.where(counts, (variance * problem.data.typical_weight).sqrt(), sigma)
         mu = torch.where(counts, mu_for_noise(plain, sigma), mu)
     if plain is not problem:
-        mu = mu * problem.model.regularizer.mu_factor * problem.pull / plain.pull
+        mu = mu * problem.model.regularizer.mu_factor * problem.strength / plain.strength
     return Choice(sigma, mu if variance is None else mu * variance, model, weight)
 
 
@@ -57,11 +57,11 @@ def tv_start(problem: Problem, mu: Tensor) -> Tensor | None:
         TVPrior(problem.prior.like, None, problem.prior.grid),
         Model(bounds=problem.model.bounds),
     )
-    tv = problem.replace(prior=prior, model=model, pull=prior.gain)
+    tv = problem.replace(prior=prior, model=model, strength=prior.gain)
     if not PrimalDual.suits(tv):
         return None
     solver = PrimalDual(tol=0, max_iter=_START_ITERATIONS)
-    return iterate(solver, tv, {"mu": mu * tv.pull / problem.pull}).state.image
+    return iterate(solver, tv, {"mu": mu * tv.strength / problem.strength}).state.image
 
 
 def least_squares_tv(problem: Problem) -> Problem:
@@ -71,7 +71,7 @@ def least_squares_tv(problem: Problem) -> Problem:
         return problem
     tv = prior if prior.fused else TVPrior(prior.like, None, prior.grid)
     if problem.data.is_plain:
-        return problem.replace(prior=tv, pull=tv.pull(problem.units.contrast))
+        return problem.replace(prior=tv, strength=tv.strength(problem.units.contrast))
     f, operator = layout.unpack_measurements(problem.f), problem.A.operator
     if weight is not None:
         scale = layout.unpack_measurements(root(weight))

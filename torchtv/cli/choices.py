@@ -6,10 +6,10 @@ from typing import Any
 import torch
 
 import torchtv
-from torchtv._checks import check_choice, check_positive
 from torchtv.cli.methods import choose_method
 from torchtv.cli.options import parse_mu
 from torchtv.cli.ranks import choose_device
+from torchtv.common.checks import check_choice, check_positive
 from torchtv.files.batch import Reconstruct
 from torchtv.files.lab import Reader, kspace_reader, matrix_reader
 from torchtv.files.measurements import Measurements, read_measurements

@@ -147,7 +147,7 @@ def _distances(
     given: tuple[float | None, ...],
 ) -> tuple[float, float] | None:
     """Those of the source and the detector, in cells; None for parallel beams."""
-    from torchtv._checks import check_choice, check_positive
+    from torchtv.common.checks import check_choice, check_positive
 
     check_choice(beam, "--beam", (None, "parallel", "fan", "cone"))
     told = any(x is not None for x in given)

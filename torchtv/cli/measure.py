@@ -15,7 +15,7 @@ OperatorName = Annotated[str, Option(help="dct, hadamard or fourier.")]
 
 def simulated_operator(name: str, x: "Tensor", ratio: float, seed: int) -> "Operator":
     from torchtv import operators
-    from torchtv._checks import check_choice
+    from torchtv.common.checks import check_choice
 
     check_choice(name, "--operator", ("dct", "hadamard", "fourier"))
     shape = tuple(x.shape[-2:])
@@ -35,8 +35,8 @@ def measure(
     seed: Annotated[int, Option(help="Seeds the operator and the noise.")] = 0,
 ) -> None:
     """Simulate compressive measurements of an image."""
-    from torchtv._checks import check_positive
-    from torchtv._tensors import generator
+    from torchtv.common.checks import check_positive
+    from torchtv.common.tensors import generator
     from torchtv.files.images import read_image
     from torchtv.files.measurements import Measurements, write_measurements
     from torchtv.operators.core.noise import add_noise

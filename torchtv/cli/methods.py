@@ -5,7 +5,7 @@ import operator
 import re
 from typing import Any
 
-from torchtv._checks import check_choice
+from torchtv.common.checks import check_choice
 from torchtv.files.networks import load_named
 from torchtv.instruments.methods import Method
 from torchtv.regularizers.base import Regularizer

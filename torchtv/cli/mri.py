@@ -53,8 +53,8 @@ def mri(
     """
     import torch
 
-    from torchtv._checks import check_choice
     from torchtv.cli.methods import choose_method
+    from torchtv.common.checks import check_choice
     from torchtv.files.kspace import maps_for, open_kspace
     from torchtv.files.lab import read_mask
     from torchtv.files.slices import write_slices

@@ -6,8 +6,8 @@ from contextlib import nullcontext
 import torch
 from torch.autograd.forward_ad import unpack_dual
 
-from torchtv._devices import EMULATING_GPU
-from torchtv._tensors import is_concrete, is_tracked
+from torchtv.common.devices import EMULATING_GPU
+from torchtv.common.tensors import is_concrete, is_tracked
 from torchtv.driver.algorithm import map_states
 from torchtv.driver.loop import Outcome
 from torchtv.driver.policies import Settings, State

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._checks import report_if
-from torchtv._devices import WAIT_EVERY, is_plain, may_wait
+from torchtv.common.checks import report_if
+from torchtv.common.devices import WAIT_EVERY, is_plain, may_wait
+from torchtv.common.internals import is_under_func
 from torchtv.driver.algorithm import Algorithm, first_state, map_states
 from torchtv.driver.compiled import Compiler
 from torchtv.driver.monitor import Monitor
@@ -100,7 +101,7 @@ class _Finished:
         try:
             self.everyone = bool(self.done.all() | self.failed.any())
         except RuntimeError as error:
-            if torch._C._are_functorch_transforms_active():
+            if is_under_func(self.done):
                 raise RuntimeError(f"vmap {NEEDS_FIXED_LENGTH}") from error
             raise
         return self.everyone

@@ -6,7 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._numbers import Numbers, larger, quietly, smaller, suits_host, to_numbers, to_tensor
+from torchtv.common.numbers import (
+    Numbers,
+    larger,
+    quietly,
+    smaller,
+    suits_host,
+    to_numbers,
+    to_tensor,
+)
 from torchtv.driver.policies import Settings, State, StoppingRule
 from torchtv.driver.stopping import ROUNDINGS
 from torchtv.kernels.grid import TINY
@@ -72,7 +80,7 @@ class Optimality(StoppingRule):
         x, lam, step, condition = self.residuals(problem, old, new, settings)
         if A.plane_coverage is not None and A.plane_coverage is not A.coverage:
             step = step * A.plane_coverage
-        means = problem.prior.survey(x, lam, step, problem.units.contrast, A.coverage)
+        means = problem.prior.averages(x, lam, step, problem.units.contrast, A.coverage)
         host = suits_host(step)
         roots, lengths, gaps, fourths, condition = to_numbers(host, *means, condition)
         with quietly(step):
@@ -80,7 +88,7 @@ class Optimality(StoppingRule):
             # A typical slope, and less where few pixels hold all slopes, as in a phantom.
             slope = roots**3 / (lengths + TINY) ** 0.5
             expected_error = scales.bias + scales.unmeasured * slope
-            gap, length = gaps / scales.pull, fourths**0.25
+            gap, length = gaps / scales.strength, fourths**0.25
             horizon = min(iteration, _HORIZON)
             # `rounding` is a worst case. What lies below may be progress, until it has lasted long.
             jitter = scales.rounding * (horizon / _HORIZON)
@@ -98,15 +106,15 @@ class _Scales(NamedTuple):
     unmeasured: Numbers
     bias: Numbers
     rounding: Numbers
-    pull: Numbers
+    strength: Numbers
 
 
 def _scales(problem: Problem, mu: Tensor, host: bool) -> _Scales:
     A, data, layout, prior = problem.A, problem.data, problem.layout, problem.prior
-    eps, weakest = torch.finfo(mu.dtype).eps, prior.weakest_pull(problem.units.contrast)
+    eps, weakest = torch.finfo(mu.dtype).eps, prior.weakest_strength(problem.units.contrast)
     _, contrast, _, ratio, brightness = to_numbers(host, *problem.units)
     mean, gain, jitter = to_numbers(host, layout.length(A.flat_response), A.gain, resolution(data))
-    pull, weakest, stiffness = to_numbers(host, problem.pull, weakest, mu * data.stiffness)
+    strength, weakest, stiffness = to_numbers(host, problem.strength, weakest, mu * data.stiffness)
     # Where A sees the mean more strongly than all else, Au and its rounding are that much larger.
     roundings = larger(mean / gain * (_SUM_ROUNDINGS / layout.pixels**0.5), ROUNDINGS)
     rounding = brightness / contrast * roundings * jitter
@@ -119,4 +127,4 @@ def _scales(problem: Problem, mu: Tensor, host: bool) -> _Scales:
     if A.coverage is not None:  # the mean root enters `slope` cubed, over the root of a mean
         [share] = to_numbers(host, A.coverage.mean(layout.dims, keepdim=True))
         unmeasured = unmeasured / larger(share, eps) ** 2.5
-    return _Scales(unmeasured, bias, rounding, pull)
+    return _Scales(unmeasured, bias, rounding, strength)

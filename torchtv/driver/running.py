@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypedDict, Unpack
 import torch
 from torch import Tensor
 
-from torchtv._devices import may_wait
+from torchtv.common.devices import may_wait
 from torchtv.driver.algorithm import Algorithm, first_state
 from torchtv.driver.batching import solve_in_chunks
 from torchtv.driver.compiled import Compiler

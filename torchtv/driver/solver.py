@@ -5,9 +5,9 @@ from typing import Any, TypedDict
 
 from torch import Tensor
 
-from torchtv._checks import check_count, check_positive
-from torchtv._signatures import listing_options
-from torchtv._tensors import register
+from torchtv.common.checks import check_count, check_positive
+from torchtv.common.signatures import listing_options
+from torchtv.common.tensors import register
 from torchtv.driver.algorithm import Algorithm
 from torchtv.driver.monitor import Callback
 from torchtv.driver.policies import Settings, StepSizes
@@ -149,7 +149,7 @@ class Solver(Algorithm):
         """The checked input, and μ for each sample."""
         mu = self.mu if mu is None else mu
         self._check_model(mu)
-        return posed(f, A, self.model, mu, weight=weight, data_weight=data_weight, x0=x0)
+        return problem_and_mu(f, A, self.model, mu, weight=weight, data_weight=data_weight, x0=x0)
 
     @property
     def model(self) -> Model:
@@ -209,7 +209,7 @@ class Solver(Algorithm):
                 )
 
 
-def posed(f: Any, A: Any, model: Model, mu: Any, **inputs: Any) -> tuple[Problem, Tensor]:
+def problem_and_mu(f: Any, A: Any, model: Model, mu: Any, **inputs: Any) -> tuple[Problem, Tensor]:
     """A problem and its μ per sample, which is 1 under the constraint that `math.inf` asks for."""
     check_mu(mu)
     problem = Problem(f, A, model, exact=is_exact(mu), **inputs)

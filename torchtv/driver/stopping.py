@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchtv._lazy import lazy
-from torchtv._tensors import divide
+from torchtv.common.shortcuts import lazy
+from torchtv.common.tensors import divide
 from torchtv.driver.policies import Settings, State, StoppingRule
 from torchtv.problem.units import resolution
 

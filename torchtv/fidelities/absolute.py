@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchtv._tensors import divide
+from torchtv.common.tensors import divide
 from torchtv.fidelities.base import Fidelity
 
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchtv._checks import report_if
-from torchtv._tensors import divide, or_one, root
+from torchtv.common.checks import report_if
+from torchtv.common.tensors import divide, or_one, root
 from torchtv.fidelities.base import Fidelity
 
 

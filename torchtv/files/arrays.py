@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_finite
-from torchtv._memory import check_entries
-from torchtv._tensors import as_float
+from torchtv.common.checks import check_finite
+from torchtv.common.memory import check_entries
+from torchtv.common.tensors import as_float
 from torchtv.files.access import FileError, reading
 from torchtv.files.containers import OPENERS, Variables
 from torchtv.files.images import IMAGE_SUFFIXES, read_image

@@ -12,7 +12,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import torch
 
-from torchtv._memory import check_bytes, check_entries
+from torchtv.common.memory import check_bytes, check_entries
 from torchtv.files.access import FileError
 from torchtv.files.octave import is_octave_text, read_octave
 

@@ -12,7 +12,7 @@ import torch
 from PIL import ExifTags, Image, ImageSequence
 from torch import Tensor
 
-from torchtv._memory import check_bytes, check_pixels
+from torchtv.common.memory import check_bytes, check_pixels
 from torchtv.files.access import FileError, PathLike, reading, writing
 from torchtv.files.tiff import whole_tiff
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import torch
 
 from torchtv import operators
-from torchtv._checks import check_finite
-from torchtv._memory import check_pixels
+from torchtv.common.checks import check_finite
+from torchtv.common.memory import check_pixels
 from torchtv.files.access import FileError
 from torchtv.files.arrays import TEXT_SUFFIXES, is_sparse, read_array, read_dense, split_source
 from torchtv.files.images import IMAGE_SUFFIXES, read_mask_picture

@@ -10,6 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from torchtv.common.internals import unwrapped
 from torchtv.files.access import FileError, PathLike, check_version, reading, writing
 from torchtv.files.descriptions import build, describe
 from torchtv.learn import base_values
@@ -77,10 +78,7 @@ def load_named(name: str) -> nn.Module:
 
 
 def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
-    net = checkpoint.net
-    if isinstance(net, nn.parallel.DistributedDataParallel):
-        net = net.module
-    net = getattr(net, "_orig_mod", net)  # from under torch.compile
+    net = unwrapped(checkpoint.net)
     header = {"version": VERSION, "network": describe(net), "training": checkpoint.training}
     # The header holds the solver's numbers.
     weights = {k: x for k, x in net.state_dict().items() if not k.startswith(base_values.PREFIX)}

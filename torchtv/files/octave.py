@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchtv._memory import check_bytes
+from torchtv.common.memory import check_bytes
 
 _NUMERIC = re.compile(
     r"(global )?(sparse )?(float |u?int\d+ )?(complex |bool )?(matrix|scalar)|bool"

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchtv._memory import check_bytes
+from torchtv.common.memory import check_bytes
 from torchtv.files.access import FileError
 from torchtv.files.columns import column_names, data_column, numbered_remarks, picked_column
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_finite
+from torchtv.common.checks import check_finite
 from torchtv.files.access import FileError, reading
 from torchtv.files.arrays import read_dense, split_source
 from torchtv.files.cfl import cfl_path, read_cfl

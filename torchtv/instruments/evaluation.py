@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import generator
+from torchtv.common.tensors import generator
 from torchtv.instruments.methods import Method
 from torchtv.metrics import psnr, ssim
 from torchtv.operators.base import Operator

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._checks import broadcasts_to, check_fixed, check_positive
-from torchtv._signatures import with_options_of
-from torchtv._tensors import as_float, as_tensor, is_concrete
 from torchtv.automatic.reconstruction import Mu, SolveOptions, plan, reconstruct
+from torchtv.common.checks import broadcasts_to, check_fixed, check_positive
+from torchtv.common.signatures import with_options_of
+from torchtv.common.tensors import as_float, as_tensor, is_concrete
 from torchtv.driver.solver import Number
 from torchtv.operators.base import Operator
 from torchtv.operators.imaging.blur import Blur

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtv._memory import check_pixels
+from torchtv.common.memory import check_pixels
 from torchtv.instruments.rotation_axis import is_full_turn
 from torchtv.instruments.tomography import is_truncated
 from torchtv.operators.tomography.divergent import ConeBeam, FanBeam

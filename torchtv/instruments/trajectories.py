@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._memory import check_pixels
+from torchtv.common.memory import check_pixels
 from torchtv.operators.mri.fourier import Fourier
 from torchtv.operators.mri.nufft import NUFFT
 from torchtv.problem.inexact_step import solve_rows

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from torchtv._checks import check_finite
-from torchtv._tensors import as_float, divide
+from torchtv.common.checks import check_finite
+from torchtv.common.tensors import as_float, divide
 from torchtv.regularizers.tv import TV
 
 # Fitted on the films of `benchmarks.video`.

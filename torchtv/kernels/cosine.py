@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchtv._tensors import inverse_permutation, times
+from torchtv.common.tensors import inverse_permutation, times
 from torchtv.kernels.dispatch import Draw, Family
 from torchtv.kernels.pointwise import take
 

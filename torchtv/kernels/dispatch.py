@@ -18,11 +18,10 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
-from torch._subclasses import FakeTensor
-from torch.utils._python_dispatch import _disable_current_modes
 
-from torchtv._devices import EMULATING_GPU, is_plain, is_transformed, may_wait
-from torchtv._tensors import full_precision, generator, real_dtype
+from torchtv.common.devices import EMULATING_GPU, is_plain, may_wait
+from torchtv.common.internals import FakeTensor, is_transformed, without_modes
+from torchtv.common.tensors import full_precision, generator, real_dtype
 
 F = TypeVar("F", bound=Callable[..., Any])
 #: Gives uniform random numbers of a shape.
@@ -200,7 +199,7 @@ class Family:
 
 def disagreement(found: Sequence[Tensor], expected: Sequence[Tensor]) -> float:
     """The largest error, relative to the largest entry of its tensor; NaN if there is one."""
-    with _disable_current_modes(), torch.no_grad():
+    with without_modes(), torch.no_grad():
         errors = [(x - y).abs().max() / y.abs().max() for x, y in zip(found, expected, strict=True)]
         return float(torch.stack(errors).max())
 
@@ -226,7 +225,7 @@ def _apart_from_the_caller(like: Tensor, twins: dict[Family, Any]) -> Iterator[N
     """The first use may come under any mode, or inside a checkpoint that counts saved tensors."""
     with (
         choosing_once(dict(twins), on_trial=True),
-        _disable_current_modes(),
+        without_modes(),
         torch.inference_mode(False),
         torch.enable_grad(),
         full_precision(like),

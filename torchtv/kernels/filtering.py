@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtv._fft import forward_fft, inverse_fft
+from torchtv.common.fft import forward_fft, inverse_fft
 from torchtv.kernels.dispatch import Draw, Family
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._fft import half_spectrum
-from torchtv._tensors import can_overwrite, real_dtype, root
+from torchtv.common.fft import half_spectrum
+from torchtv.common.tensors import can_overwrite, real_dtype, root
 
 #: Stands in for a squared length of zero; the derivative of its inverse root still fits float32.
 TINY = 1e-24

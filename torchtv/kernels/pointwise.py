@@ -80,8 +80,8 @@ def dual_step(
     rho: float,
 ) -> tuple[Tensor, Tensor]:
     """ahead − p and η + ρp/τ, for p = response · (gradient − η/μ); numbers are per sample."""
-    pull = gradient.addcmul(over_mu, eta, value=-1) * response
-    return ahead - pull, eta.addcdiv(pull, tau, value=rho)
+    move = gradient.addcmul(over_mu, eta, value=-1) * response
+    return ahead - move, eta.addcdiv(move, tau, value=rho)
 
 
 @family.primitive

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchtv._checks import all_finite
-from torchtv._devices import is_plain
-from torchtv._tensors import times
+from torchtv.common.checks import all_finite
+from torchtv.common.devices import is_plain
+from torchtv.common.tensors import times
 from torchtv.kernels.dispatch import Draw, Family
 
 

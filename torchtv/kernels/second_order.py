@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._fft import forward_fft, inverse_fft
+from torchtv.common.fft import forward_fft, inverse_fft
 from torchtv.kernels.dispatch import Draw, Family
 from torchtv.kernels.grid import Grid, without_wrap
 from torchtv.kernels.prox import Bounds
@@ -171,5 +171,5 @@ def mean_gap(
     """φ(Lx) − ⟨project(λ), Lx⟩ per entry of the image, in multiples of `unit`."""
     field, dims = model.L(x) / unit, (0, *range(2, x.ndim))
     parts = model.penalties(field, weight), model.project(lam, weight) * field
-    value, pull = (y.sum(dims, keepdim=True)[0] for y in parts)
-    return (value - pull) / x.shape[2:].numel()
+    value, pairing = (y.sum(dims, keepdim=True)[0] for y in parts)
+    return (value - pairing) / x.shape[2:].numel()

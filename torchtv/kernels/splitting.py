@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchtv._fft import forward_fft, inverse_fft
-from torchtv._tensors import times
+from torchtv.common.fft import forward_fft, inverse_fft
+from torchtv.common.tensors import times
 from torchtv.kernels.dispatch import Draw, Family
 from torchtv.kernels.grid import Grid
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchtv._devices import is_plain
-from torchtv._tensors import divide, or_one
+from torchtv.common.devices import is_plain
+from torchtv.common.tensors import divide, or_one
 
 #: Plain steps between extrapolations. They damp what settles fast, so that a short memory can
 #: hold the few slow directions; and the host waits for the device only once in two rounds.

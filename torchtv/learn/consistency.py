@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_count, check_positive, report_if
-from torchtv._tensors import as_float, is_concrete
+from torchtv.common.checks import check_count, check_positive, report_if
+from torchtv.common.tensors import as_float, is_concrete
 from torchtv.driver.implicit_gradient import with_gradient
 from torchtv.driver.solution import ConvergenceWarning
 from torchtv.driver.solver import Number

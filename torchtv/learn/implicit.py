@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchtv._checks import all_finite
-from torchtv._devices import may_wait
+from torchtv.common.checks import all_finite
+from torchtv.common.devices import may_wait
+from torchtv.common.internals import is_under_func
 from torchtv.driver.algorithm import Step, map_states
 from torchtv.driver.implicit_gradient import with_gradient
 from torchtv.driver.loop import divergence
@@ -62,7 +63,7 @@ class Implicit(nn.Module):
     ) -> Tensor:
         """Reconstruct, with the arguments of a solver. The minimiser has no gradient for `x0`."""
         solver = self.solver
-        if torch._C._are_functorch_transforms_active():
+        if isinstance(f, Tensor) and is_under_func(f):
             raise RuntimeError(
                 "Implicit does not work under torch.func; use backward() or torch.autograd.grad, "
                 "or Unrolled in its place"

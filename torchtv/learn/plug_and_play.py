@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtv._checks import check_count, report_unless_finite
-from torchtv._tensors import full_precision
 from torchtv.automatic.noise import noise_level
+from torchtv.common.checks import check_count, report_unless_finite
+from torchtv.common.internals import unwrapped
+from torchtv.common.tensors import full_precision
 from torchtv.driver.solution import DivergenceError
 from torchtv.driver.solver import Number
 from torchtv.learn.steps import LEAST_NOISE, fit, tv_solution
@@ -158,9 +159,7 @@ def _refuse_overflow() -> None:
 
 def _level_argument(denoiser: Any) -> str | None:
     """The keyword for the noise level, "" for the second position, or None if it takes none."""
-    denoiser = getattr(denoiser, "_orig_mod", denoiser)  # from under torch.compile
-    if isinstance(denoiser, nn.parallel.DistributedDataParallel | nn.DataParallel):
-        denoiser = denoiser.module
+    denoiser = unwrapped(denoiser)
     try:
         signature = inspect.signature(getattr(denoiser, "forward", denoiser))
     except ValueError:  # a built-in function

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide
 from torchtv.automatic.choosing_mu import held_out
+from torchtv.common.tensors import divide
 from torchtv.operators.core.masks import Weighted
 from torchtv.problem.inputs import solving
 from torchtv.problem.model import Model

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchtv._tensors import full_precision
 from torchtv.automatic.choosing_mu import mu_for_noise
+from torchtv.common.tensors import full_precision
 from torchtv.driver.loop import iterate
 from torchtv.problem.inexact_step import STEPS, solve_rows
 from torchtv.problem.problem import Problem

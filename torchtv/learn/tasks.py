@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtv import operators
-from torchtv._tensors import generator
+from torchtv.common.tensors import generator
 from torchtv.operators.core.noise import add_noise
 from torchtv.operators.sensing.rows import row_count
 

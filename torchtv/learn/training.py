@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, distributed, nn
 
-from torchtv._checks import check_choice, check_count, check_positive, check_ratio
-from torchtv._tensors import generator
 from torchtv.automatic.reconstruction import reconstruct, solve
+from torchtv.common.checks import check_choice, check_count, check_positive, check_ratio
+from torchtv.common.tensors import generator
 from torchtv.driver.solution import ConvergenceWarning
 from torchtv.learn.self_supervised import held_out_loss
 from torchtv.learn.tasks import OPERATORS, Task, draw_task

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torchvision.transforms import v2
 
-from torchtv._checks import check_positive
+from torchtv.common.checks import check_positive
 from torchtv.operators.base import Operator
 from torchtv.operators.core.noise import add_noise
 

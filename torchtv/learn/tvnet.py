@@ -8,11 +8,10 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchtv._checks import check_choice, check_count, report_unless_finite
-from torchtv._released import former_names
-from torchtv._shipped import shipped_weights
-from torchtv._tensors import full_precision
 from torchtv.automatic.noise import noise_level, stated_noise
+from torchtv.common.checks import check_choice, check_count, report_unless_finite
+from torchtv.common.released import former_names
+from torchtv.common.tensors import full_precision
 from torchtv.driver.loop import divergence
 from torchtv.driver.solver import Number
 from torchtv.kernels.grid import without_wrap
@@ -22,6 +21,7 @@ from torchtv.problem.inputs import one_call
 from torchtv.problem.model import NEUMANN_TV, Model
 from torchtv.problem.problem import Problem
 from torchtv.problem.starts import first_estimate
+from torchtv.weights import shipped_weights
 
 __getattr__ = former_names(__name__)
 
@@ -29,7 +29,7 @@ __getattr__ = former_names(__name__)
 PRETRAINED = {"general": ("tvnet_general", True), "compressive": ("tvnet", False)}
 _SMOOTHING_STEPS = 10
 _START_PRECISION = 25.0  # the start is taken to be off by a fifth of that root mean square
-_SIGNS = 6  # that `_situation` reads
+_FEATURES = 6  # that `_embedding` reads
 
 
 class _Setting(NamedTuple):
@@ -92,7 +92,7 @@ class TVNet(nn.Module):
     def _build(self, adaptive: bool) -> None:
         self.adaptive, kind = adaptive, AdaptiveLayer if adaptive else Layer
         self.stages = nn.ModuleList(kind(self.channels) for _ in range(self.layers))
-        self.reader = nn.Linear(_SIGNS, self.channels) if adaptive else None
+        self.reader = nn.Linear(_FEATURES, self.channels) if adaptive else None
 
     @classmethod
     def pretrained(cls, name: Literal["general", "compressive"] = "general") -> "TVNet":
@@ -171,11 +171,11 @@ class TVNet(nn.Module):
         problem, variance = setting.problem, setting.variance
         z = _smoothed(problem, start, start)
         u = fit(problem, z, _START_PRECISION * variance)
-        lasting, previous, update, memory = _lasting_signs(setting, start), u, start - z, None
+        lasting, previous, update, memory = _lasting_features(setting, start), u, start - z, None
         for stage in self.stages:
             assert isinstance(stage, AdaptiveLayer)
             with full_precision(u):
-                tuning = stage.tuning(self._situation(setting, lasting, u - z, update))
+                tuning = stage.tuning(self._embedding(setting, lasting, u - z, update))
             per_plane = Tuning(*(x.repeat_interleave(u.shape[1], 0) for x in tuning))
             update, memory = stage(setting.planes(u), setting.planes(u - z), memory, per_plane)
             update = setting.image(update, u)
@@ -184,14 +184,14 @@ class TVNet(nn.Module):
             previous, u = u, fit(problem, z, damping)
             yield u
 
-    def _situation(
+    def _embedding(
         self, setting: _Setting, lasting: list[Tensor], correction: Tensor, update: Tensor
     ) -> Tensor:
         """The last correction is the part of the error that A sees, so it tells its size."""
         assert self.reader is not None
-        signs = [*lasting, setting.log_size(correction), setting.log_size(update)]
-        situation = self.reader(torch.cat(signs, 1).flatten(1).to(self.reader.weight.dtype))
-        return situation.tanh().to(update.dtype)
+        features = [*lasting, setting.log_size(correction), setting.log_size(update)]
+        embedding = self.reader(torch.cat(features, 1).flatten(1).to(self.reader.weight.dtype))
+        return embedding.tanh().to(update.dtype)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any, **more: Any) -> None:
         """Take the design of the weights, so that either shipped network loads into the other."""
@@ -241,7 +241,7 @@ def _smooth_start(problem: Problem, start: Tensor, damping: Tensor) -> tuple[Ten
     return u, z
 
 
-def _lasting_signs(setting: _Setting, start: Tensor) -> list[Tensor]:
+def _lasting_features(setting: _Setting, start: Tensor) -> list[Tensor]:
     """Logs of the noise, the sampling ratio, the typical slope, and A's gain on this image."""
     problem = setting.problem
     with full_precision(start):

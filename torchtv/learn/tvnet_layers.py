@@ -95,7 +95,7 @@ class Tuning(NamedTuple):
 
 
 class AdaptiveLayer(Layer):
-    """A `Layer` with a twin at half the resolution, tuned to each sample's situation.
+    """A `Layer` with a twin at half the resolution, tuned to each sample's noise and error.
 
     What it adds starts at zero, so it can go on from the weights of a `Layer`.
     """
@@ -108,9 +108,9 @@ class AdaptiveLayer(Layer):
         )
         self.tuner = nn.Parameter(torch.zeros(4 + 2 * channels, channels))
 
-    def tuning(self, situation: Tensor) -> Tuning:
+    def tuning(self, embedding: Tensor) -> Tuning:
         channels = self.tuner.shape[1]
-        values = situation @ self.tuner.mT.to(situation.dtype)
+        values = embedding @ self.tuner.mT.to(embedding.dtype)
         return Tuning(*values[..., None, None].split([1, 1, 1, 1, channels, channels], 1))
 
     def forward(  # type: ignore[override]

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchtv._checks import check_choice, check_count, report_unless_finite
-from torchtv._shipped import shipped_weights
-from torchtv._tensors import pad_dims
 from torchtv.automatic.noise import noise_level
 from torchtv.automatic.weighing import least_squares_tv
+from torchtv.common.checks import check_choice, check_count, report_unless_finite
+from torchtv.common.internals import is_under_func
+from torchtv.common.tensors import pad_dims
 from torchtv.driver.algorithm import first_state, map_states
 from torchtv.driver.loop import divergence
 from torchtv.driver.policies import Settings, State
@@ -28,6 +28,7 @@ from torchtv.regularizers.filters import Filters, cosine_filters
 from torchtv.solvers.admm import ADMM
 from torchtv.solvers.ftvcs import FTVCS
 from torchtv.solvers.iadm import IADM
+from torchtv.weights import shipped_weights
 
 # Bounds on each log-gain, which keep the parameters positive and finite in float32.
 _LOG_LIMIT, _LOG_LIMITS = 12.0, {"tau": 3.0, "rho": 6.0}
@@ -110,10 +111,10 @@ class Unrolled(nn.Module):
         if momentum:
             self.extrapolation = nn.Parameter(torch.zeros(1 if shared else layers))
         if automatic:
-            #: How the logarithms follow the signs; the last damping's starts with a constant.
-            sizes = len(self.trained), 1 if shared else layers, situation.SIGNS
+            #: How the logarithms follow the features; the last damping's starts with a constant.
+            sizes = len(self.trained), 1 if shared else layers, situation.FEATURES
             self.sensitivity = nn.Parameter(torch.zeros(sizes))
-            self.last_damping = nn.Parameter(torch.zeros(1 + situation.SIGNS))
+            self.last_damping = nn.Parameter(torch.zeros(1 + situation.FEATURES))
         if isinstance(shrinkage, Sequence | nn.ModuleList):
             shrinkage = nn.ModuleList(shrinkage)
             if len(shrinkage) != layers:
@@ -150,7 +151,7 @@ class Unrolled(nn.Module):
 
     @property
     def momentum(self) -> bool:
-        return "extrapolation" in self._parameters
+        return hasattr(self, "extrapolation")
 
     def forward(
         self,
@@ -186,10 +187,10 @@ class Unrolled(nn.Module):
     def schedule(self, f: Tensor, A: Any, *, noise: Number | None = None) -> dict[str, Tensor]:
         """The parameters that the layers use on this problem, each `(layers, *batch)`."""
         problem, mu = self.solver.problem(f, A, None, None, None, None)
-        settings = self._settings(problem, mu, self._signs(problem, None, noise))
+        settings = self._settings(problem, mu, self._features(problem, None, noise))
         return {name: x.reshape(self.layers, *problem.layout.batch) for name, x in settings.items()}
 
-    def _signs(self, problem: Problem, mu: Number | None, noise: Number | None) -> Tensor | None:
+    def _features(self, problem: Problem, mu: Number | None, noise: Number | None) -> Tensor | None:
         if not self.automatic:
             if noise is not None:
                 raise ValueError("noise needs Unrolled(..., automatic=True); this network takes mu")
@@ -199,24 +200,24 @@ class Unrolled(nn.Module):
                 "an automatic network sets mu itself and ends with a least-squares step; pass "
                 "noise in place of mu, and no data_weight or other fidelity"
             )
-        return situation.signs(problem, noise_level(least_squares_tv(problem), noise))
+        return situation.features(problem, noise_level(least_squares_tv(problem), noise))
 
-    def _settings(self, problem: Problem, mu: Tensor, signs: Tensor | None) -> Settings:
+    def _settings(self, problem: Problem, mu: Tensor, features: Tensor | None) -> Settings:
         """Those of all layers at once, with the layers first."""
         sizes = self.solver.step_sizes
         rows = [sizes.first(problem, mu, to_tolerance=False)]
         for k in range(self.layers):
             rows.append(sizes.scheduled(rows[-1], k, self.layers))
         settings = {name: torch.stack([row[name] for row in rows[1:]]) for name in rows[0]}
-        if signs is not None:
+        if features is not None:
             own = {k: x for k, x in settings.items() if getattr(self.solver, k, None) is not None}
             settings |= situation.in_units(problem, own)  # the others come from the data already
         if not self.trained:
             return settings
         # One stack gives every gain a gradient, even one that this problem leaves unused.
         logs = pad_dims(torch.stack([self.log_gain[x] for x in self.trained]).to(mu.dtype), mu.ndim)
-        if signs is not None:
-            logs = logs + (pad_dims(self.sensitivity.to(mu.dtype), mu.ndim) * signs).sum(2)
+        if features is not None:
+            logs = logs + (pad_dims(self.sensitivity.to(mu.dtype), mu.ndim) * features).sum(2)
         for name, log in zip(self.trained, logs.unbind()):
             stable = name == "tau" and self.stable
             bound = _LOG_LIMIT if stable else _LOG_LIMITS.get(name, _LOG_LIMIT)
@@ -237,15 +238,17 @@ class Unrolled(nn.Module):
             if problem.is_empty:
                 return [problem.layout.unpack(problem.data.back_projection)] * self.layers
             problem.warn_if_blind_to_mean()
-            signs = self._signs(problem, mu, noise)
-            problem = problem if signs is None else problem.replace(x0=smooth_estimate(problem))
-            stacks = self.solver.coefficients(problem, self._settings(problem, values, signs))
+            features = self._features(problem, mu, noise)
+            problem = problem if features is None else problem.replace(x0=smooth_estimate(problem))
+            stacks = self.solver.coefficients(problem, self._settings(problem, values, features))
             rows = zip(*[x.unbind() for x in stacks.values()])
             images = self._layers(problem, [dict(zip(stacks, row)) for row in rows], every_layer)
-            if signs is not None:
+            if features is not None:
                 weights = pad_dims(self.last_damping.to(values.dtype), values.ndim)
                 gain = (
-                    (weights[0] + (weights[1:] * signs).sum(0)).clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
+                    (weights[0] + (weights[1:] * features).sum(0))
+                    .clamp(-_LOG_LIMIT, _LOG_LIMIT)
+                    .exp()
                 )
                 images[-1] = fit(
                     problem, images[-1], _LAST_DAMPING * gain * problem.A.gain.square()
@@ -273,7 +276,7 @@ class Unrolled(nn.Module):
             return state, ahead, kept
 
         recomputes = self.checkpoint and torch.is_grad_enabled()
-        if recomputes and torch._C._are_functorch_transforms_active():
+        if recomputes and is_under_func(state.image):
             raise RuntimeError("checkpoints do not work under torch.func; pass checkpoint=False")
         images: list[Tensor] = []
         ahead, stride = state, math.isqrt(self.layers // 2) + 1

@@ -6,8 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_finite
-from torchtv._tensors import is_concrete, match_precision, register
+from torchtv.common.checks import check_finite
+from torchtv.common.tensors import is_concrete, match_precision, register
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.core.linear_map import is_host_number
 from torchtv.operators.core.preconditioner import Preconditioner
@@ -73,7 +73,10 @@ class Scaled(Operator):
         factor = self.factor
         if not is_host_number(factor) or factor.requires_grad or fn(torch.zeros(())).is_cpu:
             return super()._apply(fn, recurse)
-        return super()._apply(lambda x: x if x._base is factor or x is factor else fn(x), recurse)
+        place = factor.data_ptr()
+        return super()._apply(
+            lambda x: x if x.ndim == 0 and x.data_ptr() == place else fn(x), recurse
+        )
 
     def _forward(self, x: Tensor) -> Tensor:
         return match_precision(self.factor, x) * self.inner(x)

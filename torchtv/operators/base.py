@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchtv._released import former_names
-from torchtv._tensors import divide, pad_dims
+from torchtv.common.released import former_names
+from torchtv.common.tensors import divide, pad_dims
 from torchtv.operators.core.preconditioner import Preconditioner, probe
 from torchtv.operators.core.probed import ProbedMap
 

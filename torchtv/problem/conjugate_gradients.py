@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._devices import WAIT_EVERY, is_plain, may_wait
-from torchtv._tensors import divide
+from torchtv.common.devices import WAIT_EVERY, is_plain, may_wait
+from torchtv.common.tensors import divide
 from torchtv.problem.layout import Layout
 
 Map = Callable[[Tensor], Tensor]

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchtv._lazy import lazy
-from torchtv._tensors import divide, or_one
+from torchtv.common.shortcuts import lazy
+from torchtv.common.tensors import divide, or_one
 from torchtv.fidelities import Fidelity
 from torchtv.operators.base import DataStep
 from torchtv.problem.packed_operator import PackedOperator

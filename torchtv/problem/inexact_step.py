@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchtv._linear import apply_linear
+from torchtv.common.autograd import apply_linear
 from torchtv.problem.conjugate_gradients import Result, System, conjugate_gradients
 from torchtv.problem.problem import Problem
 

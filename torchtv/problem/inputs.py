@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._checks import (
+from torchtv.common.checks import (
     all_finite,
     broadcasts_to,
     check_finite,
@@ -18,8 +18,8 @@ from torchtv._checks import (
     check_same_device,
     one_wait,
 )
-from torchtv._devices import is_plain, may_wait
-from torchtv._tensors import as_float, complex_dtype, full_precision, is_concrete, real_dtype
+from torchtv.common.devices import is_plain, may_wait
+from torchtv.common.tensors import as_float, complex_dtype, full_precision, is_concrete, real_dtype
 from torchtv.operators.base import Operator
 from torchtv.operators.core.cache import checked_once
 from torchtv.operators.core.masks import Weighted

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._checks import broadcasts_to, check_finite, check_same_device
-from torchtv._tensors import as_float, as_tensor, inner, real_dtype
+from torchtv.common.checks import broadcasts_to, check_finite, check_same_device
+from torchtv.common.tensors import as_float, as_tensor, inner, real_dtype
 from torchtv.kernels.pointwise import join_complex, split_complex
 
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from torchtv._checks import check_choice, check_positive
+from torchtv.common.checks import check_choice, check_positive
 from torchtv.fidelities import FIDELITIES
 from torchtv.regularizers.base import Regularizer
 from torchtv.regularizers.tv import TV

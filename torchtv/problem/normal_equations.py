@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchtv._fft import forward_fft, full_spectrum, half_spectrum, inverse_fft
+from torchtv.common.fft import forward_fft, full_spectrum, half_spectrum, inverse_fft
 from torchtv.problem.data_term import DataTerm
 from torchtv.regularizers.prior import Prior
 

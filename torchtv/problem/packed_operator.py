@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchtv._lazy import lazy
-from torchtv._tensors import match_precision, or_one
+from torchtv.common.shortcuts import lazy
+from torchtv.common.tensors import match_precision, or_one
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.core.preconditioner import Preconditioner
 from torchtv.problem.layout import Layout

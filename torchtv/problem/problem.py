@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchtv._checks import check_positive, report_if
-from torchtv._lazy import lazy
-from torchtv._tensors import as_tensor, is_concrete, match_precision
+from torchtv.common.checks import check_positive, report_if
+from torchtv.common.shortcuts import lazy
+from torchtv.common.tensors import as_tensor, is_concrete, match_precision
 from torchtv.fidelities import FIDELITIES, Exact, Fidelity
 from torchtv.operators.base import Operator
 from torchtv.problem.data_term import DataTerm
@@ -134,9 +134,9 @@ class Problem:
         return look_at(self.data)[0] if descent is None else descent
 
     @lazy
-    def pull(self) -> Tensor | float:
+    def strength(self) -> Tensor | float:
         """The typical size of Lᵀλ, for the prior's multipliers λ."""
-        return self.prior.pull(self.units.contrast)
+        return self.prior.strength(self.units.contrast)
 
     @lazy
     def normal_equations(self) -> NormalEquations | None:

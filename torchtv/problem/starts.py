@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchtv._tensors import divide
+from torchtv.common.tensors import divide
 from torchtv.kernels import splitting
 from torchtv.problem.problem import Problem
 

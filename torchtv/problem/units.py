@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._devices import is_plain
-from torchtv._tensors import divide, is_concrete, or_one, pad_dims
+from torchtv.common.devices import is_plain
+from torchtv.common.tensors import divide, is_concrete, or_one, pad_dims
 from torchtv.problem.data_term import DataTerm
 
 #: A flat image has no contrast; this share of its brightness stands in, about one 8-bit level.

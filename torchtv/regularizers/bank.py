@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._checks import report_if
-from torchtv._fft import forward_fft, inverse_fft
-from torchtv._lazy import lazy
-from torchtv._tensors import white_noise
+from torchtv.common.checks import report_if
+from torchtv.common.fft import forward_fft, inverse_fft
+from torchtv.common.shortcuts import lazy
+from torchtv.common.tensors import white_noise
 from torchtv.regularizers.prior import Prior
 
 #: Of L's response to noise. TF32 leaves 1e-3; a border that does not wrap leaves far more.

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtv._checks import broadcasts_to, check_choice, check_positive
-from torchtv._tensors import as_float, full_precision, register
+from torchtv.common.checks import broadcasts_to, check_choice, check_positive
+from torchtv.common.tensors import as_float, full_precision, register
 from torchtv.regularizers.bank import BankPrior, StackedPrior
 from torchtv.regularizers.prior import Prior
 

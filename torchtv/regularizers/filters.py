@@ -6,22 +6,22 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from torchtv._checks import (
+from torchtv.common.checks import (
     check_choice,
     check_finite,
     check_fixed,
     check_positive,
     check_same_device,
 )
-from torchtv._lazy import lazy
-from torchtv._shipped import shipped_weights
-from torchtv._tensors import as_float, divide, match_precision, register
+from torchtv.common.shortcuts import lazy
+from torchtv.common.tensors import as_float, divide, match_precision, register
 from torchtv.kernels.filtering import convolve, correlate
 from torchtv.kernels.grid import ENTRIES
 from torchtv.kernels.splitting import w_step
 from torchtv.regularizers.bank import BankPrior
 from torchtv.regularizers.base import Regularizer
 from torchtv.regularizers.prior import Prior
+from torchtv.weights import shipped_weights
 
 Boundary = Literal["periodic", "neumann"]
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchtv._fft import forward_fft, inverse_fft
-from torchtv._lazy import lazy
-from torchtv._tensors import or_one, pad_dims, white_noise
+from torchtv.common.fft import forward_fft, inverse_fft
+from torchtv.common.shortcuts import lazy
+from torchtv.common.tensors import or_one, pad_dims, white_noise
 from torchtv.kernels import norms, prox, splitting
 from torchtv.kernels.grid import Grid
 
-#: The threshold, in contrasts, at which `survey` looks for a subgradient near λ. It must be far
+#: The threshold, in contrasts, at which `averages` looks for a subgradient near λ. It must be far
 #: above Lu to leave λ alone, and low enough that Lu survives its rounding in float32.
 _FAR = 8.0
 
@@ -103,16 +103,16 @@ class Prior:
         """The unknowns and λ after more steps, whose sizes depend on how many are `done`."""
         raise NotImplementedError
 
-    def survey(
+    def averages(
         self, x: Tensor, lam: Tensor, step: Tensor, unit: Tensor, coverage: Tensor | None
-    ) -> norms.Survey:
+    ) -> norms.Averages:
         """The gap is Bregman's, φ(Lx) − φ(w) − ⟨λ, Lx − w⟩, for a w with λ ∈ ∂φ(w)."""
-        field, threshold = self.L(x), _FAR * unit * self.gain**2 / self.pull(unit)
+        field, threshold = self.L(x), _FAR * unit * self.gain**2 / self.strength(unit)
         shifted = field.addcmul(threshold, lam)
         w = self.shrink(shifted, threshold)
         parts = self.penalties(field) - self.penalties(w), (shifted - w) * (field - w) / threshold
         rise, slope = (per_sample_sum(y if coverage is None else y * coverage) for y in parts)
-        means = norms.survey(self.grid, self.image(x), None, step, unit, None, coverage)
+        means = norms.averages(self.grid, self.image(x), None, step, unit, None, coverage)
         return means._replace(gaps=(rise - slope) / (unit * step.shape[1:].numel()))
 
     def unknowns(self, u: Tensor) -> Tensor:
@@ -157,15 +157,15 @@ class Prior:
         """The size of L's response to white noise, over that of plain differences."""
         return or_one(self.L(self.impulse()).square().sum() / (2 * len(self.shape))).sqrt()
 
-    def pull(self, contrast: Tensor) -> Tensor | float:
+    def strength(self, contrast: Tensor) -> Tensor | float:
         """The typical size of Lᵀλ, where TV's is 1: the ratio of the two on white noise."""
         noise = contrast * white_noise(self.like.shape[1:], self.like)
         ratio = self.value(noise) / per_sample_sum(self.grid.lengths(self.grid.D(noise)))
         return or_one(ratio)
 
-    def weakest_pull(self, contrast: Tensor) -> Tensor | float:
+    def weakest_strength(self, contrast: Tensor) -> Tensor | float:
         """The same along the axis that counts least."""
-        return self.pull(contrast)
+        return self.strength(contrast)
 
     @lazy
     def mean_weight(self) -> Tensor | float:

@@ -5,10 +5,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_choice, check_fixed, check_positive
-from torchtv._fft import forward_fft, inverse_fft
-from torchtv._numbers import smaller, suits_host, to_numbers, to_tensor
-from torchtv._tensors import or_one
+from torchtv.common.checks import check_choice, check_fixed, check_positive
+from torchtv.common.fft import forward_fft, inverse_fft
+from torchtv.common.numbers import smaller, suits_host, to_numbers, to_tensor
+from torchtv.common.tensors import or_one
 from torchtv.kernels import norms, second_order
 from torchtv.kernels.grid import Grid
 from torchtv.regularizers.base import Regularizer
@@ -92,13 +92,13 @@ class TGVPrior(Prior):
     def penalties(self, field: Tensor) -> Tensor:
         return self.model.penalties(field, self.weight)
 
-    def survey(
+    def averages(
         self, x: Tensor, lam: Tensor, step: Tensor, unit: Tensor, coverage: Tensor | None
-    ) -> norms.Survey:
+    ) -> norms.Averages:
         if coverage is not None:
-            return super().survey(x, lam, step, unit, coverage)
+            return super().averages(x, lam, step, unit, coverage)
         gaps = second_order.mean_gap(self.model, x, lam, unit, self.weight)
-        return norms.survey(self.grid, x[0], None, step, unit, None, None)._replace(gaps=gaps)
+        return norms.averages(self.grid, x[0], None, step, unit, None, None)._replace(gaps=gaps)
 
     def w_step(
         self,
@@ -142,7 +142,7 @@ class TGVPrior(Prior):
     def prepare(self) -> None:
         pass
 
-    def pull(self, contrast: Tensor) -> Tensor | float:
+    def strength(self, contrast: Tensor) -> Tensor | float:
         return self.mean_weight  # on noise, v is nearly zero
 
     def _best_unknowns(self, u: Tensor) -> Tensor:

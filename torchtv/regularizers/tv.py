@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 from torch import Tensor, nn
 
-from torchtv._checks import check_choice, check_fixed, check_positive
-from torchtv._lazy import lazy
-from torchtv._linear import apply_linear
-from torchtv._tensors import or_one
+from torchtv.common.autograd import apply_linear
+from torchtv.common.checks import check_choice, check_fixed, check_positive
+from torchtv.common.shortcuts import lazy
+from torchtv.common.tensors import or_one
 from torchtv.kernels import norms, prox, splitting
 from torchtv.kernels.grid import Grid
 from torchtv.regularizers.base import Regularizer
@@ -115,10 +115,10 @@ class DifferencePrior(Prior):
     def prepare(self) -> None:
         pass
 
-    def pull(self, contrast: Tensor) -> Tensor | float:
+    def strength(self, contrast: Tensor) -> Tensor | float:
         return self.mean_weight * self.gain
 
-    def weakest_pull(self, contrast: Tensor) -> Tensor | float:
+    def weakest_strength(self, contrast: Tensor) -> Tensor | float:
         return self.mean_weight * min([factor for factor in self.grid.factors if factor])
 
     @lazy
@@ -177,10 +177,10 @@ class TVPrior(DifferencePrior):
         tau = task.mu.reciprocal()
         return prox.prox(self.grid, task.f, lam, tau, steps, self.weight, task.bounds, x, done)
 
-    def survey(
+    def averages(
         self, x: Tensor, lam: Tensor, step: Tensor, unit: Tensor, coverage: Tensor | None
-    ) -> norms.Survey:
-        return norms.survey(self.grid, x, lam, step, unit, self.weight, coverage)
+    ) -> norms.Averages:
+        return norms.averages(self.grid, x, lam, step, unit, self.weight, coverage)
 
 
 class HuberPrior(DifferencePrior):

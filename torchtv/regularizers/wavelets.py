@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_count
+from torchtv.common.checks import check_count
 from torchtv.regularizers.filters import Boundary, SparseResponses
 
 

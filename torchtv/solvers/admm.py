@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._released import former_names
-from torchtv._signatures import listing_options
+from torchtv.common.released import former_names
+from torchtv.common.signatures import listing_options
 from torchtv.driver.optimality import Optimality, Residuals
 from torchtv.driver.policies import Settings, StepSizes, StoppingRule
 from torchtv.driver.solver import Number, Solver

@@ -6,8 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtv._numbers import Numbers, quietly, smaller, suits_host, to_numbers, to_tensor, within
-from torchtv._tensors import divide
+from torchtv.common.numbers import (
+    Numbers,
+    quietly,
+    smaller,
+    suits_host,
+    to_numbers,
+    to_tensor,
+    within,
+)
+from torchtv.common.tensors import divide
 from torchtv.driver.policies import Settings, State, StepSizes
 from torchtv.driver.solver import Number
 from torchtv.kernels import norms
@@ -33,7 +41,7 @@ class BalancedPenalty(StepSizes):
         gain = problem.prior.gain
         scale = gain if to_tolerance else 1.0  # as released networks had it
         if self.beta is None:
-            beta = self.FIRST * problem.pull / (gain * scale * problem.units.contrast)
+            beta = self.FIRST * problem.strength / (gain * scale * problem.units.contrast)
             if to_tolerance and problem.x0 is not None and not problem.prior.fused:
                 root = norms.mean_root(problem.prior.grid, problem.x0, problem.units.contrast)
                 beta = beta / (self.SLOPES * root.detach().square()).clamp(1 / self.STEEPEST, 1)
@@ -63,10 +71,12 @@ class BalancedPenalty(StepSizes):
         gap = prior.L(new.x.addcmul(ratio, old.x, value=-1)) - new.target
         numbers = divide(length(gap.addcmul(ratio, old.target)), moved), new.beta, beta, change
         pulled, used, beta, moving = to_numbers(host, *numbers)
-        gain, pull, contrast = to_numbers(host, prior.gain, problem.pull, problem.units.contrast)
+        gain, strength, contrast = to_numbers(
+            host, prior.gain, problem.strength, problem.units.contrast
+        )
         with quietly(change):
             # The exponent below 1 pulls towards 1/contrast; without it, β can run away.
-            unit = pull / (gain**2 * contrast)
+            unit = strength / (gain**2 * contrast)
             target = within((self.FIRST * used * pulled / (gain * unit)) ** 0.75, *self.RANGE)
             factor = within((target * unit / beta) ** 0.5, 0.5, 2)
             beta = beta + beta * (factor - 1) * (moving != 0)
@@ -77,7 +87,7 @@ class BalancedStep(StepSizes):
     """The primal-dual method's τ, which is set anew after 2, 4, 8, ... iterations.
 
     Its proof measures errors by ‖u‖²/τ + τ‖η‖², where η = Aᵀq, which is least for τ = ‖Δu‖/‖Δη‖.
-    At first, η has about the prior's pull to go and u about a typical slope, or the prior's bias.
+    At first, η has about the prior's strength to go, and u about a typical slope or the bias.
     Later the distances covered since the last time say more. The constants were fitted on BSD400
     crops, ellipses and four of scikit-image's photographs. They decide the iterates of `tol=0`.
     """
@@ -98,7 +108,7 @@ class BalancedStep(StepSizes):
 
     @classmethod
     def first_tau(cls, problem: Problem) -> Tensor:
-        return problem.units.contrast * (cls.FIRST / problem.pull)
+        return problem.units.contrast * (cls.FIRST / problem.strength)
 
     def adapted(self, problem: Problem, state: State, settings: Settings, index: int) -> Settings:
         if index == 1 or index.bit_count() > 1 or index > self.LAST_CHANGE:
@@ -146,9 +156,9 @@ class SlopeRule:
         data, self.grid, self.unit = problem.data, problem.prior.grid, problem.units.contrast
         self.host = host = suits_host(mu)
         _, contrast, _, ratio, _ = to_numbers(host, *problem.units)
-        mu, pull, stiffness = to_numbers(host, mu, problem.pull, data.stiffness)
+        mu, strength, stiffness = to_numbers(host, mu, problem.strength, data.stiffness)
         self.rounding = torch.finfo(self.unit.dtype).eps * contrast
-        per_slope = BalancedStep.SLOPES / self.grid.gain / pull
+        per_slope = BalancedStep.SLOPES / self.grid.gain / strength
         # Less is left to find where more is measured.
         self.factor = contrast * (1 - ratio) ** 0.25 * per_slope
         self.offset, self.inexact = self.rounding * per_slope, None

@@ -14,7 +14,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide, is_concrete, is_tracked
+from torchtv.common.tensors import divide, is_concrete, is_tracked
 from torchtv.driver.algorithm import Algorithm
 from torchtv.driver.implicit_gradient import with_gradient
 from torchtv.driver.running import RunOptions, image_of, run

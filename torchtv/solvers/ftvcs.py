@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchtv._checks import check_positive
-from torchtv._signatures import listing_options
+from torchtv.common.checks import check_positive
+from torchtv.common.signatures import listing_options
 from torchtv.driver.policies import StepSizes
 from torchtv.driver.solver import Number
 from torchtv.problem.model import Bounds, FidelityName

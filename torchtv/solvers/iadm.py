@@ -4,8 +4,8 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-from torchtv._released import former_names
-from torchtv._signatures import listing_options
+from torchtv.common.released import former_names
+from torchtv.common.signatures import listing_options
 from torchtv.driver.policies import State
 from torchtv.driver.solver import Number
 from torchtv.problem.model import Bounds, FidelityName

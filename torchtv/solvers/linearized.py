@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide
+from torchtv.common.tensors import divide
 from torchtv.driver.loop import iterate
 from torchtv.driver.policies import Settings, State, StepSizes, StoppingRule
 from torchtv.driver.solver import Solver
@@ -54,7 +54,7 @@ class Linearized(Solver):
         off = divide(layout.length(better - u), spread + _FLAT * layout.length(better))
         early = met & (off > _FAR) & (problem.objective(better, mu) < problem.objective(u, mu))
         if early.any():
-            beta = _SUITABLE_BETA * trial.pull / (problem.prior.gain**2 * trial.units.contrast)
+            beta = _SUITABLE_BETA * trial.strength / (problem.prior.gain**2 * trial.units.contrast)
             used = settings["beta"][early].median()
             warnings.warn(
                 f"{type(self).__name__} met tol={self.tol:g} with {int(early.sum())} of {len(u)} "

@@ -166,20 +166,20 @@ def _fit_data(
         else:
             residual = (A(ahead) - problem.f).addcmul(over_mu, q, value=-1)
             delta = A.precondition(residual, response)
-            pull = A.H(delta)
-            backtrack = backtrack.minimum(_longest_step(problem, residual, delta, pull, damping))
-            z, rate = ahead.addcmul(backtrack, pull, value=-1), backtrack / tau
-            q, eta = q.addcmul(rate, delta, value=_RHO), eta.addcmul(rate, pull, value=_RHO)
+            move = A.H(delta)
+            backtrack = backtrack.minimum(_longest_step(problem, residual, delta, move, damping))
+            z, rate = ahead.addcmul(backtrack, move, value=-1), backtrack / tau
+            q, eta = q.addcmul(rate, delta, value=_RHO), eta.addcmul(rate, move, value=_RHO)
     v, step = relax(u, reflected, z, _RHO)
     return PrimalDualState(u, v, lam, tau, step, eta, q, backtrack)
 
 
 def _longest_step(
-    problem: Problem, residual: Tensor, delta: Tensor, pull: Tensor, damping: Tensor
+    problem: Problem, residual: Tensor, delta: Tensor, move: Tensor, damping: Tensor
 ) -> Tensor:
     """⟨δ, (B + ε)δ⟩/⟨δ, (AAᵀ + ε)δ⟩. The proof needs it to be at least 1 along the steps taken."""
     layout, tiny = problem.layout, torch.finfo(damping.dtype).tiny ** 0.5  # so that 0/0 is 1
-    curvature = layout.length(pull).square().addcmul(damping, layout.length(delta).square())
+    curvature = layout.length(move).square().addcmul(damping, layout.length(delta).square())
     return (layout.dot(delta, residual) + tiny) / (curvature + tiny)
 
 

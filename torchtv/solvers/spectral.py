@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide
+from torchtv.common.tensors import divide
 from torchtv.problem.problem import Problem
 
 # Tried on 64 × 64 photographs with the DCT and Gaussian matrices; they bear on speed only.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtv._devices import may_wait
+from torchtv.common.devices import may_wait
 from torchtv.driver.policies import Settings, State, StepSizes
 from torchtv.driver.solver import Number
 from torchtv.problem.problem import Problem

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._signatures import listing_options
-from torchtv._tensors import divide
+from torchtv.common.signatures import listing_options
+from torchtv.common.tensors import divide
 from torchtv.driver.algorithm import map_states
 from torchtv.driver.policies import Settings, StepSizes, StoppingRule
 from torchtv.driver.solver import Number, Solver
@@ -16,7 +16,7 @@ from torchtv.problem.problem import Problem
 from torchtv.regularizers.base import Regularizer
 
 # The two-step weights are optimal for eigenvalues of AᵀA/‖A‖² in [ξ, 1]. A compressive A has
-# zero eigenvalues, so ξ is the small value that serves for severely ill-posed problems.
+# zero eigenvalues, so ξ is the small value that serves for severely ill-problem_and_mu problems.
 _XI = 1e-4
 _ALPHA = 1 + ((1 - math.sqrt(_XI)) / (1 + math.sqrt(_XI))) ** 2
 _BETA = 2 * _ALPHA / (1 + _XI)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_finite
+from torchtv.common.checks import check_finite
 from torchtv.files.access import FileError, reading
 from torchtv.files.arrays import split_source
 from torchtv.files.cfl import cfl_path

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchtv._memory import check_entries
+from torchtv.common.memory import check_entries
 from torchtv.files.access import FileError
 from torchtv.files.cfl import read_cfl
 from torchtv.files.kspace.record import KSpace

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from torchtv._memory import check_entries
+from torchtv.common.memory import check_entries
 from torchtv.files.access import FileError
 from torchtv.files.kspace.header import encodings
 from torchtv.files.kspace.record import KSpace, ReconSpace

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-from torchtv._memory import check_pixels
+from torchtv.common.memory import check_pixels
 from torchtv.files.kspace.record import ReconSpace
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._memory import check_entries
+from torchtv.common.memory import check_entries
 from torchtv.files.access import FileError, reading
 from torchtv.files.kspace.header import Encoding, encodings
 from torchtv.files.kspace.readouts import (

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchtv._memory import check_bytes
+from torchtv.common.memory import check_bytes
 from torchtv.files.access import FileError
 from torchtv.files.kspace.header import Encoding
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_finite
-from torchtv._memory import check_pixels
+from torchtv.common.checks import check_finite
+from torchtv.common.memory import check_pixels
 from torchtv.files.access import FileError, reading
 from torchtv.files.arrays import split_source
 from torchtv.files.scans.exchange import open_exchange

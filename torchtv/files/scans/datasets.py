@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from torchtv._memory import check_entries, check_pixels
+from torchtv.common.memory import check_entries, check_pixels
 from torchtv.files.access import FileError
 from torchtv.files.guard import mark_as_input
 

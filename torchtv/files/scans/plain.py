@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchtv._memory import check_pixels
+from torchtv.common.memory import check_pixels
 from torchtv.files.access import FileError
 from torchtv.files.arrays import read_dense, split_source
 from torchtv.files.containers import OPENERS, Variables

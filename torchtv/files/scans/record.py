@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_finite
+from torchtv.common.checks import check_finite
 from torchtv.files.access import FileError
 
 #: From a slice's number to its (frames, cells).

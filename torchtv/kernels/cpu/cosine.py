@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtv._tensors import inverse_permutation
+from torchtv.common.tensors import inverse_permutation
 from torchtv.kernels.cosine import Plan, count_to, grid_for, makhoul_order, phase, twiddle_turns
 from torchtv.kernels.cpu.fft import (
     LARGEST_RADIX,

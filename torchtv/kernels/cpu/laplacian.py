@@ -11,7 +11,7 @@ import functools
 import torch
 from torch import Tensor
 
-from torchtv._fft import forward_fft, inverse_fft
+from torchtv.common.fft import forward_fft, inverse_fft
 from torchtv.kernels.cosine import count_to, phase
 from torchtv.kernels.cpu.fft import (
     LARGEST_RADIX,

@@ -20,20 +20,20 @@ from torchtv.kernels.cpu.runtime.simd import (
 )
 from torchtv.kernels.cpu.stencil import geometry, neighbours
 from torchtv.kernels.grid import TINY, Grid
-from torchtv.kernels.norms import Survey
+from torchtv.kernels.norms import Averages
 
 
 def mean_root(grid: Grid, u: Tensor, unit: Tensor) -> Tensor:
-    return survey(grid, u, None, None, unit, None, None).roots
+    return averages(grid, u, None, None, unit, None, None).roots
 
 
-def survey(
+def averages(
     grid: Grid, u: Tensor, lam: Any, step: Any, unit: Tensor, *maps: Tensor | None
-) -> Survey:
+) -> Averages:
     threads = threads_for(u.numel())
     means = u.new_zeros(threads, 4, *unit.shape)
     _rows(threads, u, lam, step, unit, *maps, means, *geometry(grid, u.shape))
-    return Survey(*(means[0] if threads == 1 else means.sum(0)).unbind())
+    return Averages(*(means[0] if threads == 1 else means.sum(0)).unbind())
 
 
 @Kernel
@@ -72,7 +72,7 @@ def _rows(
                 radius = load(weight + pixel, width - j) if weight else filled(u, 1.0)
                 share = load(coverage + pixel, width - j) if coverage else filled(u, 1.0)
                 for lead in range(0, axes, together):
-                    squares = dot = pull = filled(u, 0.0)
+                    squares = dot = dual_size = filled(u, 0.0)
                     for k in range(together * joined):
                         axis, at = lead + k // joined + 3 - axes, start + k % joined * pixels
                         count = inner = width - j - axis // 2
@@ -87,14 +87,14 @@ def _rows(
                         if lam:
                             at += (axis + axes - 3) * samples * planes * pixels
                             dual = load(lam + (at + j), count)
-                            dot, pull = dot + dual * slope, pull + dual * dual
+                            dot, dual_size = dot + dual * slope, dual_size + dual * dual
                     length = squares * rsqrt(squares + TINY)
                     roots, lengths = (
                         roots + share * length * rsqrt(length + TINY),
                         lengths + share * length,
                     )
                     if lam:
-                        dot *= minimum(radius * rsqrt(pull + TINY), 1.0)
+                        dot *= minimum(radius * rsqrt(dual_size + TINY), 1.0)
                         gaps += share * (radius * length - dot)
                 for k in range(joined if step else 0):
                     moved = scale * share * load(step + (start + k * pixels + j), width - j)

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtv._checks import all_finite
+from torchtv.common.checks import all_finite
 from torchtv.kernels.cpu import parallel_beams
 from torchtv.kernels.cpu.runtime.launch import Kernel, threads_for
 from torchtv.kernels.cpu.runtime.simd import (

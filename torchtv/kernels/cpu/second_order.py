@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._fft import forward_fft, inverse_fft
+from torchtv.common.fft import forward_fft, inverse_fft
 from torchtv.kernels.cpu.runtime.launch import Kernel, threads_for
 from torchtv.kernels.cpu.runtime.simd import (
     LANES,
@@ -22,7 +22,7 @@ from torchtv.kernels.cpu.runtime.simd import (
     store,
 )
 from torchtv.kernels.cpu.second_order_denoising import denoising_steps, geometry, mean_gap  # noqa: F401
-from torchtv.kernels.cpu.second_order_stencil import counted_entries, pull, response
+from torchtv.kernels.cpu.second_order_stencil import adjoint_response, counted_entries, response
 from torchtv.kernels.grid import TINY
 from torchtv.kernels.second_order import STRETCH, SecondOrder
 
@@ -130,7 +130,9 @@ def _adjoint(
         row, plane = task % height, task // height
         for j in range(0, width, LANES):
             count, at = width - j, task * width + j
-            u, vy, vx = pull(field + plane * height * width, stack, row, j, height, width)
+            u, vy, vx = adjoint_response(
+                field + plane * height * width, stack, row, j, height, width
+            )
             store(out + at, u + shift[plane // planes] * load(z + at, count), count)
             store(out + (stack + at), vy, count)
             store(out + (2 * stack + at), vx, count)

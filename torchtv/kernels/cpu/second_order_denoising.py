@@ -25,7 +25,7 @@ from torchtv.kernels.cpu.runtime.simd import (
     store,
     total,
 )
-from torchtv.kernels.cpu.second_order_stencil import counted_entries, pull, response
+from torchtv.kernels.cpu.second_order_stencil import adjoint_response, counted_entries, response
 from torchtv.kernels.grid import TINY
 from torchtv.kernels.second_order import RELAXATION, STRETCH, SecondOrder
 
@@ -88,7 +88,7 @@ def _steps(
                 for plane in range(first, first + joined):
                     for j in range(0, width, LANES):
                         count, pixel = width - j, plane * pixels + row * width + j
-                        found = pull(lam + plane * pixels, stack, row, j, height, width)
+                        found = adjoint_response(lam + plane * pixels, stack, row, j, height, width)
                         for k in range(3):
                             old = load(x + (k * stack + pixel), count)
                             ahead = old - sizes[sample + (samples if k else 0)] * found[k]

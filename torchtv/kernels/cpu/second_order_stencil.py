@@ -66,7 +66,9 @@ def counted_entries(
 
 
 @inlined
-def pull(field: Reals, stack: int, row: int, j: int, height: int, width: int) -> tuple[Vector, ...]:
+def adjoint_response(
+    field: Reals, stack: int, row: int, j: int, height: int, width: int
+) -> tuple[Vector, ...]:
     """Lᵀ field, for one plane."""
     up, down = _around(row, j, height, width)
     line, at, count = row * width, row * width + j, width - j

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import is_traced, match_precision
+from torchtv.common.internals import is_intercepted
+from torchtv.common.tensors import is_traced, match_precision
 from torchtv.kernels.dispatch import BuildError, reason
 
 BLOCK, WARPS = 1024, 8  # entries to a program: four for each thread
@@ -33,7 +34,7 @@ def launch(
     like = next(x for x in outputs if x is not None)
     reads = [None if x is None else _readable(x, like) for x in inputs]
     writes = [x if x is None or not x.is_complex() else torch.view_as_real(x) for x in outputs]
-    if is_traced(like) or torch._C._len_torch_dispatch_stack():
+    if is_traced(like) or is_intercepted():
         given = [x for x in writes if x is not None]
         places = [x is not None for x in writes]
         call = repr((kernel.fn.__module__, kernel.fn.__name__, places, constants))

@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchtv.kernels.grid import TINY, Grid
-from torchtv.kernels.norms import Survey
+from torchtv.kernels.norms import Averages
 from torchtv.kernels.triton.launch import launch
 from torchtv.kernels.triton.stencil import difference, geometry, locate_tile
 
@@ -15,14 +15,14 @@ _TINY = tl.constexpr(TINY)
 
 
 def mean_root(grid: Grid, u: Tensor, unit: Tensor) -> Tensor:
-    return survey(grid, u, None, None, unit, None, None).roots
+    return averages(grid, u, None, None, unit, None, None).roots
 
 
-def survey(grid: Grid, u: Tensor, *inputs: Any) -> Survey:
+def averages(grid: Grid, u: Tensor, *inputs: Any) -> Averages:
     programs, sizes, constants = geometry(grid, u)
     sums = u.new_empty(len(u), programs // len(u), 4)
     launch(_survey, programs, [u, *inputs], [sums], *sizes, **constants)
-    return Survey(*(x.view(-1, *[1] * (u.ndim - 1)) for x in sums.sum(1).unbind(1)))
+    return Averages(*(x.view(-1, *[1] * (u.ndim - 1)) for x in sums.sum(1).unbind(1)))
 
 
 @triton.jit

@@ -94,7 +94,7 @@ def _dual_step(
 ):
     sample, start, i, live = locate(1, size, BLOCK)
     old = tl.load(eta + start + i, live, 0)
-    pull = tl.load(gradient + start + i, live, 0) - tl.load(over_mu + sample) * old
-    pull *= tl.load(response + sample)
-    tl.store(z + start + i, tl.load(ahead + start + i, live, 0) - pull, live)
-    tl.store(new + start + i, old + RHO * pull / tl.load(tau + sample), live)
+    move = tl.load(gradient + start + i, live, 0) - tl.load(over_mu + sample) * old
+    move *= tl.load(response + sample)
+    tl.store(z + start + i, tl.load(ahead + start + i, live, 0) - move, live)
+    tl.store(new + start + i, old + RHO * move / tl.load(tau + sample), live)

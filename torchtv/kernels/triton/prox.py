@@ -58,8 +58,8 @@ def _thetas(done, sample, step, tau):
 @triton.jit
 def _primal(v, old, lam, numbers, start, stack, i, live, sizes, FACTORS: tl.constexpr):
     tau, theta, lower, upper = numbers
-    pull = adjoint_difference(lam + start, stack, i, live, sizes[0], sizes[1], sizes[2], FACTORS)
-    u = tl.load(v + start + i, live, 0) - tau * pull
+    move = adjoint_difference(lam + start, stack, i, live, sizes[0], sizes[1], sizes[2], FACTORS)
+    u = tl.load(v + start + i, live, 0) - tau * move
     low, high = tl.full(u.shape, lower, u.dtype), tl.full(u.shape, upper, u.dtype)
     if old is not None:
         before = tl.load(old + start + i, live, 0)

@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchtv._fft import forward_fft, inverse_fft
+from torchtv.common.fft import forward_fft, inverse_fft
 from torchtv.kernels.grid import TINY, Grid
 from torchtv.kernels.triton.launch import BLOCK, blocks, launch
 from torchtv.kernels.triton.stencil import (

@@ -8,8 +8,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchtv._devices import may_wait
-from torchtv._tensors import full_precision, is_concrete
+from torchtv.common.devices import may_wait
+from torchtv.common.internals import write_count
+from torchtv.common.tensors import full_precision, is_concrete
 
 T = TypeVar("T")
 
@@ -91,7 +92,7 @@ def _drop_stale(operator: Any, compare: bool) -> dict[Cache, bool]:
             cache.entries, cache.stamp = {}, []
             continue
         dense = [x for x in sources if x.layout == torch.strided]
-        stamp = [(id(x), x._version, x.data_ptr()) for x in dense]
+        stamp = [(id(x), write_count(x), x.data_ptr()) for x in dense]
         if stamp == cache.stamp and not compare:
             continue
         sums |= {id(x): _checksum(x) for x in dense if id(x) not in sums}

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchtv._fft import forward_fft, half_spectrum, inverse_fft
-from torchtv._tensors import real_dtype
+from torchtv.common.fft import forward_fft, half_spectrum, inverse_fft
+from torchtv.common.tensors import real_dtype
 from torchtv.kernels.pointwise import blend
 from torchtv.operators.base import DataStep, Operator
 

@@ -6,8 +6,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchtv._devices import is_plain
-from torchtv._fft import cosine_transform, inverse_cosine_transform
+from torchtv.common.devices import is_plain
+from torchtv.common.fft import cosine_transform, inverse_cosine_transform
 
 #: Up to this side, a CPU multiplies by the DCT's matrix sooner than it reorders for the FFT, whose
 #: length is moreover seldom a fast one.

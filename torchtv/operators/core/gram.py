@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide, real_dtype
+from torchtv.common.tensors import divide, real_dtype
 from torchtv.operators.core.products import multiply
 
 #: Above this many rows the factorisation costs more than conjugate gradients would.

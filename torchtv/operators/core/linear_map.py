@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchtv._checks import broadcasts_to, check_same_device, image_shape
-from torchtv._tensors import as_float, full_precision, is_concrete, real_dtype, white_noise
+from torchtv.common.checks import broadcasts_to, check_same_device, image_shape
+from torchtv.common.internals import own_tensors
+from torchtv.common.tensors import as_float, full_precision, is_concrete, real_dtype, white_noise
 from torchtv.operators.core.cache import Cache, cached
 
 T = TypeVar("T")
@@ -194,7 +195,7 @@ def _indices(module: nn.Module) -> list[Tensor]:
 
 
 def _own_tensors(module: nn.Module) -> list[Tensor | None]:
-    return [*module._parameters.values(), *module._buffers.values(), *_indices(module)]
+    return [*own_tensors(module), *_indices(module)]
 
 
 def is_host_number(x: Tensor) -> bool:

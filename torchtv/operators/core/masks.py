@@ -7,9 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._checks import broadcasts_to, check_finite
-from torchtv._linear import apply_linear
-from torchtv._tensors import as_float, as_tensor, divide, is_concrete, is_tracked, match_precision
+from torchtv.common.autograd import apply_linear
+from torchtv.common.checks import broadcasts_to, check_finite
+from torchtv.common.tensors import (
+    as_float,
+    as_tensor,
+    divide,
+    is_concrete,
+    is_tracked,
+    match_precision,
+)
 from torchtv.kernels.sampling import apply_mask
 from torchtv.operators.base import DataStep, Operator
 

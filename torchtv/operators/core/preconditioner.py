@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._fft import cosine_transform, half_spectrum
-from torchtv._tensors import divide, inner, is_concrete, pad_dims, real_dtype, white_noise
+from torchtv.common.fft import cosine_transform, half_spectrum
+from torchtv.common.tensors import divide, inner, is_concrete, pad_dims, real_dtype, white_noise
 from torchtv.operators.core.cosine_filter import cosine_filter
 from torchtv.operators.core.probing import top_eigenvalue
 

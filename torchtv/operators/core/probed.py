@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide, inner, is_concrete, pad_dims, real_dtype, white_noise
+from torchtv.common.tensors import divide, inner, is_concrete, pad_dims, real_dtype, white_noise
 from torchtv.operators.core.linear_map import LinearMap
 from torchtv.operators.core.probing import top_eigenvector
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchtv._tensors import divide, inner, pad_dims, real_dtype
+from torchtv.common.tensors import divide, inner, pad_dims, real_dtype
 
 Map = Callable[[Tensor], Tensor]
 

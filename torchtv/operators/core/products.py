@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchtv._tensors import is_concrete, real_dtype
+from torchtv.common.internals import is_intercepted
+from torchtv.common.tensors import is_concrete, real_dtype
 
 _PARALLEL_FROM = 2**19  # entries
 
@@ -35,7 +36,7 @@ def _may_round(x: Tensor) -> bool:
         return torch.backends.cuda.matmul.fp32_precision == "tf32"
     if not x.is_cpu or not is_concrete(x):
         return False
-    intercepted = torch._C._len_torch_dispatch_stack() > 0  # as by an emulator
+    intercepted = is_intercepted()  # as by an emulator
     return intercepted or torch.backends.mkldnn.matmul.fp32_precision in ("tf32", "bf16")  # type: ignore[attr-defined]
 
 

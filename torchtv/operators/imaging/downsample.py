@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_count
-from torchtv._fft import forward_fft, half_spectrum, inverse_fft
-from torchtv._tensors import divide, real_dtype
+from torchtv.common.checks import check_count
+from torchtv.common.fft import forward_fft, half_spectrum, inverse_fft
+from torchtv.common.tensors import divide, real_dtype
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.imaging.blur import Blur
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchtv._checks import check_choice
-from torchtv._tensors import divide, match_precision, real_dtype, register
+from torchtv.common.checks import check_choice
+from torchtv.common.tensors import divide, match_precision, real_dtype, register
 from torchtv.kernels.pointwise import blend
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.core.masks import as_mask, masked

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtv._tensors import pad_dims, real_dtype
+from torchtv.common.tensors import pad_dims, real_dtype
 from torchtv.operators.base import DataStep
 from torchtv.operators.core.products import multiply
 

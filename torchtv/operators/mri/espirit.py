@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_count, check_finite
-from torchtv._tensors import as_float
+from torchtv.common.checks import check_count, check_finite
+from torchtv.common.tensors import as_float
 
 # BART's defaults.
 _REGION, _KERNEL = 24, 6

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_choice, check_count, check_finite, check_same_device
-from torchtv._linear import apply_linear
-from torchtv._tensors import (
+from torchtv.common.autograd import apply_linear
+from torchtv.common.checks import check_choice, check_count, check_finite, check_same_device
+from torchtv.common.tensors import (
     as_float,
     complex_dtype,
     is_tracked,

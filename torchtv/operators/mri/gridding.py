@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._fft import fast_length
-from torchtv._tensors import complex_dtype
+from torchtv.common.fft import fast_length
+from torchtv.common.tensors import complex_dtype
 from torchtv.kernels.cpu.runtime.launch import threads_for
 
 #: On a grid twice as fine, each cell of the kernel's width adds about one digit.

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_finite, check_same_device
-from torchtv._devices import is_plain
-from torchtv._linear import apply_linear
-from torchtv._tensors import (
+from torchtv.common.autograd import apply_linear
+from torchtv.common.checks import check_finite, check_same_device
+from torchtv.common.devices import is_plain
+from torchtv.common.tensors import (
     as_float,
     complex_dtype,
     is_concrete,

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_count, check_finite, check_positive, image_shape
-from torchtv._tensors import as_float, divide, generator, is_tracked
+from torchtv.common.checks import check_count, check_finite, check_positive, image_shape
+from torchtv.common.tensors import as_float, divide, generator, is_tracked
 from torchtv.operators.sensing.rows import row_count
 
 _LEAK = 1e-3  # of a learned mask; its square is lost in the rounding of float32

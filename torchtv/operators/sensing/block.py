@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtv._checks import check_count
+from torchtv.common.checks import check_count
 from torchtv.operators.base import DataStep
 from torchtv.operators.core.gram import GramFactors
 from torchtv.operators.core.products import multiply

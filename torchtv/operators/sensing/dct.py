@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._linear import apply_linear, apply_step, is_recorded
-from torchtv._tensors import by_parts, generator, real_dtype
+from torchtv.common.autograd import apply_linear, apply_step, is_recorded
+from torchtv.common.tensors import by_parts, generator, real_dtype
 from torchtv.kernels import cosine
 from torchtv.operators.base import DataStep
 from torchtv.operators.sensing.rows import PartialTransform, checked_indices, random_rows, row_count

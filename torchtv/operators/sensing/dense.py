@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_finite, image_shape
-from torchtv._memory import check_matrix_fits
-from torchtv._tensors import (
+from torchtv.common.checks import check_finite, image_shape
+from torchtv.common.memory import check_matrix_fits
+from torchtv.common.tensors import (
     as_float,
     divide,
     generator,

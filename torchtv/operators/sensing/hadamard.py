@@ -7,8 +7,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_choice
-from torchtv._tensors import by_parts, generator, inverse_permutation, real_dtype
+from torchtv.common.checks import check_choice
+from torchtv.common.tensors import by_parts, generator, inverse_permutation, real_dtype
 from torchtv.kernels.pointwise import take
 from torchtv.operators.base import DataStep
 from torchtv.operators.core.products import in_full_precision
@@ -124,9 +124,9 @@ class Hadamard(PartialTransform):
             residual, damping = f - self(v), damping.flatten(-self.ndim)
             share = c / (c + damping)
             weight = torch.where(has_constant > 0, damping / c, 1)
-            pull = weight * share * others + 2 * is_constant
+            coupling = weight * share * others + 2 * is_constant
             stiffness = weight * (1 + share * others.sum()) + 4 * has_constant
-            offset = (pull * residual).sum(-1, keepdim=True) / stiffness
+            offset = (coupling * residual).sum(-1, keepdim=True) / stiffness
             details = share * others * (residual - offset) / c
             level = (offset / c - details.sum(-1, keepdim=True)) / 2
             return v + self.adjoint(details) + level.unflatten(-1, [1] * self.ndim)

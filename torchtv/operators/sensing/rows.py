@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_ratio
-from torchtv._tensors import as_tensor, is_concrete, lasting
+from torchtv.common.checks import check_ratio
+from torchtv.common.tensors import as_tensor, is_concrete, lasting
 from torchtv.operators.base import Operator
 
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtv._checks import check_count
-from torchtv._tensors import divide, match_precision, register
+from torchtv.common.checks import check_count
+from torchtv.common.tensors import divide, match_precision, register
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.core.masks import as_mask
 

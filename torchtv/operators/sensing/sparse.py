@@ -7,8 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_finite
-from torchtv._tensors import as_float, as_tensor, is_concrete, lasting, match_precision, register
+from torchtv.common.checks import check_finite
+from torchtv.common.tensors import (
+    as_float,
+    as_tensor,
+    is_concrete,
+    lasting,
+    match_precision,
+    register,
+)
 from torchtv.operators.base import Operator
 from torchtv.operators.sensing.dense import check_matrix_shape
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
-from torchtv._checks import check_count, check_fixed, check_positive
-from torchtv._tensors import by_parts, real_dtype, white_noise
+from torchtv.common.checks import check_count, check_fixed, check_positive
+from torchtv.common.tensors import by_parts, real_dtype, white_noise
 from torchtv.kernels.projection import Beams
 from torchtv.operators.core.preconditioner import Preconditioner
 from torchtv.operators.tomography.redundancy import redundancy_weights

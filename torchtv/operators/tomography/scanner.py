@@ -8,10 +8,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchtv._checks import check_choice, check_count, check_finite
-from torchtv._fft import fast_length
-from torchtv._linear import apply_linear
-from torchtv._tensors import as_float, by_parts, is_concrete, is_tracked, real_dtype, register
+from torchtv.common.autograd import apply_linear
+from torchtv.common.checks import check_choice, check_count, check_finite
+from torchtv.common.fft import fast_length
+from torchtv.common.tensors import as_float, by_parts, is_concrete, is_tracked, real_dtype, register
 from torchtv.kernels.projection import Beams, back_project, project, trace
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.core.preconditioner import Preconditioner

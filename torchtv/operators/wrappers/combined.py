@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtv._checks import check_count
-from torchtv._tensors import real_dtype
+from torchtv.common.checks import check_count
+from torchtv.common.tensors import real_dtype
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.core.preconditioner import Preconditioner
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_tensor, match_precision
+from torchtv.common.tensors import as_tensor, match_precision
 from torchtv.operators.base import Operator
 from torchtv.operators.core.cache import Cache
 from torchtv.operators.sensing.dense import check_matrix_shape

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchtv._tensors import real_dtype
+from torchtv.common.tensors import real_dtype
 from torchtv.operators.base import Operator
 
 

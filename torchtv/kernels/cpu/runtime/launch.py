@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtv.common.internals import LIBRARY
 from torchtv.kernels.cpu.runtime import simd
 from torchtv.kernels.dispatch import BuildError, reason
 
@@ -69,7 +70,7 @@ def scratch(like: Tensor, size: int) -> Tensor:
 def _openmp() -> tuple[Any, int, int, int] | None:
     """GNU's, LLVM's and Intel's runtimes all export GNU's way to start a team."""
     try:
-        library = ctypes.CDLL(torch._C.__file__)
+        library = ctypes.CDLL(LIBRARY)
         queries = (library.omp_get_thread_num, library.omp_get_num_threads, library.GOMP_barrier)
         start = library.GOMP_parallel
     except (OSError, AttributeError):

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtv._devices import is_plain, may_wait
+from torchtv.common.devices import is_plain, may_wait
 
 _local = threading.local()
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._devices import is_transformed
-from torchtv._tensors import is_tracked
+from torchtv.common.internals import is_transformed
+from torchtv.common.tensors import is_tracked
 
 Map = Callable[[Tensor], Tensor]
 Scaled = Callable[[Tensor, Tensor], Tensor]

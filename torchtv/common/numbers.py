@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._devices import is_plain
+from torchtv.common.devices import is_plain
 
 Numbers = Any
 _SCALARS = {torch.float32: np.float32, torch.float64: np.float64}

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+_PACKAGE = __name__.partition(".")[0]
 _OPERATORS = {
     "core": "cache circulant gram masks noise preconditioner",
     "imaging": "blur downsample pixels",
@@ -38,7 +39,7 @@ def former_names(module: str) -> Callable[[str], Any]:
 
     def find(name: str) -> Any:
         if not name.startswith("__"):
-            home = importlib.import_module(f"{__package__}.{_MOVED[module.partition('.')[2]]}")
+            home = importlib.import_module(f"{_PACKAGE}.{_MOVED[module.partition('.')[2]]}")
             if hasattr(home, new := _RENAMED.get(name, name)):
                 return getattr(home, new)
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
@@ -51,7 +52,7 @@ class _FormerModules:
 
     def find_spec(self, name: str, *places: Any) -> importlib.machinery.ModuleSpec | None:
         package, _, module = name.partition(".")
-        found = package == __package__ and module in _MOVED
+        found = package == _PACKAGE and module in _MOVED
         return importlib.machinery.ModuleSpec(name, self) if found else None  # type: ignore[arg-type]
 
     def create_module(self, _: Any) -> None:

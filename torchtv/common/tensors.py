@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch._subclasses import FakeTensor
+
+from torchtv.common.internals import FakeTensor, is_under_func
 
 
 def is_traced(x: Tensor) -> bool:
@@ -19,7 +20,7 @@ def is_traced(x: Tensor) -> bool:
 
 def is_concrete(x: Tensor) -> bool:
     """Whether Python may branch on the values of `x`."""
-    return not (is_traced(x) or torch._C._are_functorch_transforms_active())
+    return not (is_traced(x) or is_under_func(x))
 
 
 def is_tracked(*inputs: Tensor | None) -> bool:
@@ -171,7 +172,7 @@ def by_parts(real_map: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
 
 def can_overwrite(*operands: Tensor) -> bool:
     """Whether a temporary may be updated in place, which keeps the working set in cache."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling() or is_under_func(operands[0]):
         return False
     return not is_tracked(*operands)
 

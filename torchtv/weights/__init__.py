@@ -8,6 +8,4 @@ from torch import Tensor
 def shipped_weights(name: str) -> dict[str, Tensor]:
     from safetensors.torch import load
 
-    return load(
-        resources.files(__package__).joinpath("weights", f"{name}.safetensors").read_bytes()
-    )
+    return load(resources.files(__package__).joinpath(f"{name}.safetensors").read_bytes())

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from torchtv._checks import check_options
+from torchtv.common.checks import check_options
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -4,25 +4,14 @@ import os
 
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
 
-from torchtv._tensors import is_concrete
+from torchtv.common.internals import is_intercepted, is_transformed
+from torchtv.common.tensors import is_concrete
 
 #: Whether CPU tensors take the GPU's path: its kernels, no chunks, and its rule for waiting.
 EMULATING_GPU = os.environ.get("TORCHTV_KERNELS") == "triton"
 #: The host asks a device whether a loop is done only this often, so that its queue stays full.
 WAIT_EVERY = 8
-
-
-def is_transformed(x: Tensor) -> bool:
-    """Whether a compiler, `torch.func` or forward-mode autograd must see every operation."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or forward_ad._current_level >= 0
-        or torch._C._is_tracing()
-        or torch._C._functorch.is_legacy_batchedtensor(x)
-    )
 
 
 def is_plain(x: Tensor) -> bool:
@@ -32,7 +21,7 @@ def is_plain(x: Tensor) -> bool:
         and x.is_cpu
         and not EMULATING_GPU
         and type(x) in (Tensor, nn.Parameter)
-        and not torch._C._len_torch_dispatch_stack()
+        and not is_intercepted()
     )
 
 

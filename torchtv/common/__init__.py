@@ -1,0 +1,1 @@
+"""What every layer shares: checks, tensor helpers and what PyTorch keeps private."""
