@@ -15,8 +15,7 @@ from benchmarks.common import brain, coil_maps, gaussian_kernel, half_turn, prin
 from torchtv import operators
 from torchtv.files.networks import load_named
 from torchtv.files.training_run import split_images
-from torchtv.instruments.evaluation import scores
-from torchtv.instruments.methods import Method
+from torchtv.instruments.methods import Method, scores
 
 
 def cases(x: Tensor) -> Iterator[tuple[str, Tensor, operators.Operator, float]]:

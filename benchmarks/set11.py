@@ -16,8 +16,7 @@ from benchmarks.common import print_table
 from torchtv import operators
 from torchtv.files.images import read_image
 from torchtv.files.networks import load_named
-from torchtv.instruments.evaluation import scores
-from torchtv.instruments.methods import Method
+from torchtv.instruments.methods import Method, scores
 
 
 def settings(data: Path) -> Iterator[tuple[str, Callable[..., operators.Operator], float]]:

@@ -8,8 +8,7 @@ from reference import distance, minimiser, noisy, scene
 from zoo import BUILDERS, build
 
 import torchtv
-from torchtv import TV
-from torchtv import operators as ops
+from torchtv import TV, operators as ops
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 TIGHT = {"tol": 1e-8, "max_iter": 30_000}

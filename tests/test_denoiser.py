@@ -4,8 +4,7 @@ from reference import distance, minimiser, scene
 from torch.testing import assert_close
 
 import torchtv
-from torchtv import TV
-from torchtv import operators as ops
+from torchtv import TV, operators as ops
 
 MODELS = [
     ((9, 14), (), {"tv": TV()}),

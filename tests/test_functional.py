@@ -9,8 +9,7 @@ from torch.testing import assert_close
 from zoo import BUILDERS, build
 
 import torchtv
-from torchtv import functional as F
-from torchtv import operators as ops
+from torchtv import functional as F, operators as ops
 
 every_shape = pytest.mark.parametrize("shape", [(6,), (3, 4), (2, 3, 4)])
 every_kind = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

@@ -8,16 +8,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from kernel_cases import MODELS, assert_agree, entries, other_priors, stencils, transforms
 from torch.testing import assert_close
 
 import torchtv
 from torchtv import operators as ops
 from torchtv.kernels import dispatch, splitting
-from torchtv.kernels.cpu import cosine, laplacian, prox
-from torchtv.kernels.cpu import pointwise as loops
+from torchtv.kernels.cpu import cosine, laplacian, pointwise as loops, prox
 from torchtv.kernels.cpu.runtime import launch
 from torchtv.kernels.grid import Grid
 

@@ -14,8 +14,7 @@ from torch.testing import assert_close
 from zoo import BUILDERS, build
 
 import torchtv
-from torchtv import TGV, TV, Filters, Wavelets
-from torchtv import operators as ops
+from torchtv import TGV, TV, Filters, Wavelets, operators as ops
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 SHAPE, TIGHT = (8, 12), {"tol": 1e-7, "max_iter": 20_000}

@@ -10,8 +10,7 @@ import scipy.linalg
 import scipy.ndimage
 import scipy.signal
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from reference import distance, matrix_of, photograph
 from torch.testing import assert_close
 from zoo import BUILDERS, build

@@ -123,7 +123,7 @@ def test_a_containers_limit_counts(tmp_path, monkeypatch, files):
 def test_a_huge_mask_is_refused_before_it_is_loaded(tmp_path):
     np.lib.format.open_memmap(tmp_path / "m.npy", "w+", np.uint8, (30_000, 30_000))
     code = (
-        "import psutil, resource, torchtv.cli, torchtv.cli.choices, torchtv.cli.folder;"
+        "import psutil, resource, torchtv.cli, torchtv.cli.choices, torchtv.cli.choices;"
         "cap = psutil.Process().memory_info().vms + 2**29;"
         "resource.setrlimit(resource.RLIMIT_AS, (cap, cap)); torchtv.cli.main()"
     )

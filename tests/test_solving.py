@@ -6,8 +6,7 @@ import sys
 
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from reference import differences, distance, matrix_of, noisy, scene
 from torch.testing import assert_close
 from zoo import build
@@ -190,7 +189,10 @@ def test_flat_images_converge(name, level):
         (lambda f, A: torchtv.TwIST(math.inf), "TwIST cannot handle the exact constraint"),
         (lambda f, A: torchtv.FTVCS(fidelity="l1"), "FTVCS cannot handle fidelity"),
         (lambda f, A: torchtv.FTVCS(beta=(8, 4)), "increasing"),
-        (lambda f, A: torchtv.ADMM().solve(f, A, state=torchtv.solve(f, A).state), "state must"),
+        (
+            lambda f, A: torchtv.ADMM().solve(f, A, state=torchtv.solve(f.expand(2, -1), A).state),
+            "state must",
+        ),
     ],
 )
 def test_bad_input(problem, call, message):

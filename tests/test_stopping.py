@@ -4,8 +4,7 @@ import math
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from reference import distance, minimiser, noisy, scene
 from skimage import data, transform
 from torch.testing import assert_close

@@ -11,8 +11,7 @@ from torch.testing import assert_close
 from zoo import BUILDERS, build
 
 import torchtv
-from torchtv import TV
-from torchtv import operators as ops
+from torchtv import TV, operators as ops
 
 
 def leaf(value):

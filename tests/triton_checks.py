@@ -13,8 +13,8 @@ from kernel_cases import assert_agree, every_kernel
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchtv
-from torchtv import _devices
 from torchtv import operators as ops
+from torchtv.common import devices as _devices
 from torchtv.kernels import dispatch
 from torchtv.kernels.triton import launch
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchtv.common.checks import broadcasts_to, check_choice, check_positive, check_same_device
 from torchtv.common.tensors import as_float, real_dtype
-from torchtv.driver.solver import problem_and_mu
 from torchtv.problem.model import FidelityName, Model, chosen_regularizer
+from torchtv.problem.problem import problem_and_mu
 from torchtv.regularizers.base import Regularizer
 
 # Wang et al.'s.

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchtv.common.tensors import divide, generator
-from torchtv.driver.optimality import DEFAULT_TOL
 from torchtv.driver.running import solution_of
 from torchtv.driver.solution import ConvergenceWarning
+from torchtv.driver.stopping import DEFAULT_TOL
 from torchtv.kernels import splitting
 from torchtv.problem.problem import Problem
 from torchtv.solvers.admm import ADMM

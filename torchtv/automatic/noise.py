@@ -19,16 +19,15 @@ from torch import Tensor
 
 from torchtv.automatic.choosing_mu import least_noise, lowest_point, mu_for_noise
 from torchtv.common.checks import check_positive
-from torchtv.common.devices import is_plain
-from torchtv.common.numbers import to_tensor
+from torchtv.common.devices import is_plain, to_tensor
 from torchtv.common.tensors import divide, white_noise
-from torchtv.driver.policies import State
+from torchtv.driver.loop import State
 from torchtv.driver.solver import Number
 from torchtv.fidelities.squares import Squares
 from torchtv.problem.data_term import DataTerm
 from torchtv.problem.problem import Problem
 from torchtv.solvers.balancing import SlopeRule
-from torchtv.solvers.primal_dual import PrimalDual
+from torchtv.solvers.primal_dual import FEWEST_STEPS, PrimalDual
 
 
 class Effort(NamedTuple):
@@ -147,10 +146,10 @@ def _stages(problem: Problem, effort: Effort, hints: Hints | None) -> Iterator[_
     lowest, ended = torch.full_like(level, torch.inf), torch.zeros_like(level, dtype=torch.bool)
     for _ in range(effort.stages):
         mu = mu_for_noise(problem, level)
-        settings = {"mu": mu, "tau": to_tensor(SlopeRule(pair[0], mu)(states[0].image), mu)}
-        settings = solver.coefficients(pair[0], settings)
+        tau = to_tensor(SlopeRule(pair[0], mu)(states[0].image), mu)
+        stages = solver.fused_step(pair[0], mu, tau, FEWEST_STEPS)
         for _ in range(effort.iterations + (not exact)):
-            states = [solver.step(one, x, **settings) for one, x in zip(pair, states)]
+            states = [stages.run(one, x) for one, x in zip(pair, states)]
         r, perturbed = (misfit(one, x.image + x.step) for one, x in zip(pair, states))
         size, trace = layout.dot(r * fitted, r), layout.dot(perturbed - r, probe)
         kinds = [size / trace.square() * (epsilon / level) ** effort.mu_power]

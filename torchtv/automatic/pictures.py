@@ -17,7 +17,7 @@ from torchtv.operators.imaging.blur import Blur
 from torchtv.operators.imaging.pixels import Identity
 from torchtv.problem.data_term import DataTerm
 from torchtv.problem.problem import Problem
-from torchtv.regularizers.tv import TVPrior
+from torchtv.regularizers.tv import tv_like
 
 _SMOOTHING = 5  # the side of the mean that stands in for the signal; its noise is a fifth
 #: Noise may be correlated if cross-validation finds less than this share of the flat blocks'
@@ -74,7 +74,7 @@ def choose_for_picture(whole: Problem, effort: Effort, counts: bool) -> Choice:
     trial = problem.replace(f=f, data=DataTerm(problem.A, Squares(f, None)))
     if weight is not None:  # on the TV that stands in for the caller's prior
         tv = problem.prior
-        trial.prior = TVPrior(tv.like, weight * (1 if tv.weight is None else tv.weight), tv.grid)
+        trial.prior = tv_like(tv, weight * (1 if tv.weight is None else tv.weight))
     sigma, mu = cross_validate(trial, effort, hints)
     with torch.no_grad():
         white = sigma.masked_fill(hints.sigma > 0, torch.inf)  # the flat blocks confirm it
@@ -99,9 +99,8 @@ def _excerpt(problem: Problem) -> Problem:
         return problem
     f = picture_noise.excerpt(problem.f.reshape(layout.samples, -1, *layout.shape))
     part = Problem(f.reshape(*layout.lead, *f.shape[2:]), Identity(f.shape[2:]), problem.model)
-    return part.replace(
-        prior=TVPrior(part.prior.like, None, problem.prior.grid), strength=problem.strength
-    )
+    tv = tv_like(problem.prior, None, part.prior.like)
+    return part.replace(prior=tv, strength=problem.strength)
 
 
 def _correlated(problem: Problem, planes: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:

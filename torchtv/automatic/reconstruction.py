@@ -8,16 +8,14 @@ from torch import Tensor
 
 from torchtv.automatic.pictures import Choice
 from torchtv.automatic.weighing import noise_and_mu, tv_start
-from torchtv.common.checks import check_count, check_options, check_positive
-from torchtv.common.signatures import with_options_of
-from torchtv.driver.algorithm import Algorithm
-from torchtv.driver.optimality import DEFAULT_TOL
+from torchtv.common.checks import check_count, check_options, check_positive, with_options_of
 from torchtv.driver.running import RunOptions, image_of, solution_of
 from torchtv.driver.solution import Solution
-from torchtv.driver.solver import ModelOptions, Number, Solver, problem_and_mu
-from torchtv.problem.inputs import solving
-from torchtv.problem.model import Bounds, FidelityName, Model, chosen_regularizer
-from torchtv.problem.problem import Problem
+from torchtv.driver.solver import ModelOptions, Number, Solver
+from torchtv.driver.stopping import DEFAULT_TOL
+from torchtv.problem.inputs import one_call
+from torchtv.problem.model import PLAIN_TV, Bounds, FidelityName, Model, chosen_regularizer
+from torchtv.problem.problem import Problem, problem_and_mu
 from torchtv.regularizers.base import Regularizer
 from torchtv.solvers.admm import ADMM
 from torchtv.solvers.denoiser import Denoiser
@@ -37,7 +35,7 @@ class SolveOptions(ModelOptions, RunOptions, total=False):
 
 
 class Plan(NamedTuple):
-    algorithm: Algorithm
+    solver: Solver
     problem: Problem
     mu: Tensor
     choice: Choice
@@ -82,19 +80,22 @@ def plan(
         problem = problem.weighted(choice.weight)
     if tol is None:  # the errors of a small image average out less, and precision costs little
         tol = DEFAULT_TOL * min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)
+    kind: type[Solver] = ADMM
     if tol and not problem.is_empty and Denoiser.suits(problem):  # `tol=0` has released iterates
-        return Plan(Denoiser(tol=tol, max_iter=max_iter), problem, chosen, choice, run)
-    if problem.is_empty or _prefers_primal_dual(problem):
-        return Plan(PrimalDual(tol=tol, max_iter=max_iter), problem, chosen, choice, run)
-    if tol and x0 is None and run.get("state") is None and not problem.prior.fused:
+        kind = Denoiser
+    elif problem.is_empty or _prefers_primal_dual(problem):
+        kind = PrimalDual
+    elif tol and x0 is None and run.get("state") is None and not problem.prior.denoises_cheaply:
         problem = problem.replace(x0=tv_start(problem, chosen))
-    algorithm = ADMM(tol=tol, max_iter=max_iter, regularizer=model.regularizer)
-    return Plan(algorithm, problem, chosen, choice, run)
+    solver = kind(tol=tol, max_iter=max_iter, regularizer=PLAIN_TV)  # the problem has the model
+    return Plan(solver, problem, chosen, choice, run)
 
 
 def _prefers_primal_dual(problem: Problem) -> bool:
     """It takes several steps of the prior for each use of A, and ADMM the other way round."""
-    return PrimalDual.suits(problem) and (problem.prior.fused or problem.data.exact_step is None)
+    return PrimalDual.suits(problem) and (
+        problem.prior.denoises_cheaply or problem.data.exact_step is None
+    )
 
 
 @with_options_of(plan, Solver.solve)
@@ -134,9 +135,9 @@ def reconstruct(
     >>> bool(torchtv.psnr(torchtv.reconstruct(f, A, noise=0.01), x) > 30)
     True
     """
-    with solving(f):
-        algorithm, problem, chosen, _, run = plan(f, A, mu, noise, **options)
-        return image_of(algorithm, problem, chosen, **run)
+    with one_call(f):
+        solver, problem, chosen, _, run = plan(f, A, mu, noise, **options)
+        return image_of(solver, problem, chosen, **run)
 
 
 @with_options_of(reconstruct)
@@ -155,8 +156,8 @@ def solve(
     >>> solution.converged, solution.mu.shape
     (tensor([True, True]), torch.Size([2]))
     """
-    with solving(f):
-        algorithm, problem, chosen, choice, run = plan(f, A, mu, noise, **options)
-        solution = solution_of(algorithm, problem, chosen, **run)
+    with one_call(f):
+        solver, problem, chosen, choice, run = plan(f, A, mu, noise, **options)
+        solution = solution_of(solver, problem, chosen, **run)
     sigma = None if choice.noise is None else choice.noise.reshape(problem.layout.batch)
     return replace(solution, noise=sigma, noise_model=choice.model)

@@ -13,7 +13,7 @@ from torchtv.driver.solver import Number
 from torchtv.operators.core.masks import Weighted
 from torchtv.problem.model import Model
 from torchtv.problem.problem import Problem
-from torchtv.regularizers.tv import TVPrior
+from torchtv.regularizers.tv import tv_like
 from torchtv.solvers.primal_dual import PrimalDual
 
 _START_ITERATIONS = 8  # the first review of `reconstruct`, by which the aliasing has gone
@@ -54,7 +54,7 @@ def noise_and_mu(problem: Problem, noise: Number | None, thorough: bool) -> Choi
 def tv_start(problem: Problem, mu: Tensor) -> Tensor | None:
     """A rough TV image. On its kernels, it costs less than the iterations that it saves."""
     prior, model = (
-        TVPrior(problem.prior.like, None, problem.prior.grid),
+        tv_like(problem.prior, None),
         Model(bounds=problem.model.bounds),
     )
     tv = problem.replace(prior=prior, model=model, strength=prior.gain)
@@ -67,9 +67,9 @@ def tv_start(problem: Problem, mu: Tensor) -> Tensor | None:
 def least_squares_tv(problem: Problem) -> Problem:
     """The problem with TV as its prior, and with its data whitened by the weights."""
     layout, prior, weight = problem.layout, problem.prior, problem.data.fidelity.weight
-    if prior.fused and problem.data.is_plain:
+    if prior.denoises_cheaply and problem.data.is_plain:
         return problem
-    tv = prior if prior.fused else TVPrior(prior.like, None, prior.grid)
+    tv = prior if prior.denoises_cheaply else tv_like(prior, None)
     if problem.data.is_plain:
         return problem.replace(prior=tv, strength=tv.strength(problem.units.contrast))
     f, operator = layout.unpack_measurements(problem.f), problem.A.operator

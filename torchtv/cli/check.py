@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Exit, Option, echo
 
 from torchtv import __version__
-from torchtv.cli.ranks import choose_device
+from torchtv.cli.options import choose_device
 
 
 def check(

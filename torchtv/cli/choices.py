@@ -1,16 +1,21 @@
-"""From the options of `torchtv reconstruct` to a reader and a method."""
+"""The parts of `torchtv reconstruct`: its reader, its method, and its work on a folder."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 import torch
+from tqdm import tqdm
+from typer import Exit, echo
 
 import torchtv
 from torchtv.cli.methods import choose_method
-from torchtv.cli.options import parse_mu
-from torchtv.cli.ranks import choose_device
+from torchtv.cli.options import choose_device, rank_and_count, solve_options, wait_for_ranks
+from torchtv.cli.reporting import report
 from torchtv.common.checks import check_choice, check_positive
-from torchtv.files.batch import Reconstruct
+from torchtv.files.access import listing, mark_as_input
+from torchtv.files.arrays import ARRAY_SUFFIXES
+from torchtv.files.batch import Reconstruct, plan, run_batch
 from torchtv.files.lab import Reader, kspace_reader, matrix_reader
 from torchtv.files.measurements import Measurements, read_measurements
 from torchtv.problem.model import Model, check_mu
@@ -45,28 +50,23 @@ def choose_reader(
 
 
 def choose_solver(
-    model: str | None,
-    regularizer: str | None,
-    mu: str | None,
-    noise: float | None,
-    bounds: tuple[float, float] | None,
-    boundary: str,
-    anisotropic: bool,
-    l1: bool,
-    stop: dict[str, Any],
-    device_name: str,
+    solving: dict[str, Any], boundary: str, anisotropic: bool, l1: bool
 ) -> Reconstruct:
-    device = choose_device(device_name)
-    weight: Any = parse_mu(mu, noise)
+    device, options, model = (
+        choose_device(solving["device"]),
+        solve_options(solving),
+        solving["model"],
+    )
+    mu, noise = options.get("mu"), options.get("noise")
     # Checked here, so that a bad option is not reported once for every file of a folder.
-    check_mu(weight if isinstance(weight, float) else 1.0)
+    check_mu(mu if isinstance(mu, float) else 1.0)
     check_positive(noise or 0.0, "--noise", or_zero=True)
-    check_positive(stop.get("tol", 0.0), "--tol", or_zero=True)
+    check_positive(options.get("tol", 0.0), "--tol", or_zero=True)
     style: dict[str, Any] = {"isotropic": not anisotropic, "boundary": boundary}
-    Model(torchtv.TV(**style), bounds)
-    options = {"mu": weight, "noise": noise, "bounds": bounds, "fidelity": "l1" if l1 else None}
+    Model(torchtv.TV(**style), options.get("bounds"))
+    options |= {"fidelity": "l1"} if l1 else {}
     methods = [
-        choose_method(model, regularizer, options | stop, channels=channels, **style)
+        choose_method(model, solving["regularizer"], options, channels=channels, **style)
         for channels in (None, "coupled")
     ]
     if model is not None and (anisotropic or boundary != "periodic"):
@@ -99,3 +99,43 @@ def in_precision(solve: Reconstruct, name: str, suffix: str) -> Reconstruct:
         return converted(image, torch.float32) if fits and suffix in (".tif", ".tiff") else image
 
     return run
+
+
+def reconstruct_folder(
+    source: Path,
+    output: Path,
+    extension: str,
+    batch_size: int,
+    read: Reader,
+    solve: Reconstruct,
+    inputs: set[Path],
+    own_data: bool,
+) -> None:
+    files = listing(source, ARRAY_SUFFIXES if own_data else (".npz",))
+    files = [file for file in files if file.resolve() not in inputs]
+    if not files:
+        raise ValueError(
+            f"{source} holds only the files that describe A; put the measurements in it"
+        )
+    for file in files:
+        mark_as_input(file)
+    output.mkdir(parents=True, exist_ok=True)
+    rank, ranks = rank_and_count()
+    batches, skipped = plan(files, output, extension, batch_size, rank, ranks)
+    total, failed = sum(map(len, batches)), 0
+    with tqdm(total=total, unit="file", position=rank, disable=None) as bar:
+        for batch in batches:
+            for file, error in run_batch(batch, read, solve):
+                if error is not None:
+                    failed += 1
+                    with bar.external_write_mode():
+                        report("error", error if str(file) in str(error) else f"{file}: {error}")
+                bar.update()
+    share = f"rank {rank} of {ranks}: " if ranks > 1 else ""
+    echo(
+        f"{share}wrote {total - failed} files to {output}; {skipped} were finished, {failed} failed"
+    )
+    # torchrun kills all ranks when one fails, so each waits for the others before it says so.
+    wait_for_ranks()
+    if failed:
+        raise Exit(1)

@@ -2,14 +2,21 @@
 
 import functools
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.options import Bounds, MaxIter, Mu, Network, Noise, Prior, Tol, solve_options
-from torchtv.cli.ranks import DeviceOption, choose_device, rank_and_count, wait_for_ranks
+from torchtv.cli.options import (
+    choose_device,
+    rank_and_count,
+    solve_options,
+    solving_options,
+    wait_for_ranks,
+    with_options,
+)
 
 
+@with_options(solving_options)
 def ct(
     scan: Annotated[
         str, Argument(help="Data Exchange, NeXus, a TIFF with a sinogram a page, .mat or .npy.")
@@ -48,14 +55,7 @@ def ct(
     fbp: Annotated[
         bool, Option("--fbp", help="Use Hann-filtered back-projection instead.")
     ] = False,
-    regularizer: Prior = None,
-    model: Network = None,
-    mu: Mu = None,
-    noise: Noise = None,
-    bounds: Bounds = None,
-    tol: Tol = None,
-    max_iter: MaxIter = None,
-    device: DeviceOption = "cpu",
+    **solving: Any,
 ) -> None:
     """Reconstruct a scan, in attenuation per pixel.
 
@@ -73,14 +73,16 @@ def ct(
     from torchtv.instruments.scan_geometry import Geometry
     from torchtv.instruments.tomography import scan_mu, typical_slice
 
+    model, regularizer, options = solving["model"], solving["regularizer"], solve_options(solving)
     if fbp and (model or regularizer):
         raise ValueError("--fbp takes no --model or --regularizer")
     if angles and arc is not None:
         raise ValueError("give --angles or --arc, not both")
-    options = solve_options(mu, noise, tol, max_iter) | {"bounds": bounds}
     method = choose_method(model, regularizer, options, boundary="neumann")
-    method = method if method.network else method.with_options(bounds=bounds or (0, None))
-    where = choose_device(device)
+    method = (
+        method if method.network else method.with_options(bounds=solving["bounds"] or (0, None))
+    )
+    where = choose_device(solving["device"])
     with open_scan(scan, flat, dark, angles) as (count, thetas, read, stored):
         lengths = _distances(beam, count, stored, (source_distance, detector_distance, cell))
         is_cone = beam == "cone"
@@ -110,7 +112,7 @@ def ct(
         typical, geometry = corrected(typical), whole._replace(angles=thetas[kept]).binned(binning)
         margin = geometry.margin(typical)
         A = geometry.projector(margin).to(where)
-        if not (mu or noise is not None or fbp or method.network or is_cone):
+        if not ({"mu", "noise"} & set(options) or fbp or method.network or is_cone):
             prior = {name: method.options[name] for name in ("regularizer", "bounds")}
             method = method.with_options(mu=scan_mu(typical, kept, A, **prior))  # one look for all
             echo(f"mu {method.options['mu']:.3g}")

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option, echo
 
 from torchtv.cli.measure import OperatorName, simulated_operator
-from torchtv.cli.ranks import DeviceOption, choose_device
+from torchtv.cli.options import DeviceOption, choose_device
 
 
 def evaluate(
@@ -33,12 +33,11 @@ def evaluate(
     The CSV has a row for each image and method. The picture shows the first image.
     """
     from torchtv.cli.methods import choose_method
-    from torchtv.files.access import listing, writing
-    from torchtv.files.figures import write_panels
-    from torchtv.files.guard import check_not_an_input, mark_as_input
+    from torchtv.files.access import check_not_an_input, listing, mark_as_input, writing
     from torchtv.files.images import IMAGE_SUFFIXES, GreyImages
     from torchtv.files.networks import SHIPPED
-    from torchtv.instruments.evaluation import scores
+    from torchtv.files.pictures import write_panels
+    from torchtv.instruments.methods import scores
 
     if output.suffix.lower() != ".csv":
         raise ValueError(f"--output must end in .csv, got {output}")

@@ -39,7 +39,7 @@ def measure(
     from torchtv.common.tensors import generator
     from torchtv.files.images import read_image
     from torchtv.files.measurements import Measurements, write_measurements
-    from torchtv.operators.core.noise import add_noise
+    from torchtv.operators.core.masks import add_noise
 
     check_positive(noise, "--noise", or_zero=True)
     if output.suffix.lower() != ".npz":

@@ -3,14 +3,21 @@
 import functools
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.options import MaxIter, Mu, Network, Noise, Prior, Tol, solve_options
-from torchtv.cli.ranks import DeviceOption, choose_device, rank_and_count, wait_for_ranks
+from torchtv.cli.options import (
+    choose_device,
+    rank_and_count,
+    solve_options,
+    solving_options,
+    wait_for_ranks,
+    with_options,
+)
 
 
+@with_options(solving_options)
 def mri(
     kspace: Annotated[str, Argument(help="BART .cfl, ISMRMRD, fastMRI .h5, .npy or .mat.")],
     output: Annotated[
@@ -39,13 +46,7 @@ def mri(
     sets: Annotated[
         int | None, Option(min=0, max=2, help="Sets of maps: 2 for fold-over, 0 for coil by coil.")
     ] = None,
-    regularizer: Prior = None,
-    model: Network = None,
-    mu: Mu = None,
-    noise: Noise = None,
-    tol: Tol = None,
-    max_iter: MaxIter = None,
-    device: DeviceOption = "cpu",
+    **solving: Any,
 ) -> None:
     """Reconstruct MRI slices or volumes. What is not given is found and printed.
 
@@ -56,16 +57,15 @@ def mri(
     from torchtv.cli.methods import choose_method
     from torchtv.common.checks import check_choice
     from torchtv.files.kspace import maps_for, open_kspace
-    from torchtv.files.lab import read_mask
+    from torchtv.files.lab import read_mask, read_trajectory
     from torchtv.files.slices import write_slices
-    from torchtv.files.trajectories import read_trajectory
     from torchtv.instruments import mri
     from torchtv.instruments.methods import Outcome
     from torchtv.instruments.trajectories import UNITS, sampling
 
     check_choice(units, "--units", (None, *UNITS))
-    method = choose_method(model, regularizer, solve_options(mu, noise, tol, max_iter))
-    where, suffix = choose_device(device), output.suffix.lower()
+    method = choose_method(solving["model"], solving["regularizer"], solve_options(solving))
+    where, suffix = choose_device(solving["device"]), output.suffix.lower()
     path = read_trajectory(trajectory) if trajectory else None
     samples = None if path is None else tuple(path.shape[:-1])
     maps_axis = None if samples else coil_axis

@@ -1,22 +1,22 @@
-"""The options that several commands share."""
+"""The options that several commands share, and this process's place under `torchrun`."""
 
+import datetime
+import inspect
+import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+if TYPE_CHECKING:
+    import torch
+
+DeviceOption = Annotated[
+    str,
+    Option(help="Where to compute: cpu, cuda or cuda:1. Under torchrun, cuda is one GPU per rank."),
+]
 Output = Annotated[Path, Option("--output", "-o", help="A .png, .tif or .npy file.")]
-Mu = Annotated[str | None, Option(help="The weight of the data: a number, auto or inf.")]
-Noise = Annotated[float | None, Option(help="The noise's standard deviation; sets mu.")]
-Bounds = Annotated[tuple[float, float] | None, Option(help="Limits on the image, such as 0 inf.")]
-Tol = Annotated[float | None, Option(help="The tolerance; smaller is more exact.")]
-MaxIter = Annotated[int | None, Option(min=1, help="The most iterations.")]
-Prior = Annotated[
-    str | None, Option(help="tv, huber:WIDTH, wavelets, tgv, prior, or a sum: tv+0.3*wavelets.")
-]
-Network = Annotated[
-    str | None, Option(help="A trained model: iadm, ftvcs, prior, tvnet, or a saved one's file.")
-]
 
 
 def parse_mu(mu: str | None, noise: float | None) -> float | str | None:
@@ -28,9 +28,82 @@ def parse_mu(mu: str | None, noise: float | None) -> float | str | None:
         raise ValueError(f"--mu must be a number, auto or inf, got {mu!r}") from None
 
 
-def solve_options(
-    mu: str | None, noise: float | None, tol: float | None, max_iter: int | None
-) -> dict[str, Any]:
-    """These options as arguments of `reconstruct`."""
-    options = {"mu": parse_mu(mu, noise), "noise": noise, "tol": tol}
-    return options | ({"max_iter": max_iter} if max_iter else {})
+def solve_options(solving: dict[str, Any]) -> dict[str, Any]:
+    """Those of `solving_options` that are arguments of `reconstruct`, if they were given."""
+    options = {name: solving[name] for name in ("noise", "bounds", "tol", "max_iter")}
+    options["mu"] = parse_mu(solving["mu"], solving["noise"])
+    return {name: x for name, x in options.items() if x is not None}
+
+
+def rank_and_count() -> tuple[int, int]:
+    """A RANK without a WORLD_SIZE belongs to some other program."""
+    count = int(os.environ.get("WORLD_SIZE") or 1)
+    rank = int(os.environ.get("RANK") or 0) if count > 1 else 0
+    if not 0 <= rank < count:
+        raise ValueError(
+            f"the environment has RANK={rank} and WORLD_SIZE={count}; mend or unset them"
+        )
+    return rank, count
+
+
+def is_spare() -> bool:
+    """Whether `torchrun` has started another process that does this job, which cannot be shared."""
+    return rank_and_count()[0] > 0 and "TORCHELASTIC_RUN_ID" in os.environ
+
+
+def wait_for_ranks() -> None:
+    """Return once every rank has called this."""
+    if rank_and_count()[1] > 1 and "MASTER_ADDR" in os.environ:
+        from torch import distributed
+
+        distributed.init_process_group("gloo", timeout=datetime.timedelta(days=7))
+        distributed.barrier()
+        distributed.destroy_process_group()
+
+
+def choose_device(name: str) -> "torch.device":
+    import torch
+
+    try:
+        device = torch.device(name)
+        if device.type == "cuda" and device.index is None:
+            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(f"--device {name} cannot be used ({reason}); try --device cpu") from None
+    return device
+
+
+def solving_options(
+    *,
+    regularizer: Annotated[
+        str | None, Option(help="tv, huber:WIDTH, wavelets, tgv, prior, or a sum: tv+0.3*wavelets.")
+    ] = None,
+    model: Annotated[
+        str | None,
+        Option(help="A trained model: iadm, ftvcs, prior, tvnet, or a saved one's file."),
+    ] = None,
+    mu: Annotated[str | None, Option(help="The weight of the data: a number, auto or inf.")] = None,
+    noise: Annotated[float | None, Option(help="The noise's standard deviation; sets mu.")] = None,
+    bounds: Annotated[
+        tuple[float, float] | None, Option(help="Limits on the image, such as 0 inf.")
+    ] = None,
+    tol: Annotated[float | None, Option(help="The tolerance; smaller is more exact.")] = None,
+    max_iter: Annotated[int | None, Option(min=1, help="The most iterations.")] = None,
+    device: DeviceOption = "cpu",
+) -> None:
+    """Those of every command that reconstructs. It gets them as `**solving`."""
+
+
+def with_options(*sources: Callable[..., None]) -> Callable[[Callable[..., None]], Any]:
+    """Give a command the sources' options in place of its `**` argument."""
+
+    def decorate(command: Callable[..., None]) -> Any:
+        signatures = [inspect.signature(x) for x in (command, *sources)]
+        shown = [x for s in signatures for x in s.parameters.values() if x.kind != x.VAR_KEYWORD]
+        vars(command)["__signature__"] = signatures[0].replace(parameters=shown)
+        command.__annotations__ = {x.name: x.annotation for x in shown}
+        return command
+
+    return decorate

@@ -8,17 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option, echo
 
 from torchtv.cli.options import (
-    Bounds,
-    MaxIter,
-    Mu,
-    Network,
-    Noise,
     Output,
-    Prior,
-    Tol,
+    choose_device,
+    is_spare,
     solve_options,
+    solving_options,
+    with_options,
 )
-from torchtv.cli.ranks import DeviceOption, choose_device, is_spare
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -28,48 +24,36 @@ if TYPE_CHECKING:
 #: From the picture and its number of axes to the data, its operator and the image's place.
 Pose = Callable[["Tensor", int], tuple["Tensor", "Operator", Any]]
 Photograph = Annotated[str, Argument(help="A PNG, JPEG, TIFF, .npy or .mat picture or stack.")]
-ChannelAxis = Annotated[int | None, Option(help="In an array, the axis of the colours.")]
-Volume = Annotated[
-    bool | None, Option("--volume/--no-volume", help="Are a stack's pages one object in 3-D?")
-]
-Spacing = Annotated[
-    tuple[float, float, float] | None,
-    Option(help="A voxel's depth, height and width; for volumes."),
-]
 
 
-def denoise(
-    image: Photograph,
-    output: Output,
-    channel_axis: ChannelAxis = None,
-    volume: Volume = None,
-    spacing: Spacing = None,
-    regularizer: Prior = None,
-    model: Network = None,
-    mu: Mu = None,
-    noise: Noise = None,
-    bounds: Bounds = None,
-    tol: Tol = None,
-    max_iter: MaxIter = None,
-    device: DeviceOption = "cpu",
+def _axis_options(
+    *,
+    channel_axis: Annotated[
+        int | None, Option(help="In an array, the axis of the colours.")
+    ] = None,
+    volume: Annotated[
+        bool | None, Option("--volume/--no-volume", help="Are a stack's pages one object in 3-D?")
+    ] = None,
+    spacing: Annotated[
+        tuple[float, float, float] | None,
+        Option(help="A voxel's depth, height and width; for volumes."),
+    ] = None,
 ) -> None:
+    """Those that all three commands have."""
+
+
+@with_options(_axis_options, solving_options)
+def denoise(image: Photograph, output: Output, **options: Any) -> None:
     """Remove noise from a photograph."""
     from torchtv.operators import Identity
 
     def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", Any]:
         return y, Identity(y.shape[-ndim:]), ...
 
-    _restore(
-        pose,
-        image,
-        output,
-        (channel_axis, volume, spacing),
-        (model, regularizer),
-        solve_options(mu, noise, tol, max_iter) | {"bounds": bounds},
-        device,
-    )
+    _restore(pose, image, output, **options)
 
 
+@with_options(_axis_options, solving_options)
 def deblur(
     image: Photograph,
     output: Output,
@@ -81,17 +65,7 @@ def deblur(
     dark: Annotated[
         str, Option(help="The dark level to subtract from both, with white at 1; or auto.")
     ] = "0",
-    channel_axis: ChannelAxis = None,
-    volume: Volume = None,
-    spacing: Spacing = None,
-    regularizer: Prior = None,
-    model: Network = None,
-    mu: Mu = None,
-    noise: Noise = None,
-    bounds: Bounds = None,
-    tol: Tol = None,
-    max_iter: MaxIter = None,
-    device: DeviceOption = "cpu",
+    **options: Any,
 ) -> None:
     """Undo a known blur, as that of a lensless camera. The kernel is scaled to sum 1.
 
@@ -99,15 +73,14 @@ def deblur(
     misses a cone of frequencies, which only that can fill.
     """
     from torchtv.files.arrays import read_dense
-    from torchtv.instruments.lensless import binned, dark_level
-    from torchtv.instruments.photographs import blur_of
+    from torchtv.instruments.photographs import binned, blur_of, dark_level
     from torchtv.operators import Blur
 
     psf = read_dense(kernel, lambda shape: len(shape) in (2, 3), "a 2-D or 3-D kernel")
-    if psf.ndim == 3 and (volume is False or binning > 1):
+    if psf.ndim == 3 and (options["volume"] is False or binning > 1):
         raise ValueError("a 3-D kernel takes no --no-volume or --bin")
     if psf.ndim == 3:
-        volume, bounds = True, bounds or (0, math.inf)
+        options |= {"volume": True, "bounds": options["bounds"] or (0, math.inf)}
     try:
         level = dark_level(psf) if dark == "auto" else float(dark)
     except ValueError:
@@ -121,17 +94,10 @@ def deblur(
         unit, shape = unit[None] if unit.ndim < ndim else unit, y.shape[-ndim:]
         return (y, Blur(unit, shape), ...) if periodic else (y, *blur_of(unit, shape))
 
-    _restore(
-        pose,
-        image,
-        output,
-        (channel_axis, volume, spacing),
-        (model, regularizer),
-        solve_options(mu, noise, tol, max_iter) | {"bounds": bounds},
-        device,
-    )
+    _restore(pose, image, output, **options)
 
 
+@with_options(_axis_options, solving_options)
 def inpaint(
     image: Photograph,
     output: Output,
@@ -139,17 +105,7 @@ def inpaint(
     holes: Annotated[
         Path | None, Option(help="Or one that is white at the pixels to fill.")
     ] = None,
-    channel_axis: ChannelAxis = None,
-    volume: Volume = None,
-    spacing: Spacing = None,
-    regularizer: Prior = None,
-    model: Network = None,
-    mu: Mu = None,
-    noise: Noise = None,
-    bounds: Bounds = None,
-    tol: Tol = None,
-    max_iter: MaxIter = None,
-    device: DeviceOption = "cpu",
+    **options: Any,
 ) -> None:
     """Fill in a photograph's missing pixels."""
     from torchtv.files.lab import read_mask
@@ -162,32 +118,23 @@ def inpaint(
     def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", Any]:
         return y, mask_of(good.to(y.device), y.shape, ndim), ...
 
-    _restore(
-        pose,
-        image,
-        output,
-        (channel_axis, volume, spacing),
-        (model, regularizer),
-        solve_options(mu, noise, tol, max_iter) | {"bounds": bounds},
-        device,
-    )
+    _restore(pose, image, output, **options)
 
 
 def _restore(
     pose: Pose,
     image: str,
     output: Path,
-    axes: tuple[int | None, bool | None, tuple[float, ...] | None],
-    names: tuple[str | None, str | None],
-    options: dict[str, Any],
-    device: str,
+    channel_axis: int | None,
+    volume: bool | None,
+    spacing: Any,
+    **solving: Any,
 ) -> None:
     from torchtv.cli.methods import choose_method
     from torchtv.files.images import Picture, check_output, write_image
     from torchtv.files.pictures import read_source
-    from torchtv.instruments.photographs import axis_weights
+    from torchtv.instruments.photographs import axis_weights, binned
 
-    channel_axis, volume, spacing = axes
     if spacing and volume is False:
         raise ValueError("--spacing describes a volume; leave out --no-volume")
     volume = True if spacing else volume
@@ -203,21 +150,27 @@ def _restore(
         echo(f"{len(pixels)} pages, each taken apart; --volume joins them")
     weights = axis_weights(spacing or source.spacing) if volume else None
     style = {"boundary": "neumann", "channels": "coupled" if colour else None}
-    method = choose_method(*names, options, axis_weights=weights, **style)
+    method = choose_method(
+        solving["model"],
+        solving["regularizer"],
+        solve_options(solving),
+        axis_weights=weights,
+        **style,
+    )
     if is_spare():
         return
     swap = (0, 1) if volume and colour else (0, 0)  # solvers have the colours before the depth
-    f, A, inside = pose(pixels.transpose(*swap).to(choose_device(device)), 3 if volume else 2)
+    f, A, inside = pose(
+        pixels.transpose(*swap).to(choose_device(solving["device"])), 3 if volume else 2
+    )
     outcome = method.solve(f, A)
     if findings := outcome.findings():
         echo(", ".join(findings))
-    if outcome.noise == 0 and options["noise"] is None:
+    if outcome.noise == 0 and solving["noise"] is None:
         echo("no noise was found, so none is removed; --noise SIGMA overrules that")
     result = Picture(outcome.image[inside].transpose(*swap), colour)
     alpha = source.alpha
     if alpha is not None and alpha.shape[-2:] != result.pixels.shape[-2:]:
-        from torchtv.instruments.lensless import binned
-
         alpha = binned(alpha, alpha.shape[-1] // result.pixels.shape[-1])
     write_image(output, result, alpha=alpha, deep=source.deep, channel_axis=source.channel_axis)
     echo(f"wrote {output}")

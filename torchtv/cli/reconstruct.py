@@ -1,12 +1,11 @@
 """`torchtv reconstruct`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.options import Bounds, MaxIter, Mu, Network, Noise, Prior, Tol
-from torchtv.cli.ranks import DeviceOption, is_spare
+from torchtv.cli.options import is_spare, solving_options, with_options
 
 _ORDER_HELP = (
     "How the matrix flattens the image: C is row by row, as in NumPy; F is column by column, as "
@@ -14,6 +13,7 @@ _ORDER_HELP = (
 )
 
 
+@with_options(solving_options)
 def reconstruct(
     source: Annotated[
         str, Argument(help="A file from `measure`, your own data, or a folder of either.")
@@ -38,30 +38,22 @@ def reconstruct(
     column: Annotated[
         str | None, Option(help="The column of a text file: a name, or a number from 1.")
     ] = None,
-    mu: Mu = None,
-    noise: Noise = None,
-    bounds: Bounds = None,
     boundary: Annotated[str, Option(help="periodic or neumann.")] = "periodic",
     anisotropic: Annotated[bool, Option("--anisotropic", help="Use anisotropic TV.")] = False,
     l1: Annotated[bool, Option("--l1", help="Use the l1 data term, for impulsive noise.")] = False,
-    regularizer: Prior = None,
-    model: Network = None,
-    tol: Tol = None,
-    max_iter: MaxIter = None,
     precision: Annotated[
         str, Option(help="single or double. By default that of the data, and single in a TIFF.")
     ] = "auto",
     suffix: Annotated[str, Option("--format", help="For a folder: png, tif or npy.")] = "tif",
     batch_size: Annotated[int, Option(min=1, help="For a folder: files solved at once.")] = 16,
-    device: DeviceOption = "cpu",
+    **solving: Any,
 ) -> None:
     """Reconstruct images from measurements.
 
     Arrays may be .npy, .npz, .mat, .h5, .pt, CSV or text; FILE:NAME picks a variable. A folder is
     solved in batches: a rerun skips what is finished, and torchrun shares it among its ranks.
     """
-    from torchtv.cli.choices import choose_reader, choose_solver, in_precision
-    from torchtv.cli.folder import reconstruct_folder
+    from torchtv.cli.choices import choose_reader, choose_solver, in_precision, reconstruct_folder
     from torchtv.files.arrays import split_source
     from torchtv.files.images import Picture, check_output, write_image
 
@@ -70,10 +62,7 @@ def reconstruct(
     extension = "." + suffix.lower().lstrip(".")
     check_output(output / f"*{extension}" if is_folder else output)
     read = choose_reader(matrix, shape, order.upper(), mask, coils, centered, real, decimal, column)
-    stop = {name: x for name, x in (("tol", tol), ("max_iter", max_iter)) if x is not None}
-    solve = choose_solver(
-        model, regularizer, mu, noise, bounds, boundary, anisotropic, l1, stop, device
-    )
+    solve = choose_solver(solving, boundary, anisotropic, l1)
     solve = in_precision(solve, precision, extension if is_folder else output.suffix.lower())
     if is_folder:
         own_data = bool(matrix or mask)

@@ -11,8 +11,7 @@ from typing import Any
 
 import typer
 
-from torchtv.files.access import EXPECTED_ERRORS
-from torchtv.files.guard import check_not_an_input, guarding_inputs, mark_as_input
+from torchtv.files.access import EXPECTED_ERRORS, check_not_an_input, guarding_inputs, mark_as_input
 
 
 def report(level: str, message: object) -> None:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.ranks import DeviceOption, choose_device, rank_and_count
+from torchtv.cli.options import DeviceOption, choose_device, rank_and_count
 
 
 def train(

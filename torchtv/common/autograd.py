@@ -1,16 +1,19 @@
-"""Backward passes for real linear maps. Applying the adjoint beats retracing the forward pass."""
+"""Backward passes that beat retracing: a linear map's adjoint, and an equation's linear solve."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchtv.common.checks import checked_once
 from torchtv.common.internals import is_transformed
-from torchtv.common.tensors import is_tracked
+from torchtv.common.tensors import full_precision, is_tracked
 
 Map = Callable[[Tensor], Tensor]
 Scaled = Callable[[Tensor, Tensor], Tensor]
+#: From a result's gradient to those of the inputs.
+PullBack = Callable[[Tensor], Sequence[Tensor]]
 
 
 def is_recorded(*inputs: Tensor) -> bool:
@@ -60,3 +63,40 @@ class _Step(torch.autograd.Function):
         if y is None:
             return None, None, for_x, None
         return None, None, for_x, (gradient * (y - x)).sum_to_size(length.shape) / length
+
+
+def with_gradient(
+    result: Tensor, inputs: Sequence[Tensor], pull_back: PullBack, refusal: str
+) -> Tensor:
+    """`result`, as a function of `inputs`. A second derivative raises the `refusal`."""
+    return _Solved.apply(result.detach(), pull_back, refusal, *inputs)
+
+
+class _Solved(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, result: Tensor, pull_back: PullBack, refusal: str, *inputs: Tensor
+    ) -> Any:
+        ctx.pull_back, ctx.refusal = pull_back, refusal
+        ctx.save_for_backward(*inputs)
+        return result.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        with torch.no_grad(), full_precision(gradient), checked_once():
+            parts = ctx.pull_back(gradient.contiguous())
+        if torch.is_grad_enabled():  # tied to all that they depend on, so that none passes them by
+            sources = gradient, *ctx.saved_tensors
+            parts = [_Final.apply(x, ctx.refusal, *sources) for x in parts]
+        return None, None, None, *parts
+
+
+class _Final(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, refusal: str, *_: Tensor) -> Tensor:
+        ctx.refusal = refusal
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> None:
+        raise RuntimeError(ctx.refusal)

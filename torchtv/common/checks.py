@@ -2,29 +2,45 @@
 
 import cmath
 import contextlib
+import functools
+import inspect
 import numbers
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
 from torchtv.common.devices import is_plain, may_wait
 
-_local = threading.local()
+F = TypeVar("F", bound=Callable[..., Any])
+this_call = threading.local()
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver used up `max_iter` iterations before it met `tol`.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=torchtv.ConvergenceWarning):
+    ...     A = operators.PartialDCT((16, 16))
+    ...     preview = torchtv.IADM(max_iter=3)(A(torchtv.phantom(16)), A)
+    """
 
 
 @contextlib.contextmanager
-def one_wait() -> Iterator[None]:
-    """Within this, what `report_if` is asked of a device is read in one go, at the end."""
-    outer = getattr(_local, "pending", None)
+def checked_once() -> Iterator[None]:
+    """Within this, operators do not change, and are compared with their caches only once.
+
+    What `report_if` is asked of a device is read in one go, at the end.
+    """
+    outer = getattr(this_call, "pending", None), getattr(this_call, "usable", None)
     pending: list[Any] = []
-    _local.pending = pending
+    this_call.pending, this_call.usable = pending, {}
     try:
         yield
     finally:  # after an error too, whose cause may be among them
-        _local.pending = outer
+        this_call.pending, this_call.usable = outer
         if pending:
             flags = torch.stack([flag.to(pending[0][0].device) for flag, _ in pending]).tolist()
             for flag, (_, report) in zip(flags, pending):
@@ -38,7 +54,7 @@ def report_if(trouble: Tensor, report: Callable[[], object]) -> None:
         if trouble.any():
             report()
     elif may_wait(trouble):
-        if (pending := getattr(_local, "pending", None)) is not None:
+        if (pending := getattr(this_call, "pending", None)) is not None:
             pending.append((trouble.any(), report))
         elif trouble.any():
             report()
@@ -130,3 +146,35 @@ def image_shape(shape: Any) -> tuple[int, ...]:
 def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
     pairs = zip(reversed(shape), reversed(target))
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+def with_options_of(*sources: Callable[..., Any]) -> Callable[[F], F]:
+    """For `help` and the reference, put the sources' keywords in place of `**options`."""
+
+    def decorate(function: F) -> F:
+        signature = inspect.signature(function)
+        shown = {k: x for k, x in signature.parameters.items() if x.kind != x.VAR_KEYWORD}
+        for source in sources:
+            for name, x in inspect.signature(source).parameters.items():
+                if x.kind == x.KEYWORD_ONLY:
+                    shown.setdefault(name, x)
+        vars(function)["__signature__"] = signature.replace(parameters=list(shown.values()))
+        return function
+
+    return decorate
+
+
+def listing_options(*sources: Callable[..., Any]) -> Callable[[F], F]:
+    """As `with_options_of`, and answer an unknown keyword with the known ones."""
+
+    def decorate(method: F) -> F:
+        known = list(inspect.signature(with_options_of(*sources)(method)).parameters)[1:]
+
+        @functools.wraps(method)
+        def checked(*arguments: Any, **options: Any) -> Any:
+            check_options(options, known)
+            return method(*arguments, **options)
+
+        return cast(F, checked)
+
+    return decorate

@@ -9,7 +9,7 @@ from typing import Any
 
 _PACKAGE = __name__.partition(".")[0]
 _OPERATORS = {
-    "core": "cache circulant gram masks noise preconditioner",
+    "core": "cache circulant masks preconditioner",
     "imaging": "blur downsample pixels",
     "mri": "espirit fourier nufft sampling",
     "sensing": "block dct dense hadamard rows snapshot sparse",
@@ -21,6 +21,8 @@ _MOVED = {
     **{
         f"operators.{x}": f"operators.{to}.{x}" for to, xs in _OPERATORS.items() for x in xs.split()
     },
+    "operators.gram": "operators.core.products",
+    "operators.noise": "operators.core.masks",
     "solvers.automatic": "automatic.reconstruction",
     "solvers.model": "problem.model",
     "solvers.pdhg": "driver.former_states",

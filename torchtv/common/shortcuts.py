@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from torch import nn
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 if TYPE_CHECKING:
@@ -40,4 +42,10 @@ def shortcut(owner: Any, name: str) -> Any:
     return getattr(owner, name)
 
 
-__all__ = ["lazy", "shortcut", "stands_in_for"]
+def is_self_contained(module: nn.Module) -> bool:
+    """Whether it and all its parts say so."""
+    parts = [x for x in module.modules() if not isinstance(x, nn.ModuleList | nn.ParameterList)]
+    return all([getattr(x, "self_contained", False) for x in parts])
+
+
+__all__ = ["is_self_contained", "lazy", "shortcut", "stands_in_for"]

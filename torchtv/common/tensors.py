@@ -112,6 +112,19 @@ def inner(x: Tensor, y: Tensor, ndim: int) -> Tensor:
     return (x * y).sum(dims, keepdim=True)
 
 
+def dot(x: Tensor, y: Tensor, ndim: int) -> Tensor:
+    """As `inner`, and over a field's first dimension too, which lies before the samples'."""
+    product = inner(x, y, ndim)
+    return product.sum(0) if x.ndim > ndim + 1 else product
+
+
+def length_of(x: Tensor, ndim: int) -> Tensor:
+    """The 2-norm that belongs to `dot`."""
+    x = torch.view_as_real(x).flatten(-2) if x.is_complex() else x
+    lengths = torch.linalg.vector_norm(x, dim=tuple(range(-ndim, 0)), keepdim=True)
+    return torch.linalg.vector_norm(lengths, dim=0) if x.ndim > ndim + 1 else lengths
+
+
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or zero where the denominator is not positive, with finite gradients."""
     denominator = denominator if denominator.is_floating_point() else denominator.float()

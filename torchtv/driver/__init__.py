@@ -1,1 +1,1 @@
-"""What runs an algorithm: the loop, the stopping rules, batching, progress and `Solution`."""
+"""What runs a solver: the loop, the stopping rules, batching, progress and `Solution`."""

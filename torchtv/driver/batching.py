@@ -2,70 +2,86 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from typing import Any
 
 import torch
+from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
 from torchtv.common.devices import EMULATING_GPU
+from torchtv.common.shortcuts import is_self_contained
 from torchtv.common.tensors import is_concrete, is_tracked
-from torchtv.driver.algorithm import map_states
-from torchtv.driver.loop import Outcome
-from torchtv.driver.policies import Settings, State
+from torchtv.driver.loop import Outcome, Settings, map_states
+from torchtv.driver.solution import WarmStart
 from torchtv.kernels.dispatch import choosing_once
 from torchtv.problem.problem import Problem
 
 #: A CPU solves a batch in chunks of about this many pixels: 512 kB, a core's second-level cache.
 CHUNK_PIXELS = 2**17
 
-Solve = Callable[[Problem, Settings, State | None], Outcome]
+Solve = Callable[[Problem, Settings, WarmStart], Outcome]
 
 
 def solve_in_chunks(
-    solve: Solve, problem: Problem, settings: Settings, state: State | None, compiled: bool
+    solver: nn.Module, solve: Solve, problem: Problem, settings: Settings, start: WarmStart
 ) -> Outcome:
     """`solve` on every chunk, joined."""
+    if not (is_self_contained(solver) and is_self_contained(problem.model.regularizer)):
+        return solve(problem, settings, start)
     # Inference mode makes small operations cheaper; joining copies its tensors to ordinary ones.
-    inference = not compiled and state is None and not _may_need_autograd(problem, settings)
+    cold = start.iterates is None
+    inference = cold and not problem.is_compiled and not _may_need_autograd(problem, settings)
     with (
         torch.inference_mode() if inference else nullcontext(),
         choosing_once() if inference else nullcontext(),
     ):
-        outcomes = [solve(*chunk) for chunk in _chunks(problem, settings, state)]
+        outcomes = [solve(*chunk) for chunk in _chunks(problem, settings, start)]
     if len(outcomes) == 1 and not inference:
         return outcomes[0]
-    states, all_settings, iterations, converged = zip(*outcomes)
+    states, adapted, iterations, converged = zip(*outcomes)
+    shared = [k for k in adapted[0] if all(isinstance(each.get(k), Tensor) for each in adapted)]
     return Outcome(
         map_states(lambda *parts: torch.cat(parts, -problem.f.ndim), *states),
-        {name: torch.cat([each[name] for each in all_settings]) for name in settings},
+        {name: torch.cat([each[name] for each in adapted]) for name in shared},
         torch.cat(iterations),
         torch.cat(converged),
     )
 
 
 def _chunks(
-    problem: Problem, settings: Settings, state: State | None
-) -> Iterator[tuple[Problem, Settings, State | None]]:
+    problem: Problem, settings: Settings, start: WarmStart
+) -> Iterator[tuple[Problem, Settings, WarmStart]]:
     samples, size = problem.layout.samples, max(1, CHUNK_PIXELS // problem.layout.pixels)
     if samples <= size or not (
         problem.f.is_cpu and not EMULATING_GPU and problem.A.operator.shared
     ):
-        yield problem, settings, state
+        yield problem, settings, start
         return
     for first in range(0, samples, size):
-        part = slice(first, first + size)
-        where = (..., part, *[slice(None)] * problem.layout.ndim)
-        own_state = state and map_states(lambda x, where=where: x[where], state)
-        yield problem.chunk(part), {name: x[part] for name, x in settings.items()}, own_state
+        part = first, min(size, samples - first)
+
+        def cut(x: Any, part: tuple[int, int] = part) -> Any:
+            if isinstance(x, dict):
+                return {name: cut(each) for name, each in x.items()}
+            return x.narrow(-problem.f.ndim, *part) if isinstance(x, Tensor) else x
+
+        state = start.iterates and map_states(cut, start.iterates)
+        yield (
+            problem.chunk(slice(first, first + size)),
+            cut(settings),
+            WarmStart(state, cut(start.adapted)),
+        )
 
 
 def _may_need_autograd(problem: Problem, settings: Settings) -> bool:
-    """Whether a derivative is wanted, or code other than torchtv's runs, which might take one."""
+    """Whether a derivative is wanted, or the operator might take one."""
     operator, fidelity = problem.A.operator, problem.data.fidelity
-    if not operator.is_built_in or not is_concrete(problem.f):
+    if not is_concrete(problem.f) or not is_self_contained(operator):
         return True
     regularizer = problem.model.regularizer
     inputs = (
         *(problem.f, fidelity.weight, problem.weight, problem.x0, *settings.values()),
         *(*operator._tensors(), *regularizer.parameters(), *regularizer.buffers()),
     )
-    return any(is_tracked(x) or unpack_dual(x).tangent is not None for x in inputs if x is not None)
+    tensors = [x for x in inputs if isinstance(x, Tensor)]
+    return any(is_tracked(x) or unpack_dual(x).tangent is not None for x in tensors)

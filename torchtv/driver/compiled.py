@@ -1,13 +1,15 @@
-"""An algorithm's steps under `torch.compile`, with a way back to eager execution."""
+"""A solver's steps under `torch.compile`, with a way back to eager execution."""
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
 
-from torchtv.driver.algorithm import Step
 from torchtv.problem.problem import Problem
+
+Step = Callable[..., Any]
 
 
 def _compile(step: Step) -> Step:

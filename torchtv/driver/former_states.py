@@ -1,11 +1,12 @@
-"""The states that released pickles hold, and how a run goes on from each."""
+"""The states that released pickles hold, and how a run goes on from each.
+
+`upgraded` gives one as the `kind` that the solver wants; or as it is, and only its image is used.
+"""
 
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-
-from torchtv.problem.problem import Problem
 
 
 class IADMState(NamedTuple):
@@ -13,11 +14,36 @@ class IADMState(NamedTuple):
     Du: Any
     lam: Any
 
-    def fields(self, problem: Problem) -> tuple[Tensor | None, ...] | None:
-        """Those of today's state, or None if only the image carries over."""
-        if not isinstance(self.lam, Tensor):
-            return self._replace(lam=torch.stack(self.lam)).fields(problem)
-        return self.image, problem.prior.grid.D(self.image) - self.lam, _ones(self.image)
+    def upgraded(self, problem: Any, kind: Any, adapted: Any) -> Any:
+        lam = self.lam if isinstance(self.lam, Tensor) else torch.stack(self.lam)
+        one = problem.layout.per_sample(1.0, "beta")
+        target = problem.prior.grid.D(self.image) - lam
+        return Iterates(self.image, target, one).upgraded(problem, kind, adapted)
+
+
+class Iterates(NamedTuple):
+    image: Tensor
+    target: Tensor
+    beta: Tensor
+
+    def upgraded(self, problem: Any, kind: Any, adapted: Any) -> Any:
+        fits = kind._fields == ("image", "w", "lam", "beta")
+        return kind(self.image, self.target, 0 * self.beta, self.beta) if fits else self, adapted
+
+
+class SpectralIterates(NamedTuple):
+    image: Tensor
+    target: Tensor
+    beta: Tensor
+    last_image: Tensor
+    last_gradient: Tensor
+    cap: Tensor
+    recent: Tensor
+    usual: Tensor
+
+    def upgraded(self, problem: Any, kind: Any, adapted: Any) -> Any:
+        secant = {f"_{name}": x for name, x in self._asdict().items()}
+        return Iterates(self.image, self.target, self.beta).upgraded(problem, kind, secant)
 
 
 class ADMMState(NamedTuple):
@@ -32,11 +58,12 @@ class ADMMState(NamedTuple):
     q: Any = None
     Atq: Any = None
 
-    def fields(self, problem: Problem) -> tuple[Tensor | None, ...] | None:
-        if not isinstance(self.target, Tensor):
-            return None
+    def upgraded(self, problem: Any, kind: Any, adapted: Any) -> Any:
+        if not isinstance(self.target, Tensor) or "z_target" not in kind._fields:
+            return self, adapted
         targets = [None if x is None else self.u - x / self.beta for x in (self.eta, self.zeta)]
-        return *self[:4], *targets, self.beta, *self[6:]
+        first, last = (self.image, self.u, self.target), (self.outliers, self.xi, self.q, self.Atq)
+        return kind(*first, self.beta, *targets, self.beta, *last), adapted
 
 
 class PDHGState(NamedTuple):
@@ -44,10 +71,3 @@ class PDHGState(NamedTuple):
     previous: Any
     lam: Any
     eta: Any
-
-    def fields(self, problem: Problem) -> None:
-        return None
-
-
-def _ones(image: Tensor) -> Tensor:
-    return image.new_ones(len(image), *[1] * (image.ndim - 1))

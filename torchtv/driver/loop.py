@@ -1,7 +1,8 @@
-"""The one loop that drives every algorithm to its tolerance."""
+"""The one loop that drives every solver to its tolerance."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,74 +10,167 @@ from torch import Tensor
 from torchtv.common.checks import report_if
 from torchtv.common.devices import WAIT_EVERY, is_plain, may_wait
 from torchtv.common.internals import is_under_func
-from torchtv.driver.algorithm import Algorithm, first_state, map_states
+from torchtv.common.shortcuts import shortcut
 from torchtv.driver.compiled import Compiler
 from torchtv.driver.monitor import Monitor
-from torchtv.driver.policies import Settings, State
 from torchtv.driver.solution import DivergenceError
 from torchtv.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from torchtv.driver.solver import Solver
+
+#: A named tuple of tensors and Nones, whose first field, `image`, is the current estimate.
+State = Any
+#: The arguments of a step by name, such as mu, beta and tau, each with a number per sample.
+Settings = dict[str, Any]
 
 NEEDS_FIXED_LENGTH = "cannot follow a stopping rule; pass tol=0 and max_iter"
 
 
+@dataclass
+class Run:
+    """Where the loop stands, for `Solver.adapt` and `Solver.change`.
+
+    Attributes:
+        settings: μ and the solver's `settings`.
+        resumed: what `adapt` last returned in the run that this one continues; None after a cold
+            start.
+        adapted: what `adapt` last returned.
+        iteration: the number of steps so far.
+        previous: the state before the last step, if that step is reviewed.
+        change: what `Solver.change` found for the last step, if it was reviewed.
+    """
+
+    settings: Settings
+    resumed: Settings | None = None
+    adapted: Settings = field(default_factory=dict)
+    iteration: int = 0
+    previous: State = None
+    change: Tensor | None = None
+
+    def arguments(self) -> Settings:
+        """Those of the step."""
+        return self.settings | {k: x for k, x in self.adapted.items() if not k.startswith("_")}
+
+
+class Stages(NamedTuple):
+    """A step as functions `(problem, state, **arguments) -> state`, which run in turn.
+
+    The loop keeps the `arguments` for as long as the settings stay, and lets go of each state as
+    soon as the next exists.
+    """
+
+    parts: Sequence[Callable[..., State]]
+    arguments: Settings
+
+    def run(self, problem: Problem, state: State) -> State:
+        for part in self.parts:
+            state = part(problem, state, **self.arguments)
+        return state
+
+
 class Outcome(NamedTuple):
     state: State
-    settings: Settings
+    adapted: Settings
     iterations: Tensor
     converged: Tensor
 
 
+def first_settings(solver: "Solver", problem: Problem, mu: Tensor) -> Settings:
+    """With one number per sample, apart from schedules."""
+    own = solver.settings(problem)
+    if missing := [x for x in solver.trainable if x != "mu" and x not in own]:
+        raise NotImplementedError(
+            f"{type(solver).__name__} must define settings(problem), with a value for "
+            f"{' and '.join(missing)}"
+        )
+    return {"mu": mu} | {k: x if callable(x) else _spread(problem, k, x) for k, x in own.items()}
+
+
+def scheduled(problem: Problem, settings: Settings, index: int) -> Settings:
+    """Those for the step of this index."""
+    return {k: _spread(problem, k, x(index)) if callable(x) else x for k, x in settings.items()}
+
+
+def _spread(problem: Problem, name: str, value: Any) -> Tensor:
+    ready = getattr(value, "shape", None) == problem.layout.scalar_shape
+    return value if ready else problem.layout.per_sample(value, name)
+
+
+def first_state(solver: "Solver", problem: Problem) -> State:
+    state = solver.init(problem)
+    if getattr(state, "_fields", ())[:1] != ("image",):
+        raise TypeError(
+            f"{type(solver).__name__}.init must return a NamedTuple whose first field is "
+            f"`image`, got {type(state).__name__}"
+        )
+    return state
+
+
+def stages_of(solver: "Solver", problem: Problem, settings: Settings) -> Stages:
+    fused = shortcut(solver, "fused_step")
+    stages = fused(problem, **settings) if fused else None
+    return Stages((solver.step,), settings) if stages is None else stages
+
+
 def iterate(
-    algorithm: Algorithm,
+    solver: "Solver",
     problem: Problem,
     settings: Settings,
     state: State | None = None,
+    resumed: Settings | None = None,
     monitor: Monitor | None = None,
-    compiler: Compiler | None = None,
 ) -> Outcome:
     """Step until every sample has met `tol`, and keep each sample as it was when it did."""
-    tol, max_iter = algorithm.tol, algorithm.max_iter
-    rule, sizes, used = algorithm.stopping(problem), algorithm.step_sizes, None
-    if state is None:
-        state = first_state(algorithm, problem)
-    finished = _Finished(settings["mu"], max_iter)
-    free_to_ask, asked = is_plain(problem.f) or monitor is not None, 0
+    tol, max_iter, problem.notes = solver.tol, solver.max_iter, {}
+    state = first_state(solver, problem) if state is None else state
+    run, finished = Run(settings, resumed), _Finished(settings["mu"], max_iter)
+    schedules, stages = [x for x in settings.values() if callable(x)], None
+    values: list[Any] = []
+    free_to_ask, asked, compiler = is_plain(problem.f) or monitor is not None, 0, Compiler()
 
     for iteration in range(1, max_iter + 1):
-        if tol == 0:
-            settings = sizes.scheduled(settings, iteration - 1, max_iter)
-        settings = sizes.adapted(problem, state, settings, iteration - 1)
-        if settings is not used:
-            used, coefficients = settings, algorithm.coefficients(problem, settings)
-        regular = iteration >= rule.first and iteration % rule.every == 0
-        due = tol > 0 and (regular or iteration == max_iter)
-        previous = state if rule.looks_back and (due or monitor) else None
-        for stage in algorithm.stages(problem, iteration, compiler is not None):
-            state = (compiler.wrap(stage) if compiler else stage)(problem, state, **coefficients)
+        if schedules and values != (values := [x(iteration - 1) for x in schedules]):
+            run.settings, stages = scheduled(problem, settings, iteration - 1), None
+        if (adapted := solver.adapt(problem, state, run)) is not run.adapted:
+            run.adapted, stages = finished.frozen(run.adapted, adapted), None
+        if stages is None:
+            stages = stages_of(solver, problem, run.arguments())
+        due = tol > 0 and (iteration in solver.reviews or iteration == max_iter)
+        run.previous = state if solver.looks_back and (due or monitor) else None
+        for part in stages.parts:
+            # The first step builds what the problem keeps, so that a compiled one changes nothing.
+            part = compiler.wrap(part) if problem.is_compiled and iteration > 1 else part
+            state = part(problem, state, **stages.arguments)
+        run.iteration, run.change = iteration, None
         if not (due or monitor):
             continue
         with torch.no_grad():
-            change = rule.change(previous, state, settings, iteration)
-            change, revised = sizes.reviewed(problem, previous, state, settings, change, iteration)
-        del previous
+            change = solver.change(problem, state, run)
         if monitor:
             monitor.record(iteration, finished.merged(state), change.masked_fill(finished.done, 0))
         if not due:
             continue
-        going = finished.or_done(change > tol)
+        run.change, going = change, finished.or_done(change > tol)
         if not (free_to_ask and going.all()):
             finished.add(~going, change, state, iteration)
             if free_to_ask or iteration - asked >= WAIT_EVERY:
                 asked = iteration
                 if finished.is_over():
                     break
-        if iteration < max_iter:
-            settings = finished.frozen(settings, revised)
 
     state = finished.merged(state)
     if may_wait(problem.f):
-        report_if(finished.failed | algorithm.diverged(problem, state), divergence(algorithm))
-    return Outcome(state, settings, finished.iterations, finished.done)
+        overflowed = (state.image * 0).sum(problem.layout.dims, keepdim=True).isnan()
+        report_if(finished.failed | overflowed, divergence(solver))
+    reached = {k: x for k, x in run.settings.items() if x is not settings[k]} | run.adapted
+    return Outcome(state, reached, finished.iterations, finished.done)
+
+
+def map_states(function: Callable[..., Any], *states: State) -> State:
+    """Apply `function` to the corresponding tensors of several states; the last gives the rest."""
+    fields = zip(*states)
+    return type(states[0])(*[function(*x) if isinstance(x[0], Tensor) else x[-1] for x in fields])
 
 
 class _Finished:
@@ -112,17 +206,18 @@ class _Finished:
         return map_states(lambda kept, x: torch.where(self.done, kept, x), self.state, live)
 
     def frozen(self, kept: Settings, live: Settings) -> Settings:
-        if self.state is None or live is kept:
+        if self.state is None:
             return live
-        return {k: x if x is live[k] else x.where(self.done, live[k]) for k, x in kept.items()}
+        changed = [k for k, x in kept.items() if isinstance(x, Tensor) and live.get(k, x) is not x]
+        return live | {k: kept[k].where(self.done, live[k]) for k in changed}
 
 
-def divergence(algorithm: object) -> Callable[[], None]:
+def divergence(solver: object) -> Callable[[], None]:
     """A report for `report_if`."""
 
     def report() -> None:
         raise DivergenceError(
-            f"{type(algorithm).__name__} diverged; keep tau below 2/‖A‖², test your own operator "
+            f"{type(solver).__name__} diverged; keep tau below 2/‖A‖², test your own operator "
             "with A.check_adjoint(), and rescale data that lies near the limits of its dtype"
         )
 

@@ -2,11 +2,11 @@
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtv.driver.policies import State
 from torchtv.driver.solution import History
 from torchtv.problem.problem import Problem
 
@@ -18,7 +18,7 @@ class Monitor:
         self,
         problem: Problem,
         total: int,
-        objective: Callable[[State], Tensor] | None,
+        objective: Callable[[Any], Tensor] | None,
         callback: Callback | None,
         progress: bool,
     ) -> None:
@@ -42,7 +42,7 @@ class Monitor:
     def _resume(self) -> None:
         self.resumed_at = time.perf_counter()
 
-    def record(self, iteration: int, state: State, change: Tensor) -> None:
+    def record(self, iteration: int, state: Any, change: Tensor) -> None:
         self._pause()
         problem, batch = self.problem, self.problem.layout.batch
         if self.objective is not None:

@@ -1,21 +1,30 @@
-"""One run of an algorithm: its warm start, its monitor, its warnings and its `Solution`."""
+"""One run of a solver: its warm start, its monitor, its warnings and its `Solution`."""
 
 import math
 import warnings
-from typing import Any, NamedTuple, TypedDict, Unpack
+from typing import TYPE_CHECKING, NamedTuple, TypedDict, Unpack
 
 import torch
 from torch import Tensor
 
+from torchtv.common.checks import broadcasts_to
 from torchtv.common.devices import may_wait
-from torchtv.driver.algorithm import Algorithm, first_state
 from torchtv.driver.batching import solve_in_chunks
-from torchtv.driver.compiled import Compiler
-from torchtv.driver.loop import NEEDS_FIXED_LENGTH, Outcome, iterate
+from torchtv.driver.loop import (
+    NEEDS_FIXED_LENGTH,
+    Outcome,
+    Settings,
+    State,
+    first_settings,
+    first_state,
+    iterate,
+)
 from torchtv.driver.monitor import Callback, Monitor
-from torchtv.driver.policies import Settings, State
 from torchtv.driver.solution import ConvergenceWarning, Solution, WarmStart
 from torchtv.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from torchtv.driver.solver import Solver
 
 
 class RunOptions(TypedDict, total=False):
@@ -31,29 +40,29 @@ class _Image(NamedTuple):
 
 
 def image_of(
-    algorithm: Algorithm, problem: Problem, mu: Tensor, **options: Unpack[RunOptions]
+    solver: "Solver", problem: Problem, mu: Tensor, **options: Unpack[RunOptions]
 ) -> Tensor:
     """The image alone, which saves keeping the state and applying A for the objective."""
     if problem.is_empty:
         return problem.layout.unpack(problem.data.back_projection)
-    return returned(problem, run(algorithm, problem, mu, image_only=True, **options)[0].state.image)
+    return returned(problem, run(solver, problem, mu, image_only=True, **options)[0].state.image)
 
 
 def solution_of(
-    algorithm: Algorithm, problem: Problem, mu: Tensor, **options: Unpack[RunOptions]
+    solver: "Solver", problem: Problem, mu: Tensor, **options: Unpack[RunOptions]
 ) -> Solution:
     batch = problem.layout.batch
     if problem.is_empty:
-        nothing, image = mu.reshape(batch), image_of(algorithm, problem, mu)
+        nothing, image = mu.reshape(batch), image_of(solver, problem, mu)
         return Solution(image, nothing.long(), nothing.bool(), nothing, nothing, None)
-    outcome, monitor = run(algorithm, problem, mu, **options)
+    outcome, monitor = run(solver, problem, mu, **options)
     return Solution(
         image=returned(problem, outcome.state.image),
         iterations=outcome.iterations.reshape(batch),
         converged=outcome.converged.reshape(batch),
-        objective=algorithm.objective(problem, outcome.state, mu).reshape(batch),
+        objective=_objective(problem, outcome.state, mu).reshape(batch),
         mu=(torch.full_like(mu, math.inf) if problem.data.fidelity.hard else mu).reshape(batch),
-        state=WarmStart(outcome.state, outcome.settings.get("beta")),
+        state=WarmStart(outcome.state, outcome.adapted),
         history=monitor.history() if monitor else None,
     )
 
@@ -64,11 +73,11 @@ def returned(problem: Problem, u: Tensor) -> Tensor:
 
 
 def run(
-    algorithm: Algorithm,
+    solver: "Solver",
     problem: Problem,
     mu: Tensor,
-    *,
     image_only: bool = False,
+    *,
     state: WarmStart | None = None,
     history: bool = False,
     callback: Callback | None = None,
@@ -76,70 +85,79 @@ def run(
     compile: bool = False,
 ) -> tuple[Outcome, Monitor | None]:
     """Run the loop on a problem that is not empty."""
-    if torch.compiler.is_compiling() and algorithm.tol > 0:
+    if torch.compiler.is_compiling() and solver.tol > 0:
         if torch.compiler.is_exporting():
             raise RuntimeError(f"torch.export {NEEDS_FIXED_LENGTH}")
         shown = {"history": history, "callback": callback, "progress": progress, "compile": compile}
         eager = torch.compiler.disable(run, reason=f"a whole graph {NEEDS_FIXED_LENGTH}")
-        return eager(algorithm, problem, mu, image_only=image_only, state=state, **shown)
+        return eager(solver, problem, mu, image_only=image_only, state=state, **shown)
     if problem.x0 is not None and state is not None:
         raise ValueError("give x0 or state, not both: a state holds its own image")
     problem.warn_if_blind_to_mean()
-    settings, iterates = algorithm.step_sizes.first(problem, mu, algorithm.tol > 0), None
-    if state is not None:
-        iterates, beta = _warm_start(algorithm, problem, state)
-        settings = settings if beta is None else algorithm.step_sizes.resumed(settings, beta.to(mu))
-    monitor, compiler = None, Compiler() if compile else None
+    problem.steps, problem.is_compiled = None if solver.tol else solver.max_iter, compile
+    settings, monitor = first_settings(solver, problem, mu), None
+    start = WarmStart(None, None) if state is None else _warm_start(solver, problem, state)
     if history or callback or progress:
-        objective = (lambda state: algorithm.objective(problem, state, mu)) if history else None
-        monitor = Monitor(problem, algorithm.max_iter, objective, callback, progress)
+        objective = (lambda state: _objective(problem, state, mu)) if history else None
+        monitor = Monitor(problem, solver.max_iter, objective, callback, progress)
 
-    def solve(chunk: Problem, settings: Settings, iterates: State | None) -> Outcome:
-        outcome = iterate(algorithm, chunk, settings, iterates, monitor, compiler)
-        outcome = outcome._replace(settings={k: outcome.settings[k] for k in settings})
-        return outcome._replace(state=_Image(outcome.state.image)) if image_only else outcome
+    def solve(chunk: Problem, settings: Settings, start: WarmStart) -> Outcome:
+        outcome = iterate(solver, chunk, settings, start.iterates, start.adapted, monitor)
+        if not image_only:
+            return outcome
+        numbers = {k: x for k, x in outcome.adapted.items() if k in settings}
+        return outcome._replace(state=_Image(outcome.state.image), adapted=numbers)
 
     try:
-        if monitor or not algorithm.is_built_in:  # its state may hold what a chunk cannot cut
-            outcome = solve(problem, settings, iterates)
+        if monitor:
+            outcome = solve(problem, settings, start)
         else:
-            outcome = solve_in_chunks(solve, problem, settings, iterates, compile)
+            outcome = solve_in_chunks(solver, solve, problem, settings, start)
     finally:
         if monitor:
             monitor.close()
-    if algorithm.tol == 0 or not may_wait(problem.f):
+    if not may_wait(problem.f):
         return outcome, monitor
-    if not outcome.converged.all():
+    with torch.no_grad():
+        reached = settings | outcome.adapted
+        converged = solver.confirm(problem, outcome.state.image, reached, outcome.converged)
+    if solver.tol > 0 and not outcome.converged.all():
         warnings.warn(
-            f"{type(algorithm).__name__} stopped at max_iter={algorithm.max_iter} before "
+            f"{type(solver).__name__} stopped at max_iter={solver.max_iter} before "
             f"{int((~outcome.converged).sum())} of {problem.layout.samples} samples met "
-            f"tol={algorithm.tol:g}; {algorithm.advice}",
+            f"tol={solver.tol:g}; {solver.advice}",
             ConvergenceWarning,
             stacklevel=4,
         )
-    converged = algorithm.confirmed(problem, outcome.state, outcome.settings, outcome.converged)
     return outcome._replace(converged=converged), monitor
 
 
-def _warm_start(algorithm: Algorithm, problem: Problem, warm: WarmStart) -> WarmStart:
-    def signature(state: Any) -> list[Any]:
-        return [type(state), *(getattr(x, "shape", None) for x in state)]
+def _objective(problem: Problem, state: State, mu: Tensor) -> Tensor:
+    return problem.objective(state.image, mu, state.x if problem.prior.has_unknowns else None)
 
+
+def _warm_start(solver: "Solver", problem: Problem, warm: WarmStart) -> WarmStart:
+    """From the state of another method or model, only the image carries over."""
     if not isinstance(warm, WarmStart):
         raise TypeError(f"state must be a Solution's .state, got {type(warm).__name__}")
-    fresh, given = first_state(algorithm, problem), warm.iterates
-    fits, former = given.image.shape == fresh.image.shape, hasattr(type(given), "fields")
-    if fits and former and len(fields := given.fields(problem) or ()) == len(fresh):
-        given = type(fresh)(*fields)
-    if signature(fresh) == signature(given):
-        moved = type(given)(
-            *(x.to(y) if isinstance(x, Tensor) else x for x, y in zip(given, fresh))
-        )
-        return WarmStart(algorithm.refreshed(problem, moved), warm.beta)
-    if not (fits and (former or algorithm.can_follow(problem, given))):
+    fresh, (given, adapted) = first_state(solver, problem), warm
+    if given.image.shape != fresh.image.shape:
         raise ValueError(
-            f"state must come from {type(algorithm).__name__} with the same model and shapes; "
-            f"got a {type(given).__name__} for (samples, planes, *shape) = "
+            f"state must come from a problem with the same shapes; got (samples, planes, *shape) = "
             f"{tuple(given.image.shape)}, expected {tuple(fresh.image.shape)}"
         )
-    return WarmStart(algorithm.init(problem.replace(x0=given.image.to(fresh.image))), None)
+    if not isinstance(adapted, dict):  # as in released pickles
+        adapted = {} if adapted is None else {"beta": adapted}
+    if hasattr(type(given), "upgraded"):
+        given, adapted = given.upgraded(problem, type(fresh), adapted)
+    if type(given) is not type(fresh) or not all(map(_fits, fresh, given)):
+        return WarmStart(solver.init(problem.replace(x0=given.image.to(fresh.image))), None)
+    moved = type(given)(*(x.to(y) if isinstance(x, Tensor) else x for x, y in zip(given, fresh)))
+    adapted = {k: x.to(fresh.image) if isinstance(x, Tensor) else x for k, x in adapted.items()}
+    return WarmStart(solver.resume(problem, moved), adapted)
+
+
+def _fits(fresh: object, given: object) -> bool:
+    if isinstance(fresh, Tensor) and isinstance(given, Tensor):
+        return broadcasts_to(fresh.shape, given.shape)
+    return isinstance(fresh, Tensor) == isinstance(given, Tensor)

@@ -5,15 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-
-class ConvergenceWarning(UserWarning):
-    """A solver used up `max_iter` iterations before it met `tol`.
-
-    >>> import warnings
-    >>> with warnings.catch_warnings(action="ignore", category=torchtv.ConvergenceWarning):
-    ...     A = operators.PartialDCT((16, 16))
-    ...     preview = torchtv.IADM(max_iter=3)(A(torchtv.phantom(16)), A)
-    """
+from torchtv.common.checks import ConvergenceWarning as ConvergenceWarning
 
 
 class DivergenceError(RuntimeError):
@@ -36,10 +28,10 @@ class History(NamedTuple):
 
 
 class WarmStart(NamedTuple):
-    """Where a solver stopped: its iterates, and the penalty that it had reached."""
+    """Where a solver stopped: its iterates, and the settings that it had adapted."""
 
     iterates: Any
-    beta: Tensor | None
+    adapted: Any
 
 
 class NoiseModel(NamedTuple):

@@ -1,20 +1,19 @@
-"""The public face that all solvers share."""
+"""What every solver is."""
 
 import inspect
-from typing import Any, TypedDict
+import sys
+from typing import Any, TypedDict, Unpack
 
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchtv.common.checks import check_count, check_positive
-from torchtv.common.signatures import listing_options
+from torchtv.common.checks import check_count, check_positive, listing_options
 from torchtv.common.tensors import register
-from torchtv.driver.algorithm import Algorithm
-from torchtv.driver.monitor import Callback
-from torchtv.driver.policies import Settings, StepSizes
-from torchtv.driver.running import image_of, solution_of
-from torchtv.driver.solution import Solution, WarmStart
+from torchtv.driver.loop import Run, Settings, Stages, State
+from torchtv.driver.running import RunOptions, image_of, run, solution_of
+from torchtv.driver.solution import Solution
+from torchtv.driver.stopping import distance_to_limit
 from torchtv.fidelities import FIDELITIES, Exact
-from torchtv.problem.inputs import solving
+from torchtv.problem.inputs import one_call
 from torchtv.problem.model import (
     Bounds,
     FidelityName,
@@ -23,7 +22,7 @@ from torchtv.problem.model import (
     chosen_regularizer,
     is_exact,
 )
-from torchtv.problem.problem import Problem
+from torchtv.problem.problem import Problem, problem_and_mu
 from torchtv.regularizers.base import Regularizer
 from torchtv.regularizers.tv import TV
 
@@ -37,12 +36,17 @@ class ModelOptions(TypedDict, total=False):
     fidelity: FidelityName
 
 
-class Solver(Algorithm):
+def every(period: int, first: int | None = None) -> range:
+    return range(first or period, sys.maxsize, period)
+
+
+class Solver(nn.Module):
     """An algorithm with its parameters: call it for an image, or `solve` for a `Solution`.
 
     A subclass writes `init(problem)` and `step(problem, state, mu, ...)`, and `settings(problem)`
     if its step takes more than μ. It then has batches, a stopping rule, histories and warm starts,
-    and works in `Unrolled`, which trains the step's arguments, and in `Implicit`.
+    and works in `Unrolled`, which trains the step's arguments, and in `Implicit`. The other
+    methods have defaults.
 
     Args:
         mu: the weight of the data; a number, or a tensor with one per sample.
@@ -61,7 +65,18 @@ class Solver(Algorithm):
     handles_constraints = False
     #: Whether it carries a regulariser's further unknowns, as TGV has them.
     handles_unknowns = False
+    #: The settings that `Unrolled` can train: by default the step's arguments.
+    trainable: tuple[str, ...] = ("mu",)
+    #: The iterations after which `change` is asked.
+    reviews = every(10)
+    #: Whether `change` or `adapt` reads `run.previous`, which stays in memory during the step.
+    looks_back = True
+    #: True if it may run in inference mode, on any part of a batch. It is not inherited.
+    self_contained = False
+    #: What to try when `max_iter` is not enough.
+    advice = "raise max_iter or tol"
 
+    @listing_options()
     def __init__(
         self,
         mu: Number = 500.0,
@@ -83,9 +98,54 @@ class Solver(Algorithm):
         self._keep("mu", mu)
         self._check_model(mu)
 
-    def settings(self, problem: Problem) -> dict[str, Any]:
-        """The step's arguments beside μ: positive numbers, or tensors with one per sample."""
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.self_contained = vars(cls).get("self_contained", False)
+        if cls.trainable and "trainable" not in vars(cls):
+            arguments = list(inspect.signature(cls.step).parameters.values())[3:]
+            names = [x.name for x in arguments if x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)]
+            inherited = cls.trainable if len(names) < len(arguments) else ("mu",)
+            cls.trainable = tuple(dict.fromkeys([*inherited, *names]))
+
+    def settings(self, problem: Problem) -> Settings:
+        """The step's arguments beside μ.
+
+        Each is a number, a tensor with one per sample, or a function from the step's index to a
+        number.
+        """
         return {}
+
+    def init(self, problem: Problem) -> State:
+        """The first state: a named tuple of tensors, whose first field is `image`."""
+        raise NotImplementedError(f"{type(self).__name__} must define init(problem)")
+
+    def step(self, problem: Problem, state: State, *args: Any, **settings: Any) -> State:
+        """The next state. It must not change its input, or read a value on the host."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(problem, state, mu)")
+
+    def fused_step(self, problem: Problem, *args: Any, **settings: Any) -> Stages | None:
+        """A faster twin of `step`, if there is one."""
+        return None
+
+    def change(self, problem: Problem, state: State, run: Run) -> Tensor:
+        """What `tol` is compared with, for each sample: by default the distance still to go."""
+        return distance_to_limit(problem, state.image, run.iteration, self.reviews.step)
+
+    def adapt(self, problem: Problem, state: State, run: Run) -> Settings:
+        """Values to use in place of some settings, from the next step on.
+
+        Return `run.adapted` to change nothing. Entries whose names start with an underscore are
+        only remembered there.
+        """
+        return run.adapted
+
+    def resume(self, problem: Problem, state: State) -> State:
+        """A warm start, with whatever it derived from an earlier f or A derived again."""
+        return state
+
+    def confirm(self, problem: Problem, u: Tensor, settings: Settings, met: Tensor) -> Tensor:
+        """A last look at the images: which of the samples that `met` `tol` have converged."""
+        return met
 
     def forward(
         self,
@@ -98,10 +158,10 @@ class Solver(Algorithm):
         x0: Tensor | None = None,
     ) -> Tensor:
         """Reconstruct images `(..., H, W)` from their measurements; see `solve`."""
-        with solving(f):
+        with one_call(f):
             return image_of(self, *self.problem(f, A, mu, weight, data_weight, x0))
 
-    @listing_options
+    @listing_options(run)
     def solve(
         self,
         f: Tensor,
@@ -111,11 +171,7 @@ class Solver(Algorithm):
         weight: Tensor | None = None,
         data_weight: Tensor | None = None,
         x0: Tensor | None = None,
-        state: WarmStart | None = None,
-        history: bool = False,
-        callback: Callback | None = None,
-        progress: bool = False,
-        compile: bool = False,
+        **options: Unpack[RunOptions],
     ) -> Solution:
         """Reconstruct, and report how it went.
 
@@ -132,19 +188,17 @@ class Solver(Algorithm):
             progress: show a progress bar.
             compile: run the step under `torch.compile`, for long jobs; the gain depends on A.
         """
-        with solving(f):
-            return solution_of(
-                self,
-                *self.problem(f, A, mu, weight, data_weight, x0),
-                state=state,
-                history=history,
-                callback=callback,
-                progress=progress,
-                compile=compile,
-            )
+        with one_call(f):
+            return solution_of(self, *self.problem(f, A, mu, weight, data_weight, x0), **options)
 
     def problem(
-        self, f: Tensor, A: Any, mu: Number | None, weight: Any, data_weight: Any, x0: Any
+        self,
+        f: Tensor,
+        A: Any,
+        mu: Any,
+        weight: Any = None,
+        data_weight: Any = None,
+        x0: Any = None,
     ) -> tuple[Problem, Tensor]:
         """The checked input, and μ for each sample."""
         mu = self.mu if mu is None else mu
@@ -154,17 +208,6 @@ class Solver(Algorithm):
     @property
     def model(self) -> Model:
         return Model(self.regularizer, self.bounds, self.fidelity)
-
-    @property
-    def step_sizes(self) -> StepSizes:
-        return _OwnSettings(self)
-
-    @property
-    def trainable(self) -> tuple[str, ...]:
-        """The settings that `Unrolled` can train; none if the step cannot be differentiated."""
-        arguments = list(inspect.signature(self.step).parameters.values())[2:]
-        names = [x.name for x in arguments if x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)]
-        return tuple(dict.fromkeys(["mu", *names]))
 
     def config(self) -> dict[str, Any]:
         """The constructor's arguments, apart from those of the model."""
@@ -180,11 +223,8 @@ class Solver(Algorithm):
             self._take(Model(old["tv"], old["bounds"], old["fidelity"]))
 
     def _take(self, model: Model) -> None:
-        self.regularizer, self.bounds, self.fidelity = (
-            model.regularizer,
-            model.bounds,
-            model.fidelity,
-        )
+        self.regularizer = model.regularizer
+        self.bounds, self.fidelity = model.bounds, model.fidelity
 
     def _keep(self, name: str, value: Any) -> None:
         """Store a parameter so that a tensor follows `.to()` and an `nn.Parameter` trains."""
@@ -207,27 +247,3 @@ class Solver(Algorithm):
                 raise ValueError(
                     f"{type(self).__name__} cannot handle {feature}; use ADMM or reconstruct"
                 )
-
-
-def problem_and_mu(f: Any, A: Any, model: Model, mu: Any, **inputs: Any) -> tuple[Problem, Tensor]:
-    """A problem and its μ per sample, which is 1 under the constraint that `math.inf` asks for."""
-    check_mu(mu)
-    problem = Problem(f, A, model, exact=is_exact(mu), **inputs)
-    return problem, problem.layout.per_sample(1.0 if is_exact(mu) else mu, "mu")
-
-
-class _OwnSettings(StepSizes):
-    def __init__(self, solver: Solver) -> None:
-        self.solver = solver
-
-    def first(self, problem: Problem, mu: Tensor, to_tolerance: bool) -> Settings:
-        layout, own = problem.layout, self.solver.settings(problem)
-        if missing := [x for x in self.solver.trainable if x != "mu" and x not in own]:
-            raise NotImplementedError(
-                f"{type(self.solver).__name__} must define settings(problem), with a value for "
-                f"{' and '.join(missing)}"
-            )
-        return {"mu": mu} | {
-            name: x if getattr(x, "shape", None) == mu.shape else layout.per_sample(x, name)
-            for name, x in own.items()
-        }

@@ -1,5 +1,6 @@
-"""What the picture commands read: a picture with its depth, its alpha channel and its voxels."""
+"""What the commands read as a picture, with its depth, alpha and voxels; and pictures in a row."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import imagecodecs
 import tifffile
 from torch import Tensor
 
-from torchtv.files.access import FileError, reading
+from torchtv.files.access import FileError, PathLike, reading, writing
 from torchtv.files.arrays import read_dense, split_source
 from torchtv.files.containers import OPENERS
 from torchtv.files.images import Picture, read_layers
@@ -64,3 +65,17 @@ def _depth_and_spacing(path: Path) -> tuple[bool, tuple[float, ...] | None]:
         across, down = page.resolution
         known = imagej.get("spacing", 0) > 0 and across > 0 and down > 0
         return page.bitspersample > 8, (imagej["spacing"], 1 / down, 1 / across) if known else None
+
+
+def write_panels(path: PathLike, panels: Mapping[str, Tensor]) -> None:
+    """Draw titled grey images in a row, all on the scale 0 to 1."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(3 * len(panels), 3.3), layout="constrained")
+    for position, (title, image) in enumerate(panels.items(), start=1):
+        axes = figure.add_subplot(1, len(panels), position)
+        axes.imshow(image.numpy(force=True), cmap="gray", vmin=0, vmax=1)
+        axes.set_title(title)
+        axes.set_axis_off()
+    with writing(path) as temporary:
+        figure.savefig(temporary, format=str(path).rpartition(".")[2].lower(), dpi=100)

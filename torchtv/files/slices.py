@@ -10,9 +10,8 @@ import tifffile
 from torch import Tensor
 from tqdm import tqdm
 
-from torchtv.files.access import FileError, writing
+from torchtv.files.access import FileError, check_not_an_input, writing
 from torchtv.files.cfl import write_cfl
-from torchtv.files.guard import check_not_an_input
 from torchtv.files.images import Picture, check_output, write_image
 
 

@@ -11,8 +11,7 @@ import torch
 from torch import distributed
 from tqdm import tqdm
 
-from torchtv.files.access import FileError, listing
-from torchtv.files.guard import check_not_an_input, guarding_inputs
+from torchtv.files.access import FileError, check_not_an_input, guarding_inputs, listing
 from torchtv.files.images import IMAGE_SUFFIXES, GreyImages
 from torchtv.files.measurements import MeasurementFiles, read_measurements
 from torchtv.files.networks import Checkpoint, load_checkpoint, load_named, save_checkpoint

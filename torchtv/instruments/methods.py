@@ -1,5 +1,7 @@
-"""What a command reconstructs with: `solve` and its options, or a trained network."""
+"""What a command reconstructs with, `solve` or a trained network, and how it scores."""
 
+import time
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -7,8 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from torchtv.automatic.reconstruction import solve
+from torchtv.common.tensors import generator
 from torchtv.learn.tvnet import TVNet
+from torchtv.metrics import psnr, ssim
 from torchtv.operators.base import Operator
+from torchtv.operators.core.masks import add_noise
 
 _KINDS = "the noise grows with the brightness", "neighbours share the noise"
 
@@ -55,3 +60,33 @@ class Method:
             )
         told = {"noise": self.options.get("noise")} if self.takes_noise else {}
         return Outcome(self.network.to(f.device)(f, A, **told))
+
+
+class Score(NamedTuple):
+    """Means over the batch, and the wall time for all of it."""
+
+    psnr: float
+    ssim: float
+    seconds: float
+    image: Tensor
+
+
+def scores(
+    methods: Mapping[str, Method],
+    x: Tensor,
+    A: Operator,
+    noise: float,
+    view: Callable[[Tensor], Tensor] = lambda u: u,
+) -> Iterator[tuple[str, Score]]:
+    """All methods get the same measurements of x and are told the noise. `view` is what counts."""
+    f, truth = add_noise(A(x), A, noise, generator(0)), view(x)
+    for name, method in methods.items():
+        started = time.perf_counter()
+        u = method.with_options(noise=noise).solve(f, A).image
+        if u.is_cuda:
+            torch.cuda.synchronize(u.device)
+        seconds, u = time.perf_counter() - started, view(u)
+        yield (
+            name,
+            Score(float(psnr(u, truth).mean()), float(ssim(u.real, truth).mean()), seconds, u),
+        )

@@ -8,17 +8,16 @@ import torch
 from torch import Tensor
 
 from torchtv.automatic.reconstruction import Mu, SolveOptions, plan, reconstruct
-from torchtv.common.checks import broadcasts_to, check_fixed, check_positive
-from torchtv.common.signatures import with_options_of
+from torchtv.common.checks import broadcasts_to, check_fixed, check_positive, with_options_of
 from torchtv.common.tensors import as_float, as_tensor, is_concrete
 from torchtv.driver.solver import Number
 from torchtv.operators.base import Operator
 from torchtv.operators.imaging.blur import Blur
 from torchtv.operators.imaging.pixels import Identity, Mask
-from torchtv.problem.inputs import solving
+from torchtv.problem.inputs import one_call
 from torchtv.problem.model import NEUMANN_TV
 from torchtv.regularizers.tv import TV
-from torchtv.solvers.denoising_layer import denoised
+from torchtv.solvers.denoiser import denoised
 
 _MOST_CHANNELS = 4
 
@@ -49,7 +48,7 @@ def denoise(
     """
     axes = _axes(y, channel_axis, spacing)
     y = axes.arranged(y)
-    with solving(y):
+    with one_call(y):
         chosen = plan(y, Identity(y.shape[-axes.ndim :]), mu, noise, **axes.with_prior(options))
         return axes.restored(denoised(*chosen[:3], **chosen.run))
 
@@ -202,3 +201,18 @@ def _axes(y: Any, channel_axis: int | None, spacing: Sequence[float] | None) -> 
             "pass channel_axis=-1, or put the colours first, as with y.movedim(-1, -3)"
         )
     return _Axes(ndim, channel_axis, weights)
+
+
+def binned(x: Tensor, side: int) -> Tensor:
+    """The mean of each whole cell of `side` × `side` pixels."""
+    if side > min(x.shape[-2:]):
+        raise ValueError(f"cells of {side} pixels do not fit an image of {tuple(x.shape[-2:])}")
+    cells = torch.nn.functional.avg_pool2d(x.reshape(-1, *x.shape[-2:]), side)
+    return cells.view(*x.shape[:-2], *cells.shape[-2:])
+
+
+def dark_level(psf: Tensor) -> float:
+    """The mean of the darkest corner, which the light of one point does not reach."""
+    height, width = (max(1, size // 50) for size in psf.shape[-2:])
+    bands = (psf[..., :height, :], psf[..., -height:, :])
+    return min(float(x.mean()) for band in bands for x in (band[..., :width], band[..., -width:]))

@@ -13,7 +13,7 @@ from torchtv.instruments.rotation_axis import is_full_turn
 from torchtv.instruments.tomography import is_truncated
 from torchtv.operators.tomography.divergent import ConeBeam, FanBeam
 from torchtv.operators.tomography.radon import Radon
-from torchtv.operators.tomography.redundancy import redundancy_weights
+from torchtv.operators.tomography.scanner import redundancy_weights
 
 _SHIFTED = 0.15  # of the detector; an axis further from its middle makes a half acquisition
 _MARGIN = 0.25  # of the side, around an object that reaches past the detector, to hold the rest

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtv.common.memory import check_pixels
 from torchtv.operators.mri.fourier import Fourier
 from torchtv.operators.mri.nufft import NUFFT
-from torchtv.problem.inexact_step import solve_rows
+from torchtv.problem.data_step import solve_rows
 from torchtv.problem.model import Model
 from torchtv.problem.problem import Problem
 
@@ -110,7 +110,7 @@ def gridded_centre(samples: Tensor, points: Tensor, shape: tuple[int, int]) -> T
     A = NUFFT(cells[near] / cells.new_tensor(coarse), coarse)
     problem = Problem(samples[:, near], A, Model())
     damping = problem.layout.per_sample(_DAMPING, "damping")
-    image = solve_rows(problem, problem.f, damping, _STEPS, preconditioned=True).mapped
+    image = solve_rows(problem.A, problem.f, damping, _STEPS, preconditioned=True)[1]
     spectrum = Fourier(points.new_ones(coarse), True)(problem.layout.unpack(image))
     kspace = spectrum.new_zeros(len(samples), *shape)
     into, out_of = ([slice(n // 2 - half + 1, n // 2 + half) for n in s] for s in (shape, coarse))

@@ -6,6 +6,7 @@ Plain steps have θ = 1. A smaller θ allows a longer σ, and acts on λ as mome
 steps let it fall as 1/k (after Zhu and Chan, 2008), which converges (Bonettini and Ruggiero, 2012).
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 from torch import Tensor
@@ -30,6 +31,11 @@ def _example(draw: Draw, side: int) -> Callable[[], Sequence[Tensor]]:
 
 
 family = Family(__name__, _example)
+
+
+def limits(box: Bounds) -> tuple[float, float]:
+    lower, upper = box or (None, None)
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 
 def dual_steps(

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchtv.common.fft import forward_fft, inverse_fft
+from torchtv.common.tensors import or_one
 from torchtv.kernels.dispatch import Draw, Family
 from torchtv.kernels.grid import Grid, without_wrap
 from torchtv.kernels.prox import Bounds
@@ -22,6 +23,7 @@ from torchtv.kernels.splitting import next_target
 #: a photograph and a smooth cell. It changes no minimiser.
 STRETCH = 3.0
 RELAXATION = 1.9  # of `denoising_steps`; any value below 2 converges
+_FIELD_STEPS, _FIELD_RELAXATION = 300, 1.8  # of ADMM, which bring the value within about 0.1%
 
 
 class SecondOrder(NamedTuple):
@@ -71,6 +73,42 @@ class SecondOrder(NamedTuple):
         whole = self.grid._replace(neumann=False)
         lengths = torch.cat([c * whole.lengths(y) for y, c in self.norms(field)])
         return lengths if weight is None else lengths * weight
+
+    def solve(self, right: Tensor, shift: Tensor) -> Tensor:
+        """(LᵀL + shift on u)⁻¹ right. At each frequency, v is eliminated first."""
+        shape, d = tuple(right.shape[3:]), self.symbols(right[0])
+        h, size, right = STRETCH**2 / 2, self.grid.eigenvalues(right[0]), forward_fft(right, shape)
+        # |d|² − dᴴ eliminated(d), without its cancellation at low frequencies.
+        schur = size.square() + (d * d).sum(0).abs().square() / (1 + 2 * h * size)
+        schur = h * schur / (1 + h * size)
+        u = (right[0] + (d.conj() * self.eliminated(d, right[1:])).sum(0)) / (schur + shift)
+        return inverse_fft(torch.cat([u[None], self.eliminated(d, right[1:] + d * u)]), shape, True)
+
+    def best_field(self, Du: Tensor, weight: Tensor | None, smoothing: float = 0.0) -> Tensor:
+        """The v that minimises the penalties, by ADMM. `smoothing` makes the first norm Huber's."""
+        shape, d, count = tuple(Du.shape[3:]), self.symbols(Du[0]), len(Du)
+        dims, v = tuple(range(-len(shape) - 1, 0)), torch.zeros_like(Du)
+        slope = self.grid.lengths(Du.detach())[0].mean(dims, keepdim=True)
+        step = or_one(slope) / (1 if weight is None else or_one(weight.mean(dims, keepdim=True)))
+        target = self._residuals(Du, v)
+        for _ in range(_FIELD_STEPS):
+            responses = self._residuals(Du, v)
+            first, second = (2 * responses - target).split([count, len(self.pairs)])
+            lam = self.project(torch.cat([first / (step + smoothing), second / step]), weight)
+            target = target + _FIELD_RELAXATION * (responses - step * lam - target)
+            right = forward_fft(self.Lt(target)[1:] + Du, shape)
+            v = inverse_fft(self.eliminated(d, right), shape, real=True)
+        return v
+
+    def least_penalties(self, Du: Tensor, weight: Tensor | None) -> Tensor:
+        """Those of the best v, which gradients may treat as fixed."""
+        with torch.no_grad():
+            v = self.best_field(Du, weight)
+        return self.penalties(self._residuals(Du, v), weight)
+
+    def _residuals(self, Du: Tensor, v: Tensor) -> Tensor:
+        second = self.L(torch.cat([torch.zeros_like(v[:1]), v]))[len(v) :]
+        return torch.cat([Du - v, second])
 
     def eliminated(self, d: Tensor, right: Tensor) -> Tensor:
         """(I + STRETCH² EᵀE)⁻¹ right, on spectra, where `d` holds the symbols of D.
@@ -127,16 +165,9 @@ def w_step(
 
 @family.primitive
 def u_step(model: SecondOrder, target: Tensor, z: Tensor, shift: Tensor) -> Tensor:
-    """argmin ‖L(u, v) − target‖² + shift · ‖u − z‖². At each frequency, v is eliminated first."""
-    shape, right, d = tuple(z.shape[2:]), model.Lt(target), model.symbols(z)
-    right = forward_fft(torch.cat([right[:1].addcmul(shift, z), right[1:]]), shape)
-    h, size = STRETCH**2 / 2, model.grid.eigenvalues(z)
-    # |d|² − dᴴ eliminated(d), without its cancellation at low frequencies.
-    schur = (
-        h * (size.square() + (d * d).sum(0).abs().square() / (1 + 2 * h * size)) / (1 + h * size)
-    )
-    u = (right[0] + (d.conj() * model.eliminated(d, right[1:])).sum(0)) / (schur + shift)
-    return inverse_fft(torch.cat([u[None], model.eliminated(d, right[1:] + d * u)]), shape, True)
+    """argmin ‖L(u, v) − target‖² + shift · ‖u − z‖²."""
+    right = model.Lt(target)
+    return model.solve(torch.cat([right[:1].addcmul(shift, z), right[1:]]), shift)
 
 
 @family.primitive

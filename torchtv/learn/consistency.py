@@ -1,23 +1,16 @@
 """The data step, for use in networks of one's own."""
 
-import warnings
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchtv.common.checks import check_count, check_positive, report_if
-from torchtv.common.tensors import as_float, is_concrete
-from torchtv.driver.implicit_gradient import with_gradient
-from torchtv.driver.solution import ConvergenceWarning
+from torchtv.common.checks import check_count, check_positive
+from torchtv.common.tensors import as_float
 from torchtv.driver.solver import Number
-from torchtv.problem.conjugate_gradients import System, conjugate_gradients
-from torchtv.problem.inputs import solving
+from torchtv.problem.data_step import to_tolerance
+from torchtv.problem.inputs import one_call
 from torchtv.problem.model import Model
 from torchtv.problem.problem import Problem
-
-_DIGITS = 0.6  # the share of the dtype's digits that the default `tol` asks for
-_REFUSAL = "data_consistency has no second derivatives for an A without an exact data step"
 
 
 def data_consistency(
@@ -58,46 +51,12 @@ def data_consistency(
     if v.is_complex() and isinstance(f, Tensor):  # a real operator acts on both parts
         f = as_float(f, "f")
         f = f.to(f.dtype.to_complex())
-    with solving(f):
+    with one_call(f):
         problem = Problem(f, A, Model())
         layout = problem.layout
         v, epsilon = problem.layout.checked_image(v, "v"), layout.per_sample(damping, "damping")
         if problem.is_empty:
             return layout.unpack(v)
-        if problem.data.exact_step is not None:
-            return layout.unpack(problem.data.exact_step(v, epsilon))
-        check_positive(damping, "damping, for an operator without an exact data step,")
-        tol = torch.finfo(v.dtype).eps ** _DIGITS if tol is None else tol
-        return layout.unpack(_iterated(problem, v, epsilon, tol, max_iter))
-
-
-def _iterated(problem: Problem, v: Tensor, damping: Tensor, tol: float, max_iter: int) -> Tensor:
-    def warn() -> None:
-        warnings.warn(
-            f"data_consistency stopped at max_iter={max_iter} before it met tol={tol:.1g}; "
-            "raise damping, max_iter or tol",
-            ConvergenceWarning,
-            stacklevel=6,
-        )
-
-    def solve(right: Tensor) -> Tensor:
-        """(AᵀA + damping · I)⁻¹ right."""
-        system = System(problem.A.gram, None, damping)
-        found = conjugate_gradients(problem.layout, system, right, max_iter, tol, damping)
-        if tol:
-            report_if(found.unfinished, warn)
-        return found.x
-
-    def pull(u: Tensor) -> Tensor:
-        return problem.A.H(problem.f - problem.A(u))
-
-    if torch.compiler.is_compiling() and tol:  # a trace could not stop early
-        return torch.compiler.disable(_iterated)(problem, v, damping, tol, max_iter)
-    if not is_concrete(v):
-        return v + solve(pull(v))
-    with torch.no_grad():
-        u = v + solve(pull(v))
-    if not torch.is_grad_enabled():
-        return u
-    # u makes this residual vanish, so du = (AᵀA + damping · I)⁻¹ d residual.
-    return with_gradient(u, [pull(u) + damping * (v - u)], lambda g: [solve(g)], _REFUSAL)
+        if problem.data.exact_step is None:
+            check_positive(damping, "damping, for an operator without an exact data step,")
+        return layout.unpack(problem.data.fit(v, epsilon, to_tolerance, tol, max_iter).image)

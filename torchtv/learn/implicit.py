@@ -1,25 +1,33 @@
 """Differentiate a solver's fixed point instead of its iterations."""
 
 import warnings
+from collections.abc import Callable
 from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchtv.common.autograd import with_gradient
 from torchtv.common.checks import all_finite
 from torchtv.common.devices import may_wait
 from torchtv.common.internals import is_under_func
-from torchtv.driver.algorithm import Step, map_states
-from torchtv.driver.implicit_gradient import with_gradient
-from torchtv.driver.loop import divergence
-from torchtv.driver.policies import Settings, State
+from torchtv.driver.loop import (
+    Run,
+    Stages,
+    State,
+    divergence,
+    first_settings,
+    map_states,
+    scheduled,
+    stages_of,
+)
 from torchtv.driver.running import image_of, run
 from torchtv.driver.solution import ConvergenceWarning
 from torchtv.driver.solver import Number, Solver
 from torchtv.learn.anderson import fixed_point
 from torchtv.learn.unrolled import check_differentiable
-from torchtv.problem.inputs import solving
+from torchtv.problem.inputs import one_call
 from torchtv.problem.problem import Problem
 
 #: The step's derivative at an inexact fixed point is far less exact than `tol`, so v may be too.
@@ -73,7 +81,7 @@ class Implicit(nn.Module):
                 Implicit.forward, reason="use Unrolled for a whole graph"
             )
             return eager(self, f, A, mu=mu, weight=weight, data_weight=data_weight, x0=x0)
-        with solving(f):
+        with one_call(f):
             with torch.no_grad():
                 problem, values = solver.problem(f, A, mu, weight, data_weight, x0)
                 if problem.is_empty:
@@ -82,12 +90,14 @@ class Implicit(nn.Module):
             if not torch.is_grad_enabled():
                 return problem.layout.unpack(fixed.image)
             problem, values = solver.problem(f, A, mu, weight, data_weight, None)
-            problem, sizes = problem.replace(at_fixed_point=True), solver.step_sizes
-            settings = sizes.first(problem, values, solver.tol > 0)
-            settings = sizes.resumed(settings, last["beta"]) if "beta" in last else settings
-            coefficients = solver.coefficients(problem, settings)
-            outputs = _tensors(solver.step(problem, fixed, **coefficients))
-        adjoint = _Adjoint(solver, problem, coefficients, fixed)
+            problem.at_fixed_point, problem.steps = True, None if solver.tol else solver.max_iter
+            # The step is the one with which a warm start would go on.
+            settings = first_settings(solver, problem, values)
+            again = Run(scheduled(problem, settings, solver.max_iter - 1), resumed=last)
+            again.adapted = solver.adapt(problem, fixed, again)
+            stages = stages_of(solver, problem, again.arguments())
+            outputs = _tensors(stages.run(problem, fixed))
+        adjoint = _Adjoint(solver, problem, stages, fixed)
         return problem.layout.unpack(with_gradient(fixed.image, outputs, adjoint.solve, _REFUSAL))
 
 
@@ -98,7 +108,7 @@ def _tensors(state: State) -> list[Tensor]:
 class _Adjoint(NamedTuple):
     solver: Solver
     problem: Problem
-    settings: Settings
+    stages: Stages
     fixed: State
 
     def solve(self, gradient: Tensor) -> list[Tensor]:
@@ -124,7 +134,9 @@ class _Adjoint(NamedTuple):
             divergence(self.solver)()
         return parts
 
-    def _transposed(self, gradient: Tensor, with_numbers: bool) -> tuple[Step, list[Tensor]]:
+    def _transposed(
+        self, gradient: Tensor, with_numbers: bool
+    ) -> tuple[Callable[..., Any], list[Tensor]]:
         """The map v ↦ g + (∂T/∂s)ᵀv, and g."""
         number = self.problem.layout.scalar_shape
 
@@ -136,8 +148,9 @@ class _Adjoint(NamedTuple):
 
         with torch.enable_grad():
             state = map_states(leaf, self.fixed)
-            settings = {name: x.detach() for name, x in self.settings.items()}
-            outputs = _tensors(self.solver.step(self.problem, state, **settings))
+            parts, arguments = self.stages
+            fixed = {name: x.detach() for name, x in arguments.items()}
+            outputs = _tensors(Stages(parts, fixed).run(self.problem, state))
         inputs, live = _tensors(state), [output.requires_grad for output in outputs]
         wanted = [index for index, x in enumerate(inputs) if x.requires_grad]
         start = [gradient, *map(torch.zeros_like, inputs[1:])]

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from torchtv.automatic.noise import noise_level
-from torchtv.common.checks import check_count, report_unless_finite
+from torchtv.common.checks import check_count
 from torchtv.common.internals import unwrapped
 from torchtv.common.tensors import full_precision
 from torchtv.driver.solution import DivergenceError
 from torchtv.driver.solver import Number
-from torchtv.learn.steps import LEAST_NOISE, fit, tv_solution
+from torchtv.learn.layers import LEAST_NOISE, fit, results, run_layers, tv_solution
 from torchtv.problem.inputs import one_call
 from torchtv.problem.layout import Layout
 from torchtv.problem.model import NEUMANN_TV, Model
@@ -88,13 +88,14 @@ class PlugAndPlay(nn.Module):
                 sigma = noise_level(problem.replace(x0=None), noise)
                 z = tv_solution(problem, sigma) if problem.x0 is None else problem.x0
                 levels, dampings = self._schedule(problem, z, sigma)
-            previous = z
-            for level, damping, momentum in zip(levels, dampings, self.momentum.to(z.dtype)):
-                clean = self._denoise(layout, fit(problem, z, damping), level)
-                previous, z = clean, clean.lerp(previous, -momentum)
-            u = fit(problem, z, dampings[-1])
-            report_unless_finite(u, _refuse_overflow)
-        return layout.unpack(u)
+            momenta = self.momentum.to(z.dtype)
+
+            def layer(k: int, carried: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+                clean = self._denoise(layout, fit(problem, carried[0], dampings[k]), levels[k])
+                return clean.lerp(carried[1], -momenta[k]), clean
+
+            [z] = run_layers(layer, (z, z), self.layers)
+            return results(problem, [fit(problem, z, dampings[-1])], _refuse_overflow)[0]
 
     def _schedule(self, problem: Problem, start: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """σₖ and εₖ, with the layers first."""

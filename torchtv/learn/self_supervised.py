@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtv.automatic.choosing_mu import held_out
 from torchtv.common.tensors import divide
 from torchtv.operators.core.masks import Weighted
-from torchtv.problem.inputs import solving
+from torchtv.problem.inputs import one_call
 from torchtv.problem.model import Model
 from torchtv.problem.problem import Problem
 
@@ -41,7 +41,7 @@ def held_out_loss(
     """
     if not 0 < share < 1:
         raise ValueError(f"share must lie between 0 and 1, such as 0.1, got {share!r}")
-    with solving(f):
+    with one_call(f):
         problem = Problem(f, A, Model())
         layout, operator = problem.layout, problem.A.operator
         with torch.no_grad():

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchtv import operators
 from torchtv.common.tensors import generator
-from torchtv.operators.core.noise import add_noise
+from torchtv.operators.core.masks import add_noise
 from torchtv.operators.sensing.rows import row_count
 
 #: How often each kind of operator is drawn, and the share of its problems that are noisy.

@@ -9,7 +9,7 @@ from torchvision.transforms import v2
 
 from torchtv.common.checks import check_positive
 from torchtv.operators.base import Operator
-from torchtv.operators.core.noise import add_noise
+from torchtv.operators.core.masks import add_noise
 
 
 class Measure(v2.Transform):

@@ -2,25 +2,23 @@
 
 import math
 import warnings
-from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
 from torchtv.automatic.noise import noise_level, stated_noise
-from torchtv.common.checks import check_choice, check_count, report_unless_finite
+from torchtv.common.checks import check_choice, check_count
 from torchtv.common.released import former_names
 from torchtv.common.tensors import full_precision
 from torchtv.driver.loop import divergence
 from torchtv.driver.solver import Number
 from torchtv.kernels.grid import without_wrap
-from torchtv.learn.steps import LEAST_NOISE, fit, tv_solution
+from torchtv.learn.layers import LEAST_NOISE, fit, results, run_layers, tv_solution
 from torchtv.learn.tvnet_layers import AdaptiveLayer, Layer, Tuning
 from torchtv.problem.inputs import one_call
 from torchtv.problem.model import NEUMANN_TV, Model
-from torchtv.problem.problem import Problem
-from torchtv.problem.starts import first_estimate
+from torchtv.problem.problem import Problem, first_estimate
 from torchtv.weights import shipped_weights
 
 __getattr__ = former_names(__name__)
@@ -146,43 +144,41 @@ class TVNet(nn.Module):
             variance = (sigma / unit).square() + (LEAST_NOISE * problem.data.gain).square()
             setting = _Setting(problem, unit, nonzero, variance)
 
-        steps = self._adaptive_steps if self.adaptive else self._plain_steps
-        images = [
-            u
-            for index, u in enumerate(steps(setting, start))
-            if every_layer or index == self.layers - 1
-        ]
-        report_unless_finite(images[-1], divergence(self))
-        return [layout.unpack(u) for u in images]
+        # A layer hands on its image, the one before, its z, its update, and the shrinkage's memory.
+        if self.adaptive:
+            z = _smoothed(problem, start, start)
+            u, lasting = (
+                fit(problem, z, _START_PRECISION * variance),
+                _lasting_features(setting, start),
+            )
+        else:
+            (u, z), lasting = _smooth_start(problem, start, _START_PRECISION * variance), []
 
-    def _plain_steps(self, setting: _Setting, start: Tensor) -> Iterator[Tensor]:
-        problem, variance = setting.problem, setting.variance
-        u, z = _smooth_start(problem, start, _START_PRECISION * variance)
-        previous, memory = u, None
-        for stage in self.stages:
-            assert isinstance(stage, Layer)
-            update, memory = stage(setting.planes(u), setting.planes(u - z), memory)
-            z = u.lerp(previous, -stage.momentum.to(u.dtype)) - setting.image(update, u)
-            damping = variance * stage.log_precision.exp().to(u.dtype)
-            previous, u = u, fit(problem, z, damping, preconditioned=False)
-            yield u
-
-    def _adaptive_steps(self, setting: _Setting, start: Tensor) -> Iterator[Tensor]:
-        problem, variance = setting.problem, setting.variance
-        z = _smoothed(problem, start, start)
-        u = fit(problem, z, _START_PRECISION * variance)
-        lasting, previous, update, memory = _lasting_features(setting, start), u, start - z, None
-        for stage in self.stages:
-            assert isinstance(stage, AdaptiveLayer)
-            with full_precision(u):
-                tuning = stage.tuning(self._embedding(setting, lasting, u - z, update))
-            per_plane = Tuning(*(x.repeat_interleave(u.shape[1], 0) for x in tuning))
-            update, memory = stage(setting.planes(u), setting.planes(u - z), memory, per_plane)
+        def layer(k: int, carried: tuple[Any, ...]) -> tuple[Any, ...]:
+            (u, previous, z, update, memory), stage = carried, cast(Any, self.stages[k])
+            momentum, log_precision = stage.momentum.to(u.dtype), stage.log_precision.to(u.dtype)
+            inputs = [setting.planes(u), setting.planes(u - z), memory]
+            if self.adaptive:
+                with full_precision(u):
+                    tuning = stage.tuning(self._embedding(setting, lasting, u - z, update))
+                inputs.append(Tuning(*(x.repeat_interleave(u.shape[1], 0) for x in tuning)))
+                momentum, log_precision = (
+                    momentum + tuning.momentum,
+                    log_precision + tuning.log_precision,
+                )
+            update, memory = stage(*inputs)
             update = setting.image(update, u)
-            z = u.lerp(previous, -(stage.momentum.to(u.dtype) + tuning.momentum)) - update
-            damping = variance * (stage.log_precision.to(u.dtype) + tuning.log_precision).exp()
-            previous, u = u, fit(problem, z, damping)
-            yield u
+            z = u.lerp(previous, -momentum) - update
+            return (
+                fit(problem, z, variance * log_precision.exp(), self.adaptive),
+                u,
+                z,
+                update,
+                memory,
+            )
+
+        images = run_layers(layer, (u, u, z, start - z, None), self.layers, every_layer)
+        return results(problem, images, divergence(self))
 
     def _embedding(
         self, setting: _Setting, lasting: list[Tensor], correction: Tensor, update: Tensor

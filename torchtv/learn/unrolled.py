@@ -1,29 +1,39 @@
 """A fixed number of a solver's steps, as a network."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from torchtv.automatic.noise import noise_level
 from torchtv.automatic.weighing import least_squares_tv
-from torchtv.common.checks import check_choice, check_count, report_unless_finite
-from torchtv.common.internals import is_under_func
+from torchtv.common.checks import check_choice, check_count, listing_options
 from torchtv.common.tensors import pad_dims
-from torchtv.driver.algorithm import first_state, map_states
-from torchtv.driver.loop import divergence
-from torchtv.driver.policies import Settings, State
-from torchtv.driver.running import returned
+from torchtv.driver.loop import (
+    Run,
+    Settings,
+    Stages,
+    divergence,
+    first_settings,
+    first_state,
+    map_states,
+    scheduled,
+    stages_of,
+)
 from torchtv.driver.solver import Number, Solver
-from torchtv.learn import base_values, situation
-from torchtv.learn.own_shrinkage import with_shrinkage
-from torchtv.learn.steps import fit
-from torchtv.problem.inputs import solving
-from torchtv.problem.problem import Problem
-from torchtv.problem.starts import smooth_estimate
+from torchtv.learn import base_values
+from torchtv.learn.layers import (
+    FEATURES,
+    OwnShrinkage,
+    features_of,
+    fit,
+    in_units,
+    results,
+    run_layers,
+)
+from torchtv.problem.inputs import one_call
+from torchtv.problem.problem import Problem, smooth_estimate
 from torchtv.regularizers.filters import Filters, cosine_filters
 from torchtv.solvers.admm import ADMM
 from torchtv.solvers.ftvcs import FTVCS
@@ -112,9 +122,9 @@ class Unrolled(nn.Module):
             self.extrapolation = nn.Parameter(torch.zeros(1 if shared else layers))
         if automatic:
             #: How the logarithms follow the features; the last damping's starts with a constant.
-            sizes = len(self.trained), 1 if shared else layers, situation.FEATURES
+            sizes = len(self.trained), 1 if shared else layers, FEATURES
             self.sensitivity = nn.Parameter(torch.zeros(sizes))
-            self.last_damping = nn.Parameter(torch.zeros(1 + situation.FEATURES))
+            self.last_damping = nn.Parameter(torch.zeros(1 + FEATURES))
         if isinstance(shrinkage, Sequence | nn.ModuleList):
             shrinkage = nn.ModuleList(shrinkage)
             if len(shrinkage) != layers:
@@ -168,25 +178,16 @@ class Unrolled(nn.Module):
 
         An automatic network takes `noise` in place of `mu`, or finds it as `reconstruct` does.
         """
-        return self._images(f, A, mu, noise, weight, data_weight, x0, every_layer=False)[-1]
+        return self._images(f, A, False, mu, noise, weight, data_weight, x0)[-1]
 
-    def iterates(
-        self,
-        f: Tensor,
-        A: Any,
-        *,
-        mu: Number | None = None,
-        noise: Number | None = None,
-        weight: Tensor | None = None,
-        data_weight: Tensor | None = None,
-        x0: Tensor | None = None,
-    ) -> Tensor:
+    @listing_options(forward)
+    def iterates(self, f: Tensor, A: Any, **options: Any) -> Tensor:
         """Every layer's image, `(layers, ..., H, W)`, for deep supervision."""
-        return torch.stack(self._images(f, A, mu, noise, weight, data_weight, x0, every_layer=True))
+        return torch.stack(self._images(f, A, True, **options))
 
     def schedule(self, f: Tensor, A: Any, *, noise: Number | None = None) -> dict[str, Tensor]:
         """The parameters that the layers use on this problem, each `(layers, *batch)`."""
-        problem, mu = self.solver.problem(f, A, None, None, None, None)
+        problem, mu = self.solver.problem(f, A, None)
         settings = self._settings(problem, mu, self._features(problem, None, noise))
         return {name: x.reshape(self.layers, *problem.layout.batch) for name, x in settings.items()}
 
@@ -200,18 +201,18 @@ class Unrolled(nn.Module):
                 "an automatic network sets mu itself and ends with a least-squares step; pass "
                 "noise in place of mu, and no data_weight or other fidelity"
             )
-        return situation.features(problem, noise_level(least_squares_tv(problem), noise))
+        return features_of(problem, noise_level(least_squares_tv(problem), noise))
 
     def _settings(self, problem: Problem, mu: Tensor, features: Tensor | None) -> Settings:
         """Those of all layers at once, with the layers first."""
-        sizes = self.solver.step_sizes
-        rows = [sizes.first(problem, mu, to_tolerance=False)]
-        for k in range(self.layers):
-            rows.append(sizes.scheduled(rows[-1], k, self.layers))
-        settings = {name: torch.stack([row[name] for row in rows[1:]]) for name in rows[0]}
+        problem.steps = self.layers
+        settings = {}
+        for name, x in first_settings(self.solver, problem, mu).items():
+            rows = [scheduled(problem, {name: x}, k)[name] for k in range(self.layers)]
+            settings[name] = torch.stack(rows)
         if features is not None:
             own = {k: x for k, x in settings.items() if getattr(self.solver, k, None) is not None}
-            settings |= situation.in_units(problem, own)  # the others come from the data already
+            settings |= in_units(problem, own)  # the others come from the data already
         if not self.trained:
             return settings
         # One stack gives every gain a gradient, even one that this problem leaves unused.
@@ -231,18 +232,23 @@ class Unrolled(nn.Module):
         return settings
 
     def _images(
-        self, f: Tensor, A: Any, mu: Any, noise: Any, *inputs: Any, every_layer: bool
+        self,
+        f: Tensor,
+        A: Any,
+        every_layer: bool,
+        mu: Any = None,
+        noise: Any = None,
+        *given: Any,
+        **named: Any,
     ) -> list[Tensor]:
-        with solving(f):
-            problem, values = self.solver.problem(f, A, mu, *inputs)
+        with one_call(f):
+            problem, values = self.solver.problem(f, A, mu, *given, **named)
             if problem.is_empty:
                 return [problem.layout.unpack(problem.data.back_projection)] * self.layers
             problem.warn_if_blind_to_mean()
             features = self._features(problem, mu, noise)
             problem = problem if features is None else problem.replace(x0=smooth_estimate(problem))
-            stacks = self.solver.coefficients(problem, self._settings(problem, values, features))
-            rows = zip(*[x.unbind() for x in stacks.values()])
-            images = self._layers(problem, [dict(zip(stacks, row)) for row in rows], every_layer)
+            images = self._layers(problem, self._settings(problem, values, features), every_layer)
             if features is not None:
                 weights = pad_dims(self.last_damping.to(values.dtype), values.ndim)
                 gain = (
@@ -253,41 +259,44 @@ class Unrolled(nn.Module):
                 images[-1] = fit(
                     problem, images[-1], _LAST_DAMPING * gain * problem.A.gain.square()
                 )
-            report_unless_finite(images[-1], divergence(self))
-        return [returned(problem, image) for image in images]
+            return results(problem, images, divergence(self))
 
-    def _layers(
-        self, problem: Problem, settings: list[Settings], every_layer: bool
-    ) -> list[Tensor]:
-        state, modules = first_state(self.solver, problem), self.shrinkage
-        listed = modules if isinstance(modules, nn.ModuleList) else [modules] * self.layers
-        problems = [problem if x is None else with_shrinkage(problem, x) for x in listed]
+    def _layers(self, problem: Problem, stacks: Settings, every_layer: bool) -> list[Tensor]:
+        solver, modules, own = self.solver, self.shrinkage, OwnShrinkage(problem.prior)
+        state = first_state(solver, problem)
+        if modules is not None:
+            problem = problem.replace(prior=problem.prior.with_shrinkage(own))
+        parts, derived = stages_of(solver, problem, stacks)  # for all layers at once
+        settings, arguments = _rows(stacks), _rows(derived)
         shares = None
         if self.momentum:
             shares = self.extrapolation.to(state.image.dtype).expand(self.layers).unbind()
 
-        def advance(state: State, ahead: State, first: int, last: int) -> tuple[State, State, Any]:
-            kept = []
-            for k in range(first, last):
-                before, state = state, self.solver.step(problems[k], ahead, **settings[k])
-                ahead = state if shares is None else _extrapolated(state, before, shares[k])
-                if every_layer or k == self.layers - 1:
-                    kept.append(ahead.image)
-            return state, ahead, kept
+        def layer(k: int, carried: tuple[Any, ...]) -> tuple[Any, ...]:
+            _, ahead, adapted, last, last_adapted = carried
+            if modules is not None:
+                own.module = modules[k] if isinstance(modules, nn.ModuleList) else modules
+            run = Run(settings[k], None, adapted, k)
+            run.adapted = adapted = solver.adapt(problem, ahead, run)
+            stages = Stages(parts, arguments[k])
+            stages = stages_of(solver, problem, run.arguments()) if adapted else stages
+            state = stages.run(problem, ahead)
+            if shares is None:
+                return state.image, state, adapted, None, None
 
-        recomputes = self.checkpoint and torch.is_grad_enabled()
-        if recomputes and is_under_func(state.image):
-            raise RuntimeError("checkpoints do not work under torch.func; pass checkpoint=False")
-        images: list[Tensor] = []
-        ahead, stride = state, math.isqrt(self.layers // 2) + 1
-        for first in range(0, self.layers, stride):
-            span = (first, min(first + stride, self.layers))
-            if recomputes:
-                state, ahead, kept = checkpoint(advance, state, ahead, *span, use_reentrant=False)
-            else:
-                state, ahead, kept = advance(state, ahead, *span)
-            images += kept
-        return images
+            def further(x: Tensor, before: Any) -> Tensor:  # images, not multipliers or numbers
+                return x.lerp(before, -shares[k]) if x.shape == state.image.shape else x
+
+            # What `adapt` remembers starts at zero, unless it is the image.
+            remembered = {
+                name: further(x, last_adapted.get(name, x if x is last.image else 0 * x))
+                for name, x in adapted.items()
+            }
+            ahead = map_states(further, state, last)
+            return ahead.image, ahead, remembered, state, adapted
+
+        carried: tuple[Any, ...] = state.image, state, {}, state, {}
+        return run_layers(layer, carried, self.layers, every_layer, self.checkpoint)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         """The gains mean nothing without the values that they multiply."""
@@ -309,7 +318,5 @@ class Unrolled(nn.Module):
         return f"layers={self.layers}, shared={self.shared}, stable={self.stable}"
 
 
-def _extrapolated(state: State, before: State, share: Tensor) -> State:
-    """The state's images, and not its multipliers or its numbers."""
-    shape = state.image.shape
-    return map_states(lambda x, y: x.lerp(y, -share) if x.shape == shape else x, state, before)
+def _rows(stacks: Settings) -> list[Settings]:
+    return [dict(zip(stacks, row)) for row in zip(*[x.unbind() for x in stacks.values()])]

@@ -1,20 +1,23 @@
-"""The operators that `@`, `*`, `+` and `.H` make."""
+"""The operators that `@`, `*`, `+` and `.H` make, and the base of all that wrap another."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchtv.common.checks import check_finite
 from torchtv.common.tensors import is_concrete, match_precision, register
-from torchtv.operators.base import DataStep, Operator
-from torchtv.operators.core.linear_map import is_host_number
+from torchtv.operators.base import DataStep, Operator, is_host_number
 from torchtv.operators.core.preconditioner import Preconditioner
+
+_TRAITS = ("batch_shape", "opaque", "mixes_channels", "incoherent", "direct", "leaves_holes")
 
 
 class Product(Operator):
     """`outer @ inner`: apply `inner`, then `outer`."""
+
+    self_contained = True
 
     def __init__(self, outer: Operator, inner: Operator) -> None:
         super().__init__((1,), outer.measurement_shape)
@@ -45,28 +48,42 @@ class Product(Operator):
         return self.inner.coverage(like)
 
 
-class Scaled(Operator):
+class Wrapper(Operator):
+    """It takes all of `inner`'s traits, apart from the `changes`, and passes its hints on."""
+
+    def __init__(self, inner: Operator, **changes: Any) -> None:
+        super().__init__((1,), inner.measurement_shape)
+        self.inner = inner
+        for name, x in ({k: getattr(inner, k) for k in ("shape", *_TRAITS)} | changes).items():
+            setattr(self, name, x)
+
+    def coverage(self, like: Tensor) -> Tensor | None:
+        return self.inner.coverage(like)
+
+    def spare_readouts(self, like: Tensor) -> Tensor | None:
+        return self.inner.spare_readouts(like)
+
+    @property
+    def _sample_shape(self) -> tuple[int, ...]:
+        channels = self.inner._sample_shape[: self.mixes_channels]
+        return (*channels, *self.shape)
+
+
+class Scaled(Wrapper):
     """`factor * inner`, which keeps every short cut of `inner`."""
 
+    self_contained = True
+
     def __init__(self, inner: Operator, factor: float | Tensor) -> None:
-        super().__init__((1,), inner.measurement_shape)
-        self.shape = inner.shape
+        super().__init__(inner)
         if not isinstance(factor, Tensor):
             dtype = torch.complex128 if isinstance(factor, complex) else torch.float64
             factor = torch.tensor(factor, dtype=dtype, device="cpu")
         check_finite(factor, "factor")
         if factor.ndim or (is_concrete(factor) and factor == 0):
             raise ValueError(f"an operator is scaled by one non-zero number, got {factor}")
-        self.inner = inner
         self.factor: Tensor
         register(self, "factor", factor)
-        self.batch_shape, self.opaque = inner.batch_shape, inner.opaque
-        self.incoherent, self.direct = inner.incoherent, inner.direct
-        self.mixes_channels = inner.mixes_channels
-
-    @property
-    def _sample_shape(self) -> tuple[int, ...]:
-        return self.inner._sample_shape
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """A plain number stays on the host, where any device can use it and float64 exists."""
@@ -99,12 +116,6 @@ class Scaled(Operator):
             None if spectrum is None else spectrum * match_precision(self.factor, like).abs() ** 2
         )
 
-    def coverage(self, like: Tensor) -> Tensor | None:
-        return self.inner.coverage(like)
-
-    def spare_readouts(self, like: Tensor) -> Tensor | None:
-        return self.inner.spare_readouts(like)
-
     def preconditioner(self, like: Tensor) -> Preconditioner:
         return self.inner.preconditioner(like).times(match_precision(self.factor, like).abs())
 
@@ -113,9 +124,16 @@ class Scaled(Operator):
         step = self.inner.data_step(f / factor)
         return None if step is None else lambda v, damping: step(v, damping / factor.abs() ** 2)
 
+    def gradient_step(self, f: Tensor) -> DataStep | None:
+        factor = match_precision(self.factor, f)
+        step = self.inner.gradient_step(f / factor)
+        return None if step is None else lambda u, tau: step(u, tau * factor.abs() ** 2)
+
 
 class Sum(Operator):
     """`first + second`, which take the same images to the same measurements."""
+
+    self_contained = True
 
     def __init__(self, first: Operator, second: Operator) -> None:
         shapes = {A.measurement_shape for A in (first, second)} - {None}
@@ -147,6 +165,8 @@ class Sum(Operator):
 
 class Adjoint(Operator):
     """`inner.H`. Its `shape` is that of the measurements, or empty if `inner` does not know it."""
+
+    self_contained = True
 
     def __init__(self, inner: Operator) -> None:
         super().__init__((1,), inner._sample_shape)

@@ -1,17 +1,28 @@
 """The data term as a function of the image: a fidelity behind an operator."""
 
+import math
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from torchtv.common.fft import forward_fft, full_spectrum, half_spectrum, inverse_fft
 from torchtv.common.shortcuts import lazy
 from torchtv.common.tensors import divide, or_one
 from torchtv.fidelities import Fidelity
 from torchtv.operators.base import DataStep
+from torchtv.operators.core.probing import row_size
+from torchtv.problem.data_step import Fit
 from torchtv.problem.packed_operator import PackedOperator
+from torchtv.regularizers.prior import Prior
 
 
 class DataTerm:
-    """F(u) = Σ weight · ψ(Au − f), without its factor μ."""
+    """`problem.data`: F(u) = Σ weight · ψ(Au − f), without its factor μ."""
+
+    #: An image and its gradient, which the next step need not compute again.
+    known: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, A: PackedOperator, fidelity: Fidelity) -> None:
         self.A, self.fidelity, self.f = A, fidelity, fidelity.f
@@ -19,11 +30,14 @@ class DataTerm:
         self.is_plain = fidelity.has_data_step and fidelity.weight is None
 
     def value(self, u: Tensor) -> Tensor:
+        """F for each sample."""
         fidelity = self.fidelity
         return fidelity.weighted(fidelity.penalties(self.A(u) - self.f)).sum(-1, keepdim=True)
 
     def gradient(self, u: Tensor) -> Tensor:
         """Aᵀ(weight · (Au − f)), for a quadratic fidelity."""
+        if self.known is not None and self.known[0] is u:
+            return self.known[1]
         if self.is_plain and self.A.has_fast_gram:
             return self.A.gram(u) - self.back_projection
         # Subtracting first keeps rounding out of A's null space, where it would pile up.
@@ -31,9 +45,15 @@ class DataTerm:
 
     def descend(self, u: Tensor, tau: Tensor) -> Tensor:
         """u − τ · gradient."""
-        if (step := self.gradient_step) is not None:
+        if self.known is None and (step := self.gradient_step) is not None:
             return step(u, tau)
         return u.addcmul(tau, self.gradient(u), value=-1)
+
+    def fit(self, v: Tensor, damping: Tensor, method: Callable[..., Fit], *arguments: Any) -> Fit:
+        """argmin F(z) + (damping/2)‖z − v‖²: exactly if that is cheap, or else by `method`."""
+        if (step := self.exact_step) is not None:
+            return Fit(step(v, damping))
+        return method(self, v, damping, *arguments)
 
     def damping(self, penalty: Tensor, mu: Tensor) -> Tensor:
         """The ε for which the data step minimises μF(z) + (penalty/2)‖z − v‖²."""
@@ -44,9 +64,15 @@ class DataTerm:
         """(v, ε) ↦ argmin F(z) + (ε/2)‖z − v‖², if that is cheap."""
         A, fidelity = self.A, self.fidelity
         if self.is_plain:
-            return A.data_step(self.f)
+            return A.step(A.operator.data_step, self.f)
         # Released networks depend on the iterates that splitting off a robust term gives.
-        if fidelity.robust or (size := A.operator.row_size(A.layout.example)) is None:
+        operator, like = A.operator, A.layout.example
+        size = (
+            None
+            if fidelity.robust
+            else operator.cached("rows", like, lambda: row_size(operator, like))
+        )
+        if size is None:
             return None
         c = A.per_sample(size)
 
@@ -58,7 +84,7 @@ class DataTerm:
 
     @lazy
     def gradient_step(self) -> DataStep | None:
-        return self.A.gradient_step(self.f) if self.is_plain else None
+        return self.A.step(self.A.operator.gradient_step, self.f) if self.is_plain else None
 
     @lazy
     def back_projection(self) -> Tensor:
@@ -96,3 +122,45 @@ class DataTerm:
         """The mean eigenvalue of F's Hessian."""
         stiffness, variance = self.gain.square() * self.typical_weight, self.fidelity.variance()
         return stiffness if variance is None else stiffness / variance
+
+
+class NormalEquations:
+    """(LᵀL + shift · I + weight · AᵀA)⁻¹ (right + weight · Aᵀf), by one FFT pair."""
+
+    def __init__(self, data: DataTerm, prior: Prior, spectrum: Tensor) -> None:
+        self.layout = layout = data.A.layout
+        laplacian = prior.eigenvalues
+        if layout.complex:
+            laplacian = full_spectrum(laplacian, layout.shape)
+        else:
+            spectrum = half_spectrum(spectrum)
+        # Where neither L nor A sees a frequency, the right side is zero and any divisor will do.
+        invertible = laplacian + ((spectrum == 0) & (laplacian <= _rounding(laplacian)))
+        # Masked here, because a large weight would spread its rounding over unseen frequencies.
+        measured = forward_fft(layout.unpack(data.back_projection), layout.shape)
+        self.data = _interleaved(measured * (spectrum > 0))
+        self.size = math.prod(layout.shape)  # dividing by it here saves the inverse FFT a pass
+        # Each entry twice, for the real and the imaginary part: a last axis of 2 is slow.
+        self.spectrum, self.laplacian, self.invertible = (
+            (self.size * x).repeat_interleave(2, -1) for x in (spectrum, laplacian, invertible)
+        )
+
+    def __call__(self, right: Tensor, shift: Tensor | None, weight: Tensor) -> Tensor:
+        layout = self.layout
+        weight = layout.for_operator(weight)
+        rest = self.invertible
+        if shift is not None:
+            rest = self.laplacian.add(layout.for_operator(shift), alpha=self.size)
+        spectrum = _interleaved(forward_fft(layout.unpack(right), layout.shape))
+        spectrum = spectrum.addcmul(weight, self.data) / rest.addcmul(weight, self.spectrum)
+        spectrum = torch.view_as_complex(spectrum.unflatten(-1, (-1, 2)))
+        return layout.pack(inverse_fft(spectrum, layout.shape, not layout.complex, scaled=True))
+
+
+def _interleaved(spectrum: Tensor) -> Tensor:
+    return torch.view_as_real(spectrum).flatten(-2)
+
+
+def _rounding(eigenvalues: Tensor) -> Tensor:
+    """What is left of the zero frequency, if the filters sum to zero only within rounding."""
+    return (10 * torch.finfo(eigenvalues.dtype).eps) ** 2 * eigenvalues.amax()

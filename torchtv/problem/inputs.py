@@ -16,13 +16,14 @@ from torchtv.common.checks import (
     check_finite,
     check_positive,
     check_same_device,
-    one_wait,
+    checked_once,
 )
 from torchtv.common.devices import is_plain, may_wait
+from torchtv.common.shortcuts import is_self_contained
 from torchtv.common.tensors import as_float, complex_dtype, full_precision, is_concrete, real_dtype
 from torchtv.operators.base import Operator
-from torchtv.operators.core.cache import checked_once
 from torchtv.operators.core.masks import Weighted
+from torchtv.operators.core.probing import adjoint_products
 from torchtv.operators.wrappers.combined import Stack
 from torchtv.operators.wrappers.foreign import StackedPhysics, as_operator
 
@@ -31,25 +32,18 @@ from torchtv.operators.wrappers.foreign import StackedPhysics, as_operator
 _ADJOINT_MISMATCH = 0.2
 
 
-@contextlib.contextmanager
-def _one_call() -> Iterator[None]:
-    with one_wait(), checked_once():
-        yield
+def one_call(precise: Any = None) -> AbstractContextManager[Any]:
+    """Within it operators do not change, and checks on a device wait until its end.
 
-
-def one_call() -> AbstractContextManager[Any]:
-    """Within it operators do not change, and checks on a device wait until its end."""
-    return contextlib.nullcontext() if torch.compiler.is_compiling() else _one_call()
-
-
-def solving(f: Any) -> AbstractContextManager[Any]:
-    """`one_call`, in full precision."""
-    return full_precision(f) if torch.compiler.is_compiling() else _solving(f)
+    Autocast is off on the device of `precise`, if that is given.
+    """
+    precision = contextlib.nullcontext() if precise is None else full_precision(precise)
+    return precision if torch.compiler.is_compiling() else _one_call(precision)
 
 
 @contextlib.contextmanager
-def _solving(like: Any) -> Iterator[None]:
-    with one_wait(), checked_once(), full_precision(like):
+def _one_call(precision: AbstractContextManager[Any]) -> Iterator[None]:
+    with checked_once(), precision:
         yield
 
 
@@ -113,11 +107,11 @@ def _unmasked(f: Any) -> tuple[Tensor, Tensor | None]:
 
 
 def _test_adjoint(operator: Operator, image: Tensor) -> None:
-    """Once, for adjoints that others wrote."""
+    """Once, unless all of its parts vouch for theirs."""
     if operator._cache.adjoint_tested:
         return
-    if not operator.is_built_in:
-        left, right = operator.adjoint_products(image)
+    if not is_self_contained(operator):
+        left, right = adjoint_products(operator, operator.adjoint, operator._probe(image))
         if not abs(left - right) <= _ADJOINT_MISMATCH * max(abs(left), abs(right)):
             warnings.warn(
                 f"A's adjoint does not match its forward map: <Ax, y> = {left:.4g} but "

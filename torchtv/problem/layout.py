@@ -9,11 +9,10 @@ channels, real and imaginary parts). Measurements are (N, 1, ..., 1, m) and per-
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchtv.common.checks import broadcasts_to, check_finite, check_same_device
-from torchtv.common.tensors import as_float, as_tensor, inner, real_dtype
+from torchtv.common.tensors import as_float, as_tensor, dot, length_of, real_dtype
 from torchtv.kernels.pointwise import join_complex, split_complex
 
 
@@ -66,14 +65,11 @@ class Layout:
 
     def dot(self, x: Tensor, y: Tensor) -> Tensor:
         """The inner product per sample of two images, fields or measurements."""
-        product = inner(x, y, self.ndim)
-        return product.sum(0) if x.ndim > self.ndim + 1 else product
+        return dot(x, y, self.ndim)
 
     def length(self, x: Tensor) -> Tensor:
         """The 2-norm per sample of an image, a field or measurements."""
-        x = torch.view_as_real(x).flatten(-2) if x.is_complex() else x
-        lengths = torch.linalg.vector_norm(x, dim=self.dims, keepdim=True)
-        return torch.linalg.vector_norm(lengths, dim=0) if x.ndim > self.ndim + 1 else lengths
+        return length_of(x, self.ndim)
 
     def per_sample(self, value: Any, name: str) -> Tensor:
         """One number per sample; a tensor's dimensions line up with the batch's from the left."""

@@ -41,12 +41,8 @@ def _checked_bounds(bounds: Any) -> Bounds | None:
     problem = (
         f"bounds must be (lower, upper) with lower < upper and None for no bound, got {bounds}"
     )
-    if any(
-        [
-            getattr(x, "requires_grad", False)
-            for x in (bounds if isinstance(bounds, tuple | list) else [bounds])
-        ]
-    ):
+    ends = bounds if isinstance(bounds, tuple | list) else [bounds]
+    if any([getattr(x, "requires_grad", False) for x in ends]):
         raise TypeError("bounds are fixed and get no gradient; pass numbers, or clamp the result")
     try:
         lower, upper = (None if bound is None else float(bound) for bound in bounds)

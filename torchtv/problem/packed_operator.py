@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchtv.common.shortcuts import lazy
+from torchtv.common.shortcuts import is_self_contained, lazy
 from torchtv.common.tensors import match_precision, or_one
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.core.preconditioner import Preconditioner
@@ -34,16 +34,12 @@ class PackedOperator:
     def has_fast_gram(self) -> bool:
         return not self.operator.opaque and type(self.operator).gram is not Operator.gram
 
-    def data_step(self, f: Tensor) -> DataStep | None:
-        return self._step(self.operator.data_step, f)
-
-    def gradient_step(self, f: Tensor) -> DataStep | None:
-        return self._step(self.operator.gradient_step, f)
-
-    def _step(self, build: Callable[[Tensor], DataStep | None], f: Tensor) -> DataStep | None:
-        """One of the operator's steps, for packed images and numbers."""
+    def step(self, build: Callable[[Tensor], DataStep | None], f: Tensor) -> DataStep | None:
+        """The operator's `data_step` or `gradient_step`, for packed images and numbers."""
         layout, operator = self.layout, self.operator
-        takes_any_batch = operator.shared and operator.is_built_in and not operator.mixes_channels
+        takes_any_batch = (
+            operator.shared and is_self_contained(operator) and not operator.mixes_channels
+        )
         if takes_any_batch and not layout.complex:  # which saves three reshapes a step
             shape = layout.measurement_shape[len(layout.lead) :]
             return build(f.reshape(layout.samples, layout.planes, *shape))
@@ -92,10 +88,6 @@ class PackedOperator:
     @lazy
     def preconditioner(self) -> Preconditioner:
         return self.operator.preconditioner(self.layout.example)
-
-    @lazy
-    def spectrum(self) -> Tensor | None:
-        return self.operator.spectrum(self.layout.example)
 
     @lazy
     def coverage(self) -> Tensor | None:

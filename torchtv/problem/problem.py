@@ -8,17 +8,17 @@ from torch import Tensor
 
 from torchtv.common.checks import check_positive, report_if
 from torchtv.common.shortcuts import lazy
-from torchtv.common.tensors import as_tensor, is_concrete, match_precision
+from torchtv.common.tensors import as_tensor, divide, is_concrete, match_precision
 from torchtv.fidelities import FIDELITIES, Exact, Fidelity
+from torchtv.kernels import splitting
 from torchtv.operators.base import Operator
-from torchtv.problem.data_term import DataTerm
+from torchtv.problem.data_term import DataTerm, NormalEquations
 from torchtv.problem.inputs import checked_inputs
 from torchtv.problem.layout import Layout
-from torchtv.problem.model import Model
-from torchtv.problem.normal_equations import NormalEquations
+from torchtv.problem.model import Bounds, Model, check_mu, is_exact
 from torchtv.problem.packed_operator import PackedOperator
-from torchtv.problem.units import Units, look_at
-from torchtv.regularizers.prior import Prior
+from torchtv.problem.units import Units, look_at, resolution
+from torchtv.regularizers.prior import Prior, prior_of
 
 #: A's response to a flat image, over that to noise, below which rounding would decide the mean.
 _BLIND = 1e-4
@@ -36,6 +36,9 @@ class Problem:
 
     #: Whether iterative inner solves are differentiated as exact ones, as at a fixed point.
     at_fixed_point = False
+    #: The number of steps in a run of fixed length; None if it stops by a tolerance.
+    steps: int | None = None
+    is_compiled = False
 
     def __init__(
         self,
@@ -71,12 +74,15 @@ class Problem:
         self.A, self.f = PackedOperator(operator, layout), layout.pack_measurements(f)
         weight = None if weight is None else layout.pack_measurements(weight)
         self.data = DataTerm(self.A, kind(self.f, weight))
+        self.notes: dict[str, Any] = {}
         self.is_empty = image.numel() == 0
         self._units: Units | None = None
         self._descent: Tensor | None = None
 
     def _on_grid(self) -> Prior:
-        return self.model.regularizer.on_grid(self.layout.zeros(), self.weight, self.layout.complex)
+        return prior_of(
+            self.model.regularizer, self.layout.zeros(), self.weight, self.layout.complex
+        )
 
     def replace(self, **attributes: Any) -> "Problem":
         """A copy with other attributes, in the same units."""
@@ -108,6 +114,7 @@ class Problem:
             self.A.operator, type(fidelity), given(self.f), image, given(fidelity.weight)
         )
         chunk.prior, chunk._descent = chunk._on_grid(), cut(self._descent)
+        chunk.steps, chunk.is_compiled = self.steps, self.is_compiled
         chunk._units = self._units and Units(*map(cut, self._units))
         return chunk
 
@@ -115,6 +122,14 @@ class Problem:
         """The model's value per sample. Constraints add nothing to it."""
         value = self.prior.value(u, unknowns)
         return value if self.data.fidelity.hard else value + mu * self.data.value(u)
+
+    def per_sample(self, value: Any) -> Tensor:
+        """A number, or a tensor with one for each sample, in the shape of a setting."""
+        return self.layout.per_sample(value, "a setting")
+
+    @property
+    def bounds(self) -> Bounds | None:
+        return self.model.bounds
 
     @property
     def start(self) -> Tensor:
@@ -139,12 +154,17 @@ class Problem:
         return self.prior.strength(self.units.contrast)
 
     @lazy
+    def resolution(self) -> Tensor | float:
+        return resolution(self.data)
+
+    @lazy
     def normal_equations(self) -> NormalEquations | None:
         """If the FFT diagonalises AᵀA as well as LᵀL, the data term can join the prior's solve."""
         data = self.data
-        if not (data.is_plain and data.fidelity.quadratic) or self.model.regularizer.has_unknowns:
+        if not (data.is_plain and data.fidelity.quadratic) or self.prior.has_unknowns:
             return None
-        return None if self.A.spectrum is None else NormalEquations(data, self.prior)
+        spectrum = self.A.operator.spectrum(self.layout.example)
+        return None if spectrum is None else NormalEquations(data, self.prior, spectrum)
 
     def warn_if_blind_to_mean(self) -> None:
         def warn() -> None:
@@ -158,3 +178,29 @@ class Problem:
             flat, weight = self.A.flat_response, self.data.relative_weight
             seen = self.layout.length(flat if weight is None else flat * weight.sqrt())
             report_if(seen <= _BLIND * self.layout.pixels**0.5 * self.data.gain, warn)
+
+
+def problem_and_mu(f: Any, A: Any, model: Model, mu: Any, **inputs: Any) -> tuple[Problem, Tensor]:
+    """μ comes per sample, and is 1 under the constraint that `math.inf` asks for."""
+    check_mu(mu)
+    problem = Problem(f, A, model, exact=is_exact(mu), **inputs)
+    return problem, problem.layout.per_sample(1.0 if is_exact(mu) else mu, "mu")
+
+
+def first_estimate(problem: Problem) -> Tensor:
+    """The best constant image, improved by one step of steepest descent; or the caller's start."""
+    return problem.units.flat + problem.first_descent() if problem.x0 is None else problem.x0
+
+
+def smooth_estimate(problem: Problem) -> Tensor:
+    """That step through a low-pass filter, which removes most of its aliasing noise."""
+    if problem.x0 is not None:
+        return problem.x0
+    flat, _, curvature, ratio, _ = problem.units
+    descent, grid, layout = problem.first_descent(), problem.prior.grid, problem.layout
+    # Wiener's filter for a spectrum that falls as 1/ω², under white aliasing of (1 − ratio)/ratio.
+    smooth = splitting.solve(grid, descent, ratio / (1 - ratio) * (grid.gain**2 / 2))
+    smooth = divide(smooth, layout.length(smooth))
+    seen, weight = problem.A(smooth), problem.data.relative_weight
+    energy = layout.dot(seen if weight is None else seen * weight, seen)
+    return flat.addcmul(divide(curvature * layout.dot(smooth, descent), energy), smooth)

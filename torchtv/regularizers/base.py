@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torchtv.common.checks import broadcasts_to, check_choice, check_positive
+from torchtv.common.shortcuts import stands_in_for
 from torchtv.common.tensors import as_float, full_precision, register
-from torchtv.regularizers.bank import BankPrior, StackedPrior
-from torchtv.regularizers.prior import Prior
+from torchtv.regularizers.fused import Stacked
+from torchtv.regularizers.prior import Prior, prior_of
 
 
 class Regularizer(nn.Module):
@@ -29,11 +30,17 @@ class Regularizer(nn.Module):
     channels: str | None = "apart"
     #: Whether it is a minimum over further unknowns, which only some solvers can carry.
     has_unknowns = False
-    #: Multiplies the μ that `reconstruct` chooses, which makes it pull on noise as hard as TV does.
+    #: Multiplies the μ that `reconstruct` chooses, which is meant for the strength of TV.
     mu_factor = 1.0
+    #: True if it may run in inference mode, on any part of a batch. It is not inherited.
+    self_contained = False
 
     def __init__(self) -> None:
         super().__init__()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.self_contained = vars(cls).get("self_contained", False)
 
     def analyze(self, u: Tensor) -> Tensor:
         """L, from real images `(N, *shape)` to `(N, K, *shape)`."""
@@ -53,6 +60,14 @@ class Regularizer(nn.Module):
     def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
         """argmin over w of threshold · φ(w) + ½‖w − v‖², where `threshold` broadcasts against v."""
         raise self._lacks("prox(v, threshold), the proximal map of its penalty")
+
+    def counted(self, v: Tensor) -> Tensor:
+        """v with zeros for the entries that φ leaves out, such as differences across the edge."""
+        return v
+
+    def fused(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior | None:
+        """A faster twin of `problem.prior` for images like `like`, if there is one."""
+        return None
 
     def forward(
         self, x: Tensor, *, weight: Tensor | None = None, ndim: int | None = None
@@ -86,16 +101,12 @@ class Regularizer(nn.Module):
         if not u.numel():
             return u.new_zeros(batch)
         with full_precision(u):
-            return self.on_grid(u.detach(), weight, x.is_complex()).value(u).reshape(batch)
+            return prior_of(self, u.detach(), weight, x.is_complex()).value(u).reshape(batch)
 
     @property
     def ndim(self) -> int | None:
         """The number of image axes, if it fits only one."""
         return None
-
-    def on_grid(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
-        """For images like `like`, (N, planes, *shape), whose planes are in pairs if `complex`."""
-        return BankPrior(self, like, weight, complex)
 
     def __add__(self, other: Any) -> "Regularizer":
         if not isinstance(other, Regularizer):
@@ -119,6 +130,8 @@ class Regularizer(nn.Module):
 
 class WeightedSum(Regularizer):
     """Σ factorₖ · termₖ. A factor that is an `nn.Parameter` is trained."""
+
+    self_contained = True
 
     def __init__(self, pairs: Sequence[tuple[float | Tensor, Regularizer]]) -> None:
         super().__init__()
@@ -147,15 +160,41 @@ class WeightedSum(Regularizer):
     def ndim(self) -> int | None:
         return max([term.ndim or 0 for _, term in self.pairs]) or None
 
-    def on_grid(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
+    def analyze(self, u: Tensor) -> Tensor:
+        """The terms' responses, one after the other."""
+        prior = self._stacked(u)
+        return prior.responses(prior.L(prior.planes(u)))
+
+    def penalty(self, v: Tensor) -> Tensor:
+        prior = self._stacked(v[:, 0])
+        return prior.penalties(prior.field_of(v)).sum((0, 2))
+
+    def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
+        prior = self._stacked(v[:, 0])
+        threshold = threshold * v.real.new_ones([1] * v.ndim)
+        w = prior.shrink(prior.field_of(v), threshold.flatten(1, -len(prior.shape) - 1))
+        return prior.joined(prior.responses(w))
+
+    @stands_in_for(analyze, penalty, prox)
+    def fused(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
+        priors = self._priors(like, weight, complex)
+        return priors[0] if len(priors) == 1 else Stacked(self, priors)
+
+    def _stacked(self, u: Tensor) -> Prior:
+        if self.has_unknowns:
+            raise NotImplementedError("a scaled TGV has no methods of its own; use `.terms[0]`")
+        like = u if self.channels == "coupled" else u[:, None]
+        like = torch.cat([like.real] * (1 + u.is_complex()), 1)
+        return Stacked(self, self._priors(like, None, u.is_complex()))
+
+    def _priors(self, like: Tensor, weight: Tensor | None, complex: bool) -> list[Prior]:
         def scaled(factor: float | Tensor) -> Tensor | None:
             if not isinstance(factor, Tensor) and factor == 1:
                 return weight
             ones = like.new_ones(like.shape[0], *[1] * (like.ndim - 1))
             return factor * (ones if weight is None else weight)
 
-        priors = [term.on_grid(like, scaled(c), complex) for c, term in self.pairs]
-        return priors[0] if len(priors) == 1 else StackedPrior(priors)
+        return [prior_of(term, like, scaled(c), complex) for c, term in self.pairs]
 
     def _weighted_terms(self) -> list[tuple[float | Tensor, Regularizer]]:
         return self.pairs

@@ -1,6 +1,5 @@
 """The ℓ1 norm of a bank of filters, which may be learned."""
 
-import math
 from typing import Any, Literal
 
 import torch
@@ -13,19 +12,17 @@ from torchtv.common.checks import (
     check_positive,
     check_same_device,
 )
-from torchtv.common.shortcuts import lazy
+from torchtv.common.shortcuts import stands_in_for
 from torchtv.common.tensors import as_float, divide, match_precision, register
 from torchtv.kernels.filtering import convolve, correlate
-from torchtv.kernels.grid import ENTRIES
-from torchtv.kernels.splitting import w_step
-from torchtv.regularizers.bank import BankPrior
 from torchtv.regularizers.base import Regularizer
+from torchtv.regularizers.fused import FusedSparse
 from torchtv.regularizers.prior import Prior
 from torchtv.weights import shipped_weights
 
 Boundary = Literal["periodic", "neumann"]
 
-#: Learned filters want less smoothing than TV for the same pull on noise; fitted on BSD400.
+#: Learned filters want less smoothing than TV for the same strength; fitted on BSD400.
 _PHOTOGRAPHS_MU = 1.2
 
 
@@ -43,20 +40,21 @@ class SparseResponses(Regularizer):
         """For each filter or for all, and each axis: the pixels that it reads behind and ahead."""
         raise NotImplementedError
 
-    def on_grid(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
-        return SparsePrior(self, like, weight, complex)
-
     def penalty(self, v: Tensor) -> Tensor:
-        return self._counted(v.abs(), v)
+        return self._times_counts(v.abs(), v)
 
     def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
-        threshold = self._counted(threshold, v)
+        threshold = self._times_counts(threshold, v)
         if not v.is_complex():
             return v - v.clamp(-threshold, threshold)
         size = v.abs()
         return v * divide((size - threshold).relu(), size) + v * (size + threshold == 0)
 
-    def _counted(self, x: Tensor, v: Tensor) -> Tensor:
+    @stands_in_for(penalty, prox, Regularizer.counted)
+    def fused(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
+        return FusedSparse(self, like, weight, complex)
+
+    def _times_counts(self, x: Tensor, v: Tensor) -> Tensor:
         return x if self.boundary == "periodic" else x * self.counts(v)
 
     def counts(self, v: Tensor) -> Tensor:
@@ -72,47 +70,6 @@ class SparseResponses(Regularizer):
                 count = count[..., None] * line
             counts.append(count)
         return torch.stack(counts)
-
-
-class SparsePrior(BankPrior):
-    """Its w-step is TV's without the differences, so that the same kernels serve it."""
-
-    def w_step(
-        self,
-        u: Tensor,
-        target: Tensor | None,
-        old_beta: Tensor | None,
-        beta: Tensor,
-        relaxation: float = 1.0,
-    ) -> Tensor:
-        if "shrink" in vars(self) or self.complex or (radius := self.radius) is NotImplemented:
-            return super().w_step(u, target, old_beta, beta, relaxation)
-
-        def rows(x: Tensor) -> Tensor:
-            return x.movedim(0, 2).reshape(u.shape[0], -1, math.prod(self.shape))
-
-        target = None if target is None else rows(target)[None]
-        old: Any = None if old_beta is None else old_beta.reshape(-1, 1, 1)
-        new = w_step(
-            ENTRIES, rows(self.L(u)), target, old, beta.reshape(-1, 1, 1), radius, relaxation
-        )
-        return new.view(*u.shape[:2], -1, *self.shape).movedim(2, 0)
-
-    def prepare(self) -> None:
-        super().prepare()
-        _ = self.radius
-
-    @lazy
-    def radius(self) -> Any:
-        """The weight of each pixel, if all filters share it."""
-        weight = self.weight
-        if self.source.boundary != "periodic":
-            if len(counts := self.source.counts(self.like)) > 1:
-                return NotImplemented
-            weight = counts if weight is None else weight * counts
-        return (
-            None if weight is None else weight.expand_as(self.like[:, :1]).flatten(2).contiguous()
-        )
 
 
 class Filters(SparseResponses):
@@ -132,6 +89,7 @@ class Filters(SparseResponses):
     """
 
     kernels: Tensor
+    self_contained = True
     boundaries = (*SparseResponses.boundaries, "clamped")
 
     def __init__(
@@ -180,6 +138,7 @@ class Filters(SparseResponses):
         check_same_device(u, "f", self.kernels, "the regulariser")
         return convolve(u, match_precision(self.kernels, u))
 
+    @stands_in_for(analyze)
     def synthesize(self, v: Tensor) -> Tensor:
         return correlate(v, match_precision(self.kernels, v))
 

@@ -3,16 +3,15 @@
 import dataclasses
 from typing import Any, Literal
 
+import torch
 from torch import Tensor, nn
 
-from torchtv.common.autograd import apply_linear
 from torchtv.common.checks import check_choice, check_fixed, check_positive
-from torchtv.common.shortcuts import lazy
-from torchtv.common.tensors import or_one
-from torchtv.kernels import norms, prox, splitting
+from torchtv.common.shortcuts import shortcut, stands_in_for
 from torchtv.kernels.grid import Grid
 from torchtv.regularizers.base import Regularizer
-from torchtv.regularizers.prior import Denoising, Prior, per_pixel, per_sample_sum
+from torchtv.regularizers.fused import FusedDifferences, FusedHuber, FusedTV
+from torchtv.regularizers.prior import Prior
 
 
 @dataclasses.dataclass(kw_only=True, unsafe_hash=True)
@@ -44,6 +43,7 @@ class TV(Regularizer):
     channels: Literal["apart", "coupled"] | None = None
     axis_weights: tuple[float, ...] | None = None
     huber: float = 0.0
+    self_contained = True
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
@@ -73,127 +73,75 @@ class TV(Regularizer):
     def ndim(self) -> int | None:
         return len(self.axis_weights) if self.axis_weights else None
 
-    def on_grid(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
-        shape = tuple(like.shape[2:])
-        factors = self.axis_weights or (1.0,) * len(shape)
-        if len(factors) != len(shape):
-            raise ValueError(
-                f"axis_weights must have {len(shape)} entries for images of shape {shape}, "
-                f"got {factors}"
-            )
-        coupled = complex or self.channels != "apart"
-        grid = Grid(factors, self.isotropic, self.boundary == "neumann", coupled)
-        if self.huber:
-            return HuberPrior(like, weight, grid, self.huber)
-        return TVPrior(like, weight, grid)
+    def analyze(self, u: Tensor) -> Tensor:
+        """The periodic forward differences, with the image's axes along dimension 1."""
+        axes = range(2 if self.channels == "coupled" else 1, u.ndim)
+        return self.scaled(torch.stack([u.roll(-1, axis) - u for axis in axes], 1))
+
+    @stands_in_for(analyze)
+    def synthesize(self, v: Tensor) -> Tensor:
+        parts = enumerate(self.scaled(v).unbind(1), start=-v.shape[1])
+        return torch.stack([x.roll(1, axis) - x for axis, x in parts]).sum(0)
+
+    def penalty(self, v: Tensor) -> Tensor:
+        length = self.lengths(v)
+        if not self.huber:
+            return length
+        rounded = length.clamp_max(self.huber)
+        return rounded.square() / (2 * self.huber) + (length - rounded)
+
+    def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
+        longest = self.lengths(v).clamp_min(threshold + self.huber)
+        return v - self.counted(v) * (threshold / torch.where(longest > 0, longest, 1))
+
+    def counted(self, v: Tensor) -> Tensor:
+        if self.boundary == "periodic":
+            return v
+        v, ndim = v.clone(), v.ndim - (3 if self.channels == "coupled" else 2)
+        for axis in range(ndim):
+            v[:, axis].select(axis - ndim, -1).zero_()
+        return v
+
+    def lengths(self, v: Tensor) -> Tensor:
+        """The norm of each pixel's differences, which broadcasts against v."""
+        v = self.counted(v)
+        squares = (v * v.conj()).real
+        for dim, shared in ((1, self.isotropic), (2, self.channels == "coupled")):
+            squares = squares.sum(dim, keepdim=True) if shared else squares
+        return torch.where(squares > 0, squares, 1).sqrt() * (squares > 0)  # with finite gradients
+
+    def scaled(self, v: Tensor) -> Tensor:
+        """The differences times their `axis_weights`."""
+        if self.axis_weights is None:
+            return v
+        return torch.stack([c * x for c, x in zip(self.axis_weights, v.unbind(1), strict=True)], 1)
+
+    @stands_in_for(analyze, synthesize, scaled)
+    def fused(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
+        grid = grid_of(self, like, complex)
+        # The kernels' norm takes all planes or one, so it cannot pair those of several channels.
+        paired = complex and self.channels == "apart" and like.shape[1] > 2
+        whole = None if paired else shortcut(self, "_fused_kind")
+        return (whole() if whole else FusedDifferences)(self, like, weight, complex, grid)
+
+    @stands_in_for(penalty, prox, counted, lengths)
+    def _fused_kind(self) -> type[Prior]:
+        return FusedHuber if self.huber else FusedTV
 
 
-class DifferencePrior(Prior):
-    """A prior whose bank is the differences D, with their kernels."""
-
-    def __init__(self, like: Tensor, weight: Tensor | None, grid: Grid) -> None:
-        super().__init__(like, per_pixel(weight, like), grid)
-        self.squared_norm, self.gain = grid.squared_norm, grid.gain
-
-    def L(self, u: Tensor) -> Tensor:
-        return apply_linear(self._D, self._Dt, u)
-
-    def Lt(self, field: Tensor) -> Tensor:
-        return apply_linear(self._Dt, self._D, field)
-
-    def solve(self, right: Tensor, shift: Any) -> Tensor:
-        if not isinstance(shift, Tensor) or shift.numel() not in (1, right.shape[0]):
-            return super().solve(right, shift)
-        return splitting.solve(self.grid, right, shift)
-
-    def u_step(self, target: Tensor, v: Tensor, shift: Tensor) -> Tensor:
-        return splitting.u_step(self.grid, target, v, shift)
-
-    def zero_field(self, u: Tensor) -> Tensor:
-        return u.new_zeros(len(self.shape), *u.shape)
-
-    def prepare(self) -> None:
-        pass
-
-    def strength(self, contrast: Tensor) -> Tensor | float:
-        return self.mean_weight * self.gain
-
-    def weakest_strength(self, contrast: Tensor) -> Tensor | float:
-        return self.mean_weight * min([factor for factor in self.grid.factors if factor])
-
-    @lazy
-    def eigenvalues(self) -> Tensor:
-        return self.grid.eigenvalues(self.like)
-
-    def _D(self, u: Tensor) -> Tensor:
-        return splitting.differences(self.grid, u)
-
-    def _Dt(self, field: Tensor) -> Tensor:
-        return splitting.adjoint_differences(self.grid, field)
-
-    def _weighted(self, values: Tensor) -> Tensor:
-        return values if self.weight is None else values * self.weight
+def grid_of(regularizer: Any, like: Tensor, complex: bool) -> Grid:
+    """The options of TV or TGV, as the kernels take them."""
+    shape = tuple(like.shape[2:])
+    factors = regularizer.axis_weights or (1.0,) * len(shape)
+    if len(factors) != len(shape):
+        raise ValueError(
+            f"axis_weights must have {len(shape)} entries for images of shape {shape}, "
+            f"got {factors}"
+        )
+    coupled = complex or regularizer.channels != "apart"
+    return Grid(factors, regularizer.isotropic, regularizer.boundary == "neumann", coupled)
 
 
-class TVPrior(DifferencePrior):
-    fused = denoises = True
-
-    def shrink(self, field: Tensor, threshold: Any) -> Tensor:
-        return self.grid.shrink(field, threshold, self.weight)
-
-    def penalties(self, field: Tensor) -> Tensor:
-        return self._weighted(self.grid.lengths(field))
-
-    def value(self, u: Tensor, unknowns: Tensor | None = None) -> Tensor:
-        """In units of the largest difference, so that no square leaves the dtype's range."""
-        field = self.L(u)
-        unit = field.detach().abs().amax((0, *range(2, field.ndim)), keepdim=True)
-        unit = or_one(unit)
-        return per_sample_sum(self.penalties(field / unit)) * unit[0]
-
-    def project(self, field: Tensor, sigma: Any) -> Tensor:
-        return self.grid.project(field, self.weight)
-
-    def w_step(
-        self,
-        u: Tensor,
-        target: Tensor | None,
-        old_beta: Tensor | None,
-        beta: Tensor,
-        relaxation: float = 1.0,
-    ) -> Tensor:
-        if not self.fused:
-            return super().w_step(u, target, old_beta, beta, relaxation)
-        return splitting.w_step(self.grid, u, target, old_beta, beta, self.weight, relaxation)
-
-    def prox(
-        self, v: Tensor, lam: Tensor, tau: Tensor, steps: int, bounds: prox.Bounds
-    ) -> tuple[Tensor, Tensor]:
-        return prox.prox(self.grid, v, lam, tau, steps, self.weight, bounds)
-
-    def denoising_steps(
-        self, task: Denoising, x: Tensor, lam: Tensor, done: Tensor, steps: int
-    ) -> tuple[Tensor, Tensor]:
-        tau = task.mu.reciprocal()
-        return prox.prox(self.grid, task.f, lam, tau, steps, self.weight, task.bounds, x, done)
-
-    def averages(
-        self, x: Tensor, lam: Tensor, step: Tensor, unit: Tensor, coverage: Tensor | None
-    ) -> norms.Averages:
-        return norms.averages(self.grid, x, lam, step, unit, self.weight, coverage)
-
-
-class HuberPrior(DifferencePrior):
-    def __init__(self, like: Tensor, weight: Tensor | None, grid: Grid, epsilon: float) -> None:
-        super().__init__(like, weight, grid)
-        self.epsilon = epsilon
-
-    def shrink(self, field: Tensor, threshold: Any) -> Tensor:
-        counted, threshold = self.grid.counted(field), self._weighted(threshold)
-        length = self.grid.lengths(field).clamp_min(threshold + self.epsilon)
-        return field.addcmul(counted, threshold / length, value=-1)
-
-    def penalties(self, field: Tensor) -> Tensor:
-        length = self.grid.lengths(field)
-        rounded = length.clamp_max(self.epsilon)
-        return self._weighted(rounded.square() / (2 * self.epsilon) + (length - rounded))
+def tv_like(prior: Prior, weight: Tensor | None, like: Tensor | None = None) -> Prior:
+    """TV on the grid by which `prior` measures slopes."""
+    return FusedTV(None, prior.like if like is None else like, weight, prior.complex, prior.grid)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtv.common.checks import check_count
+from torchtv.common.shortcuts import stands_in_for
 from torchtv.regularizers.filters import Boundary, SparseResponses
 
 
@@ -23,6 +24,8 @@ class Wavelets(SparseResponses):
     torch.Size([32, 32])
     """
 
+    self_contained = True
+
     def __init__(self, *, levels: int = 2, boundary: Boundary = "periodic") -> None:
         super().__init__(boundary)
         check_count(levels, "levels")
@@ -39,6 +42,7 @@ class Wavelets(SparseResponses):
             details.append(bands[:, 1:])
         return torch.cat(details, 1)
 
+    @stands_in_for(analyze)
     def synthesize(self, v: Tensor) -> Tensor:
         """The adjoint of `analyze`."""
         ndim, coarse = v.ndim - 2, torch.zeros_like(v[:, :1])

@@ -1,29 +1,27 @@
 """ADMM with an exact data step: the solver for every model."""
 
-from __future__ import annotations  # PyTorch 2.9 cannot compile `X | None` on a nested function
-
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
+from torchtv.common.checks import listing_options
 from torchtv.common.released import former_names
-from torchtv.common.signatures import listing_options
-from torchtv.driver.optimality import Optimality, Residuals
-from torchtv.driver.policies import Settings, StepSizes, StoppingRule
-from torchtv.driver.solver import Number, Solver
+from torchtv.common.shortcuts import stands_in_for
+from torchtv.driver.loop import Run, Settings, Stages
+from torchtv.driver.solver import ModelOptions, Number, Solver, every
+from torchtv.driver.stopping import optimality
+from torchtv.fidelities.squares import Squares
 from torchtv.kernels.pointwise import relax
-from torchtv.problem.inexact_step import approximate_data_step
-from torchtv.problem.model import Bounds, FidelityName
-from torchtv.problem.problem import Problem
-from torchtv.problem.starts import first_estimate
-from torchtv.regularizers.base import Regularizer
-from torchtv.solvers.balancing import BalancedPenalty
-from torchtv.solvers.primal_dual import PrimalDualState, reflection
+from torchtv.problem.data_step import STEPS, Fit, in_rows
+from torchtv.problem.data_term import DataTerm
+from torchtv.problem.problem import Problem, first_estimate
+from torchtv.solvers.balancing import balanced_beta, first_beta
+from torchtv.solvers.primal_dual import reflection
 
 __getattr__ = former_names(__name__)
 
-_REVIEW_EVERY = 5  # a review costs about an iteration
+_RHO = 1.5  # fitted on BSD400 crops; trained networks start from it
 #: Over-relaxation (Eckstein, 1994). It amplifies an inexact data step's error, so that gets less.
 _RELAXATION = {"exact": 1.8, "inexact": 1.5}
 
@@ -75,10 +73,10 @@ class ADMM(Solver):
     """
 
     beta: Number | None
-    handles_constraints = handles_unknowns = True
-    trainable = ("mu", "beta", "rho")
+    handles_constraints = handles_unknowns = self_contained = True
+    reviews = every(5)  # a review costs about an iteration
 
-    @listing_options
+    @listing_options(Solver.__init__)
     def __init__(
         self,
         mu: Number = 500.0,
@@ -86,149 +84,168 @@ class ADMM(Solver):
         beta: Number | None = None,
         tol: float = 1e-4,
         max_iter: int = 5000,
-        tv: Regularizer | None = None,
-        regularizer: Regularizer | None = None,
-        bounds: Bounds | None = None,
-        fidelity: FidelityName = "l2",
+        **model: Unpack[ModelOptions],
     ) -> None:
-        super().__init__(
-            mu,
-            tol=tol,
-            max_iter=max_iter,
-            tv=tv,
-            regularizer=regularizer,
-            bounds=bounds,
-            fidelity=fidelity,
-        )
+        super().__init__(mu, tol=tol, max_iter=max_iter, **model)
         self._keep("beta", beta)
-
-    def stopping(self, problem: Problem) -> StoppingRule:
-        return Optimality(problem, _residuals, _REVIEW_EVERY, _REVIEW_EVERY, looks_back=True)
-
-    @property
-    def step_sizes(self) -> StepSizes:
-        return BalancedPenalty(self.beta, _REVIEW_EVERY)
 
     def config(self) -> dict[str, Any]:
         return super().config() | {"beta": self.beta}
 
-    def coefficients(self, problem: Problem, settings: Settings) -> Settings:
+    def settings(self, problem: Problem) -> Settings:
         """`rho` is the penalty of z = u and of y = u, relative to β."""
-        mu, beta, rho = settings["mu"], settings["beta"], settings["rho"]
-        damping = problem.data.damping(penalty := rho * beta, mu)
-        return {"mu": mu, "beta": beta, "rho": rho, "penalty": penalty, "damping": damping}
+        scale = 1.0 if problem.steps else problem.prior.gain  # as released networks had it
+        beta = first_beta(problem, scale) if self.beta is None else self.beta
+        return {"beta": beta, "rho": problem.per_sample(_RHO) * scale**2}
 
     def init(self, problem: Problem) -> Iterates:
-        u, data, zero = first_estimate(problem), problem.data, problem.layout.per_sample(0.0, "")
+        u, data, zero = first_estimate(problem), problem.data, problem.per_sample(0.0)
         has_z = problem.normal_equations is None
         has_r = has_z and data.exact_step is None and not data.is_plain
-        has_q = has_z and (problem.A.data_step(problem.f) if has_r else data.exact_step) is None
+        has_q = (
+            has_z
+            and (
+                problem.A.step(problem.A.operator.data_step, problem.f)
+                if has_r
+                else data.exact_step
+            )
+            is None
+        )
         r, xi, q = (torch.zeros_like(problem.f) if x else None for x in (has_r, has_r, has_q))
         return Iterates(
             *(u, problem.prior.unknowns(u), problem.prior.zero_field(u), zero),
-            *(u if has_z else None, u if problem.model.bounds else None, zero),
+            *(u if has_z else None, u if problem.bounds else None, zero),
             *(r, xi, q, torch.zeros_like(u) if has_q else None),
         )
 
     def step(
-        self,
-        problem: Problem,
-        state: Iterates,
-        mu: Tensor,
-        beta: Tensor,
-        rho: Tensor,
-        penalty: Tensor,
-        damping: Tensor,
+        self, problem: Problem, state: Iterates, mu: Tensor, beta: Tensor, rho: Tensor
     ) -> Iterates:
-        prior, relaxation = problem.prior, _RELAXATION["exact" if state.q is None else "inexact"]
-        u, image, z_target, y_target = prior.image(state.x), None, None, None
-        # Each split variable is updated, over-relaxed and offset by its multiplier into a target.
-        target = prior.w_step(state.x, state.target, state.beta, beta, relaxation)
-        if state.z_target is not None:
-            v = reflection(u, state.z_target, state.penalty, penalty)  # u + η/penalty
-            image, state = _fit_data(problem, state, v, mu, penalty, damping, relaxation)
-            z_target = relax(u, v, image, relaxation)[0]
-        if state.y_target is not None and problem.model.bounds is not None:
-            v = reflection(u, state.y_target, state.penalty, penalty)
-            image = v.clamp(*problem.model.bounds)
-            y_target = relax(u, v, image, relaxation)[0]
-        # u comes as close to all targets as it can, and the multipliers take up what is left.
-        if z_target is None:
-            assert problem.normal_equations is not None
-            right = prior.Lt(target) if y_target is None else prior.Lt(target) + rho * y_target
-            x = problem.normal_equations(right, None if y_target is None else rho, mu / beta)
-        elif y_target is None:
-            x = prior.u_step(target, z_target, rho)
+        R, penalty = problem.prior, rho * beta
+        Dx = R.L(state.x)
+        lam = state.beta * (Dx - state.target)
+        w = R.shrink(Dx + lam / beta, 1 / beta)
+        target = Dx.lerp(w, _relaxation(state)) - lam / beta
+        copies = _copies(problem, state, mu, penalty, problem.data.damping(penalty, mu))
+        v, shift = copies.goal(rho)
+        right = R.Lt(target) if v is None else R.Lt(target) + shift * R.unknowns(v)
+        if problem.normal_equations is None:
+            x = R.solve(right, shift)
         else:
-            x = prior.u_step(target, (z_target + y_target) / 2, 2 * rho)
-        image = x if image is None else image
-        # Not `_replace`, whose result PyTorch 2.9 cannot return from a compiled function.
-        return Iterates(image, x, target, beta, z_target, y_target, penalty, *state[7:])
+            x = problem.normal_equations(right, shift, mu / beta)
+        return copies.state(x, target, beta, penalty)
 
-    def objective(self, problem: Problem, state: Iterates, mu: Tensor) -> Tensor:
-        return problem.objective(state.image, mu, state.x)
+    def change(self, problem: Problem, state: Iterates, run: Run) -> Tensor:
+        """The step of u counts, lengthened by how far the other splittings are from being met."""
+        R, length, old, new = problem.prior, problem.layout.length, run.previous, state
+        u, old_u, ratio = R.image(new.x), R.image(old.x), old.penalty / new.penalty
+        gain = problem.units.curvature.sqrt()
+        apart = [
+            length((u - after).addcmul(ratio, before - old_u))
+            for before, after in ((old.z_target, new.z_target), (old.y_target, new.y_target))
+            if after is not None
+        ]
+        apart += [] if new.r is None else [length(new.r - old.r) / gain]
+        apart += [
+            length(after - before) * gain / new.penalty
+            for before, after in ((old.xi, new.xi), (old.q, new.q))
+            if after is not None
+        ]
+        step = (u - old_u).abs()
+        for distance in apart:
+            step = step.add(distance, alpha=problem.layout.pixels**-0.5)
+        return optimality(problem, run, new.x, new.beta * (R.L(new.x) - new.target), step)
 
-    def can_follow(self, problem: Problem, state: Any) -> bool:
-        """For these problems, `solve` has returned ADMM's state, and now returns its own."""
-        ran_admm = problem.model.bounds or problem.normal_equations or not problem.data.exact_step
-        return isinstance(state, PrimalDualState) and bool(ran_admm)
+    def adapt(self, problem: Problem, state: Iterates, run: Run) -> Settings:
+        if self.beta is not None:
+            return run.adapted
+        if run.iteration == 0 and run.resumed is not None:
+            return {"beta": state.beta}
+        beta = None if run.change is None else balanced_beta(problem, state, run, self.reviews.step)
+        return run.adapted if beta is None else {"beta": beta}
 
-    def refreshed(self, problem: Problem, state: Iterates) -> Iterates:
+    def resume(self, problem: Problem, state: Iterates) -> Iterates:
         return state if state.q is None else state._replace(Atq=problem.A.H(state.q))
 
+    @stands_in_for(step)
+    def fused_step(self, problem: Problem, mu: Tensor, beta: Tensor, rho: Tensor) -> Stages:
+        damping = problem.data.damping(penalty := rho * beta, mu)
+        numbers = {"mu": mu, "beta": beta, "rho": rho, "penalty": penalty, "damping": damping}
+        return Stages((_fused_step,), numbers)
 
-def _fit_data(
-    problem: Problem,
-    state: Iterates,
-    v: Tensor,
-    mu: Tensor,
-    penalty: Tensor,
-    damping: Tensor,
-    relaxation: float,
-) -> tuple[Tensor, Iterates]:
-    """The z-step. For a data term that has none, z fits f + r, and r takes its prox."""
-    r, xi, f = state.r, state.xi, problem.f
-    if r is None or xi is None:
-        return _least_squares(problem, state, v, f, penalty, damping)
-    curvature = problem.units.curvature
-    kappa = penalty / curvature  # the penalty of Az − f = r
-    z, state = _least_squares(problem, state, v, f + r + xi / kappa, penalty, curvature)
-    target = r + relaxation * (problem.A(z) - f - r) - xi / kappa
-    r = problem.data.fidelity.prox(target, mu / kappa)
-    return z, state._replace(r=r, xi=kappa * (r - target))
+
+def _fused_step(
+    problem: Problem, state: Iterates, mu: Any, beta: Any, rho: Any, penalty: Any, damping: Any
+) -> Iterates:
+    R = problem.prior
+    target = R.w_step(state.x, state.target, state.beta, beta, _relaxation(state))
+    copies = _copies(problem, state, mu, penalty, damping)
+    v, shift = copies.goal(rho)
+    if problem.normal_equations is None:
+        x = R.u_step(target, v, shift)
+    else:
+        right = R.Lt(target) if v is None else R.Lt(target) + shift * v
+        x = problem.normal_equations(right, shift, mu / beta)
+    return copies.state(x, target, beta, penalty)
+
+
+def _relaxation(state: Iterates) -> float:
+    return _RELAXATION["exact" if state.q is None else "inexact"]
+
+
+class _Copies(NamedTuple):
+    """The updated splittings z = u and y = u, with the fields of `Iterates`."""
+
+    fit: Any = None
+    z_target: Any = None
+    r: Any = None
+    xi: Any = None
+    y: Any = None
+    y_target: Any = None
+
+    def goal(self, rho: Tensor) -> tuple[Any, Any]:
+        """The mean of their targets, and how much the u-step weighs it."""
+        if self.z_target is not None and self.y_target is not None:
+            return (self.z_target + self.y_target) / 2, 2 * rho
+        target = self.y_target if self.z_target is None else self.z_target
+        return target, None if target is None else rho
+
+    def state(self, x: Tensor, target: Tensor, beta: Tensor, penalty: Tensor) -> Iterates:
+        z, q, Atq, _ = Fit(x) if self.fit is None else self.fit
+        first = z if self.y is None else self.y, x, target, beta
+        return Iterates(*first, self.z_target, self.y_target, penalty, self.r, self.xi, q, Atq)
+
+
+def _copies(
+    problem: Problem, state: Iterates, mu: Tensor, penalty: Tensor, damping: Tensor
+) -> _Copies:
+    """Each is updated, over-relaxed, and offset by its multiplier into a target."""
+    u, relaxation = problem.prior.image(state.x), _relaxation(state)
+    fit = z_target = r = xi = y = y_target = None
+    if state.z_target is not None:
+        v = reflection(u, state.z_target, state.penalty, penalty)  # u + η/penalty
+        if state.r is None or state.xi is None:
+            fit = _least_squares(problem, problem.data, state, v, penalty, damping)
+        else:  # for a data term that has no step, z fits f + r, and r takes its prox
+            curvature = problem.units.curvature
+            kappa = penalty / curvature  # the penalty of Az − f = r
+            data = DataTerm(problem.A, Squares(problem.f + state.r + state.xi / kappa, None))
+            fit = _least_squares(problem, data, state, v, penalty, curvature)
+            residual = state.r.lerp(problem.A(fit.image) - problem.f, relaxation) - state.xi / kappa
+            r = problem.data.fidelity.prox(residual, mu / kappa)
+            xi = kappa * (r - residual)
+        z_target = relax(u, v, fit.image, relaxation)[0]
+    if state.y_target is not None and problem.bounds is not None:
+        v = reflection(u, state.y_target, state.penalty, penalty)
+        y = v.clamp(*problem.bounds)
+        y_target = relax(u, v, y, relaxation)[0]
+    return _Copies(fit, z_target, r, xi, y, y_target)
 
 
 def _least_squares(
-    problem: Problem, state: Iterates, v: Tensor, f: Tensor, penalty: Tensor, damping: Tensor
-) -> tuple[Tensor, Iterates]:
-    """argmin ‖Az − f‖² + damping · ‖z − v‖²."""
-    if state.q is not None and state.Atq is not None:
-        # Kept in the units of a multiplier, the guess stays valid when the penalty changes.
-        guess = (state.q / penalty, state.Atq / penalty)
-        q, Atq = approximate_data_step(problem, v, f, damping, *guess)
-        return v + Atq, state._replace(q=q * penalty, Atq=Atq * penalty)
-    step = problem.data.exact_step if f is problem.f else problem.A.data_step(f)
-    assert step is not None
-    return step(v, damping), state
-
-
-def _residuals(problem: Problem, old: Iterates, new: Iterates, settings: Settings) -> Residuals:
-    """The step is that of u, lengthened by how far the other splittings are from being met."""
-    prior, length, curvature = problem.prior, problem.layout.length, problem.units.curvature
-    u, old_u, ratio = prior.image(new.x), prior.image(old.x), old.penalty / new.penalty
-    apart = [
-        length((u - after).addcmul(ratio, before - old_u))
-        for before, after in zip(old[4:6], new[4:6])
-        if before is not None and after is not None
-    ]
-    if old.r is not None and new.r is not None:
-        apart.append(length(new.r - old.r) / curvature.sqrt())
-    apart += [
-        length(after - before) * curvature.sqrt() / new.penalty
-        for before, after in zip(old[8:10], new[8:10])
-        if before is not None and after is not None
-    ]
-    step = (u - old_u).abs()
-    for distance in apart:
-        step = step.add(distance, alpha=problem.layout.pixels**-0.5)
-    return Residuals(new.x, new.beta * (prior.L(new.x) - new.target), step)
+    problem: Problem, data: DataTerm, state: Any, v: Tensor, penalty: Tensor, damping: Tensor
+) -> Fit:
+    # Kept in the units of a multiplier, the guess stays valid when the penalty changes.
+    guess = None if state.q is None else (state.q / penalty, state.Atq / penalty)
+    z, q, Atq, _ = data.fit(v, damping, in_rows, STEPS, False, guess, problem.at_fixed_point)
+    return Fit(z) if q is None or Atq is None else Fit(z, q * penalty, Atq * penalty)

@@ -2,19 +2,17 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
+import torch
 from torch import Tensor
 
-from torchtv.common.checks import check_positive
-from torchtv.common.signatures import listing_options
-from torchtv.driver.policies import StepSizes
-from torchtv.driver.solver import Number
-from torchtv.problem.model import Bounds, FidelityName
+from torchtv.common.checks import check_positive, listing_options
+from torchtv.common.shortcuts import stands_in_for
+from torchtv.driver.loop import Run, Settings, Stages
+from torchtv.driver.solver import ModelOptions, Number, Solver
 from torchtv.problem.problem import Problem
-from torchtv.regularizers.base import Regularizer
 from torchtv.solvers.linearized import Linearized
-from torchtv.solvers.step_sizes import Continuation
 
 
 class FTVCSState(NamedTuple):
@@ -47,7 +45,9 @@ class FTVCS(Linearized):
     torch.Size([32, 32])
     """
 
-    @listing_options
+    self_contained = True
+
+    @listing_options(Solver.__init__)
     def __init__(
         self,
         mu: Number = 200.0,
@@ -56,20 +56,9 @@ class FTVCS(Linearized):
         tau: Number | None = None,
         tol: float = 1e-3,
         max_iter: int = 5000,
-        tv: Regularizer | None = None,
-        regularizer: Regularizer | None = None,
-        bounds: Bounds | None = None,
-        fidelity: FidelityName = "l2",
+        **model: Unpack[ModelOptions],
     ) -> None:
-        super().__init__(
-            mu,
-            tol=tol,
-            max_iter=max_iter,
-            tv=tv,
-            regularizer=regularizer,
-            bounds=bounds,
-            fidelity=fidelity,
-        )
+        super().__init__(mu, tol=tol, max_iter=max_iter, **model)
         if isinstance(tau, str):
             raise ValueError(f'FTVCS takes a number or None as tau, got {tau!r}; "bb" needs IADM')
         self._keep("tau", tau)
@@ -84,19 +73,56 @@ class FTVCS(Linearized):
         if not self.beta or any(a >= b for a, b in itertools.pairwise(self.beta)):
             raise ValueError(f"beta must be one value or an increasing sequence, got {beta}")
 
+    def settings(self, problem: Problem) -> Settings:
+        beta, steps = self.beta, problem.steps
+        if isinstance(beta, tuple):
+            beta = beta[0] if steps is None else lambda k: self.beta[k * len(self.beta) // steps]
+        return {"beta": beta, "tau": self.first_tau(problem)}
+
     def init(self, problem: Problem) -> FTVCSState:
         return FTVCSState(problem.start)
 
     def step(
-        self, problem: Problem, state: FTVCSState, beta: Tensor, tau: Tensor, shift: Tensor
+        self, problem: Problem, state: FTVCSState, mu: Tensor, beta: Tensor, tau: Tensor
     ) -> FTVCSState:
-        """`shift` is μ/(βτ)."""
-        w = problem.prior.w_step(state.image, None, None, beta)  # shrink(Du, 1/β)
-        v = problem.data.descend(state.image, tau)  # u − τAᵀ(Au − f)
-        return FTVCSState(problem.prior.u_step(w, v, shift))
+        R, u, shift = problem.prior, state.image, mu / (beta * tau)
+        w = R.shrink(R.L(u), 1 / beta)
+        v = u - tau * problem.data.gradient(u)
+        return FTVCSState(R.solve(R.Lt(w) + shift * v, shift))
 
-    @property
-    def step_sizes(self) -> StepSizes:
+    def change(self, problem: Problem, state: FTVCSState, run: Run) -> Tensor:
+        """The end of a stage is not convergence, so there it reports a change above `tol`."""
+        change = super().change(problem, state, run)
         if not isinstance(self.beta, tuple):
-            return super().step_sizes
-        return Continuation(self.beta[0], self.tau, self.beta, self.tol)
+            return change
+        over = (change <= self.tol) & (run.arguments()["beta"] < self.beta[-1])
+        problem.notes["stage is over"] = over
+        return change.masked_fill(over, 1.01 * self.tol)
+
+    def adapt(self, problem: Problem, state: FTVCSState, run: Run) -> Settings:
+        """A sample moves on to the next β each time that it meets `tol`."""
+        if problem.steps or not isinstance(self.beta, tuple):
+            return run.adapted
+        if run.iteration:
+            beta, over = run.arguments()["beta"], problem.notes.get("stage is over")
+            return run.adapted if over is None else {"beta": self._above(beta).where(over, beta)}
+        reached = (run.resumed or {}).get("beta")
+        return run.adapted if reached is None else {"beta": self._above(reached * (1 - 1e-6))}
+
+    @stands_in_for(step)
+    def fused_step(self, problem: Problem, mu: Tensor, beta: Tensor, tau: Tensor) -> Stages:
+        return Stages((_fused_step,), {"beta": beta, "tau": tau, "shift": mu / (beta * tau)})
+
+    def _above(self, beta: Tensor) -> Tensor:
+        """The first stage above `beta`, or the last of all."""
+        following = torch.full_like(beta, self.beta[-1])
+        for stage in reversed(self.beta):
+            following = following.masked_fill(beta < stage, stage)
+        return following
+
+
+def _fused_step(
+    problem: Problem, state: FTVCSState, beta: Tensor, tau: Tensor, shift: Tensor
+) -> FTVCSState:
+    R, u = problem.prior, state.image
+    return FTVCSState(R.u_step(R.w_step(u, None, None, beta), problem.data.descend(u, tau), shift))

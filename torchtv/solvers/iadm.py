@@ -1,38 +1,27 @@
 """IADM, the paper's inexact alternating direction method."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Unpack
 
 from torch import Tensor
 
+from torchtv.common.checks import listing_options
 from torchtv.common.released import former_names
-from torchtv.common.signatures import listing_options
-from torchtv.driver.policies import State
-from torchtv.driver.solver import Number
-from torchtv.problem.model import Bounds, FidelityName
+from torchtv.common.shortcuts import stands_in_for
+from torchtv.common.tensors import divide
+from torchtv.driver.loop import Run, Settings, Stages
+from torchtv.driver.solver import ModelOptions, Number, Solver
 from torchtv.problem.problem import Problem
-from torchtv.regularizers.base import Regularizer
 from torchtv.solvers.linearized import Linearized
-from torchtv.solvers.spectral import Secant, first_secant, spectral_step
+from torchtv.solvers.spectral import spectral_step
 
 __getattr__ = former_names(__name__)
 
 
-class Iterates(NamedTuple):
+class State(NamedTuple):
     image: Tensor  # u
-    target: Tensor  # w − λ/β; the updated multiplier λ − β(w − Du) is β(Du − target)
-    beta: Tensor  # the β in that formula
-
-
-class SpectralIterates(NamedTuple):
-    image: Tensor
-    target: Tensor
-    beta: Tensor
-    # A `Secant`:
-    last_image: Tensor
-    last_gradient: Tensor
-    cap: Tensor
-    recent_step: Tensor
-    usual_step: Tensor
+    w: Tensor
+    lam: Tensor  # before its update, which waits for the next step since momentum may move u
+    beta: Tensor  # for that update
 
 
 class IADM(Linearized):
@@ -62,7 +51,9 @@ class IADM(Linearized):
     True
     """
 
-    @listing_options
+    self_contained = True
+
+    @listing_options(Solver.__init__)
     def __init__(
         self,
         mu: Number = 500.0,
@@ -71,20 +62,9 @@ class IADM(Linearized):
         tau: Number | Literal["bb"] | None = None,
         tol: float = 5e-5,
         max_iter: int = 5000,
-        tv: Regularizer | None = None,
-        regularizer: Regularizer | None = None,
-        bounds: Bounds | None = None,
-        fidelity: FidelityName = "l2",
+        **model: Unpack[ModelOptions],
     ) -> None:
-        super().__init__(
-            mu,
-            tol=tol,
-            max_iter=max_iter,
-            tv=tv,
-            regularizer=regularizer,
-            bounds=bounds,
-            fidelity=fidelity,
-        )
+        super().__init__(mu, tol=tol, max_iter=max_iter, **model)
         self._keep("beta", beta)
         if isinstance(tau, str) and tau != "bb":
             raise ValueError(f'tau must be a number, a tensor, None or "bb", got {tau!r}')
@@ -93,31 +73,38 @@ class IADM(Linearized):
         else:
             self._keep("tau", tau)
 
+    def settings(self, problem: Problem) -> Settings:
+        return {"beta": self.beta, "tau": self.first_tau(problem)}
+
     def init(self, problem: Problem) -> State:
-        u = problem.start
-        state = Iterates(u, problem.prior.zero_field(u), problem.layout.per_sample(0.0, "beta"))
-        return SpectralIterates(*state, *first_secant(u, state.beta)) if self.is_spectral else state
+        u, zero = problem.start, problem.per_sample(0.0)
+        return State(u, problem.prior.zero_field(u), zero, zero)
 
-    def step(
-        self, problem: Problem, state: State, beta: Tensor, tau: Tensor, shift: Tensor
-    ) -> State:
-        """`shift` is μ/(βτ)."""
-        prior, u = problem.prior, state.image
-        # λ ← λ − β(w − Du), and then w ← shrink(Du + λ/β, 1/β)
-        target = prior.w_step(u, state.target, state.beta, beta)
-        if not self.is_spectral:
-            v = problem.data.descend(u, tau)  # u − τAᵀ(Au − f)
-            return Iterates(prior.u_step(target, v, shift), target, beta)
-        gradient = problem.data.gradient(u)
-        length, secant = spectral_step(problem, u, gradient, tau, shift, Secant(*state[3:]))
-        u = prior.u_step(target, u - length * gradient, shift * tau / length)
-        return SpectralIterates(u, target, beta, *secant)
+    def step(self, problem: Problem, state: State, mu: Tensor, beta: Tensor, tau: Tensor) -> State:
+        R, (u, w, lam, last_beta) = problem.prior, state
+        Du, shift = R.L(u), mu / (beta * tau)
+        lam = lam - last_beta * (w - Du)
+        w = R.shrink(Du + lam / beta, 1 / beta)
+        v = u - tau * problem.data.gradient(u)
+        u = R.solve(R.Lt(w - lam / beta) + shift * v, shift)
+        return State(u, w, lam, beta)
 
-    @property
-    def is_spectral(self) -> bool:
-        return isinstance(self.tau, str)
+    def adapt(self, problem: Problem, state: State, run: Run) -> Settings:
+        spectral = isinstance(self.tau, str) and not problem.at_fixed_point
+        return spectral_step(problem, state.image, run) if spectral else run.adapted
 
-    def refreshed(self, problem: Problem, state: State) -> State:
-        if not self.is_spectral:
-            return state
-        return state._replace(last_gradient=problem.data.gradient(state.last_image))
+    def resume(self, problem: Problem, state: State) -> State:
+        """The next step sees only w − λ/β, so w takes that, and λ is zero as at a cold start."""
+        u, w, lam, beta = state
+        return State(u, w - divide(lam, beta), 0 * beta, beta)
+
+    @stands_in_for(init, step, adapt, resume, Linearized.change)
+    def fused_step(self, problem: Problem, mu: Tensor, beta: Tensor, tau: Tensor) -> Stages:
+        return Stages((_fused_step,), {"beta": beta, "tau": tau, "shift": mu / (beta * tau)})
+
+
+def _fused_step(problem: Problem, state: State, beta: Tensor, tau: Tensor, shift: Tensor) -> State:
+    """It keeps w − λ/β in w and leaves λ at zero, which spares a field."""
+    R, u = problem.prior, state.image
+    w = R.w_step(u, state.w, state.beta, beta)
+    return State(R.u_step(w, problem.data.descend(u, tau), shift), w, state.lam, beta)

@@ -3,19 +3,19 @@
 import warnings
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from torchtv.common.checks import report_if
+from torchtv.common.devices import may_wait
 from torchtv.common.tensors import divide
-from torchtv.driver.loop import iterate
-from torchtv.driver.policies import Settings, State, StepSizes, StoppingRule
-from torchtv.driver.solver import Solver
-from torchtv.driver.stopping import RelativeChange
+from torchtv.driver.loop import Run, Settings, State, divergence, first_settings, iterate
+from torchtv.driver.solver import Solver, every
+from torchtv.driver.stopping import relative_change
 from torchtv.problem.problem import Problem
 from torchtv.solvers.admm import ADMM
 from torchtv.solvers.primal_dual import PrimalDual
-from torchtv.solvers.step_sizes import FixedSteps
 
+RELATIVE_TAU = 1.9  # the paper's
 _TRIAL_ITERATIONS = 12  # about half of what `reconstruct` takes
 _FAR = 0.25  # of the image's variations; FTVCS ends up to 0.2 away in the paper's own experiments
 _FLAT = 0.02  # of its brightness, which stands in where it has none
@@ -25,31 +25,40 @@ _SUITABLE_BETA = 10.0  # times 1/contrast: the paper's 64, for the contrast of i
 class Linearized(Solver):
     beta: Any
     tau: Any
-    trainable = ("mu", "beta", "tau")
+    reviews = every(1)
     advice = "raise max_iter or tol, or use torchtv.reconstruct, which a large mu does not slow"
 
-    def stopping(self, problem: Problem) -> StoppingRule:
-        return RelativeChange(problem)
+    def first_tau(self, problem: Problem) -> Tensor:
+        """τ as given, or 1.9/‖A‖². A run to a tolerance needs it below 2/‖A‖²."""
+        limit = 2 / problem.data.lipschitz
+        if self.tau is None or isinstance(self.tau, str):
+            return limit * (RELATIVE_TAU / 2)
+        tau = problem.layout.per_sample(self.tau, "tau")
+        if problem.steps is None and may_wait(tau) and (tau >= limit * (1 - 1e-6)).any():
+            raise ValueError(
+                f"tau must be below 2/‖A‖² = {float(limit.detach().min()):.4g} to converge, got "
+                f"{float(tau.detach().max()):.4g}; tau=None chooses {RELATIVE_TAU}/‖A‖²"
+            )
+        return tau
 
-    @property
-    def step_sizes(self) -> StepSizes:
-        return FixedSteps(self.beta, None if isinstance(self.tau, str) else self.tau)
+    def change(self, problem: Problem, state: State, run: Run) -> Tensor:
+        return relative_change(problem, run.previous.image, state.image)
 
-    def coefficients(self, problem: Problem, settings: Settings) -> Settings:
-        mu, beta, tau = settings["mu"], settings["beta"], settings["tau"]
-        return {"beta": beta, "tau": tau, "shift": mu / (beta * tau)}
-
-    def prepare(self, problem: Problem) -> None:
-        super().prepare(problem)
-        _ = problem.data.gradient_step, problem.data.back_projection
-
-    @torch.no_grad()
-    def confirmed(self, problem: Problem, state: State, settings: Settings, met: Tensor) -> Tensor:
+    def confirm(self, problem: Problem, u: Tensor, settings: Settings, met: Tensor) -> Tensor:
         """Short steps also meet the paper's rule. So see whether another method gets further."""
-        u, mu, layout = state.image, settings["mu"], problem.layout
-        trial, kind = problem.replace(x0=u), PrimalDual if PrimalDual.suits(problem) else ADMM
-        judge = kind(tol=0.0, max_iter=_TRIAL_ITERATIONS)
-        better = iterate(judge, trial, judge.step_sizes.first(trial, mu, True)).state.image
+        mu, layout, weight = settings["mu"], problem.layout, problem.data.relative_weight
+        misfit, size = (
+            layout.length(x if weight is None else x * weight.sqrt())
+            for x in (problem.A(u) - problem.f, problem.f)
+        )
+        report_if((misfit > 10 * size) & (size > 0), divergence(self))  # before it overflows
+        if not self.tol:
+            return met
+        trial = problem.replace(x0=u, is_compiled=False)
+        judge = (PrimalDual if PrimalDual.suits(problem) else ADMM)(
+            tol=0, max_iter=_TRIAL_ITERATIONS
+        )
+        better = iterate(judge, trial, first_settings(judge, trial, mu)).state.image
         spread = layout.length(better - better.mean(layout.dims, keepdim=True))
         off = divide(layout.length(better - u), spread + _FLAT * layout.length(better))
         early = met & (off > _FAR) & (problem.objective(better, mu) < problem.objective(u, mu))
@@ -65,15 +74,6 @@ class Linearized(Solver):
                 stacklevel=5,
             )
         return met & ~early
-
-    def diverged(self, problem: Problem, state: State) -> Tensor:
-        """Also catches a blow-up that has not overflowed yet."""
-        residual, weight = problem.A(state.image) - problem.f, problem.data.relative_weight
-        misfit, size = (
-            problem.layout.length(x if weight is None else x * weight.sqrt())
-            for x in (residual, problem.f)
-        )
-        return super().diverged(problem, state) | ((misfit > 10 * size) & (size > 0))
 
     def config(self) -> dict[str, Any]:
         return super().config() | {"beta": self.beta, "tau": self.tau}

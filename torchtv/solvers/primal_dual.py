@@ -1,25 +1,25 @@
 """The preconditioned primal-dual iteration behind `reconstruct`."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtv.driver.algorithm import Algorithm, Step
-from torchtv.driver.optimality import Optimality, Residuals
-from torchtv.driver.policies import Settings, StepSizes, StoppingRule
-from torchtv.kernels.pointwise import dual_step, relax
-from torchtv.problem.inexact_step import solve_rows
-from torchtv.problem.problem import Problem
-from torchtv.problem.starts import smooth_estimate
-from torchtv.solvers.balancing import BalancedStep, unresolved_curvature
+from torchtv.common.shortcuts import stands_in_for
+from torchtv.driver.loop import Run, Settings, Stages
+from torchtv.driver.solver import Solver, every
+from torchtv.driver.stopping import optimality
+from torchtv.kernels.pointwise import relax
+from torchtv.problem.data_step import by_dual_ascent, solve_rows
+from torchtv.problem.problem import Problem, smooth_estimate
+from torchtv.solvers.balancing import balanced_tau, first_tau, unresolved_curvature
 
-# Fitted like the constants of `BalancedStep`. The shipped TVNet starts from these iterates.
+# Fitted like the constants of `balanced_tau`. The shipped TVNet starts from these iterates.
 _RHO = 1.75  # any value below 2 converges
-#: Prox steps per iteration, at first and at most. They are even, since one flips a checkerboard.
-_PROX_STEPS = (4, 64)
+#: Steps of the prox in an iteration, at first and at most. They are even, since one flips a
+#: checkerboard.
+FEWEST_STEPS, _MOST_STEPS = 4, 64
 _DENOISING_STEPS = 16  # at first; there the total counts, and fewer iterations cost less
 _CONDITION_POWER = 0.6  # ½ in the norm of the proof; coils need a little more
 _LARGEST_CONDITION = 200.0  # under Au = f it is infinite, and a step of zero would give NaN
@@ -27,17 +27,17 @@ _LARGEST_CONDITION = 200.0  # under Au = f it is infinite, and a step of zero wo
 
 class PrimalDualState(NamedTuple):
     image: Tensor  # ũ
-    v: Tensor  # u − τη; before the data step, its reflection in ũ
-    lam: Tensor  # λ, of the prox steps
+    v: Tensor  # u − τAᵀq
+    lam: Tensor  # λ, of the prox's steps
     tau: Tensor  # the τ in v
     step: Tensor | None  # z − ũ, which vanishes at the minimiser
     # An exact data step needs none of these, and B = cI only the first.
-    eta: Tensor | None = None  # Aᵀq
+    Atq: Tensor | None = None
     q: Tensor | None = None
-    backtrack: Tensor | None = None  # the share of δ that is taken, below 1 if B proved too small
+    share: Tensor | None = None
 
 
-class PrimalDual(Algorithm):
+class PrimalDual(Solver):
     """With a B ⪰ AAᵀ from the operator, and one A and one Aᵀ per iteration:
 
         ũ = prox of τ · (prior + bounds) at v = u − τAᵀq
@@ -49,69 +49,75 @@ class PrimalDual(Algorithm):
     for every τ > 0 and ρ < 2. The prox takes warm-started steps, more of them as the run goes on.
     """
 
-    def __init__(self, *, tol: float, max_iter: int) -> None:
-        super().__init__()
-        self.tol, self.max_iter = float(tol), int(max_iter)
+    handles_constraints = self_contained = True
+    trainable = ()
+    reviews, looks_back = every(2, first=8), False
 
     @staticmethod
     def suits(problem: Problem) -> bool:
         """B describes least squares; any other data term needs an exact step."""
         has_step = problem.data.is_plain or problem.data.exact_step is not None
-        return has_step and not problem.model.regularizer.has_unknowns
-
-    def stopping(self, problem: Problem) -> StoppingRule:
-        return Optimality(problem, _residuals, first=8, every=2, looks_back=False)
-
-    @property
-    def step_sizes(self) -> StepSizes:
-        return BalancedStep(differentiable=self.tol == 0)
-
-    def coefficients(self, problem: Problem, settings: Settings) -> Settings:
-        tau, mu, data = settings["tau"], settings["mu"], problem.data
-        damping = data.damping(tau.reciprocal(), mu)
-        if data.exact_step is not None:
-            return {"tau": tau, "damping": damping}
-        response = problem.A.inverse_response(damping)
-        return {"tau": tau, "damping": damping, "response": response, "over_mu": tau * damping}
-
-    def prepare(self, problem: Problem) -> None:
-        super().prepare(problem)
-        A = problem.A
-        if problem.data.exact_step is None and not A.preconditioner.ndim and A.has_fast_gram:
-            _ = problem.data.back_projection
+        return has_step and not problem.prior.has_unknowns
 
     def init(self, problem: Problem) -> PrimalDualState:
-        u, tau = smooth_estimate(problem), BalancedStep.first_tau(problem)
-        state = PrimalDualState(u, u, problem.prior.zero_field(u), tau, problem.layout.zeros())
+        u, tau = smooth_estimate(problem), first_tau(problem)
+        first = u, u, problem.prior.zero_field(u), tau, problem.layout.zeros()
         if problem.data.exact_step is not None:
-            return state
+            return PrimalDualState(*first)
         if not problem.A.preconditioner.ndim:
-            return PrimalDualState(*state[:5], torch.zeros_like(u))
-        return PrimalDualState(
-            *state[:5], torch.zeros_like(u), torch.zeros_like(problem.f), torch.ones_like(tau)
-        )
+            return PrimalDualState(*first, Atq=torch.zeros_like(u))
+        q, share = torch.zeros_like(problem.f), torch.ones_like(tau)
+        return PrimalDualState(*first, Atq=torch.zeros_like(u), q=q, share=share)
 
-    def step(self, problem: Problem, state: PrimalDualState, **numbers: Tensor) -> PrimalDualState:
-        return _whole_step(problem, state, **numbers)
+    def step(
+        self, problem: Problem, state: PrimalDualState, mu: Tensor, tau: Tensor, steps: int
+    ) -> PrimalDualState:
+        u, lam = problem.prior.denoise(state.v, state.lam, state.tau, steps, problem.bounds)
+        v = u - (u - state.v) * (tau / state.tau)  # for the new τ
+        damping, over_mu, response = _numbers(problem, mu, tau).values()
+        ascent = by_dual_ascent, state, tau, over_mu, response, _RHO
+        z, q, Atq, share = problem.data.fit(2 * u - v, damping, *ascent)
+        return PrimalDualState(u, v + _RHO * (z - u), lam, tau, z - u, Atq, q, share)
 
-    def stages(self, problem: Problem, iteration: int, compiled: bool) -> Sequence[Step]:
-        first, most = _PROX_STEPS
-        steps = _DENOISING_STEPS if problem.A.operator.direct else first
-        steps = min(steps + iteration // 8 * 2, most)
-        if compiled:  # two graphs serve every count
-            return (*[_two_more_steps] * ((steps - first) // 2), _whole_step)
-        return _forget, partial(_prox, steps), _reflect, _fit_data
+    def change(self, problem: Problem, state: Any, run: Run) -> Tensor:
+        condition: Any = 1.0
+        if state.Atq is not None:  # what A barely sees settles more slowly the larger τμ‖A‖² is
+            damping = problem.data.damping(state.tau.reciprocal(), run.settings["mu"])
+            condition = (1 + unresolved_curvature(problem) / damping) ** _CONDITION_POWER
+            condition = condition.clamp_max(_LARGEST_CONDITION)
+        return optimality(problem, run, state.image, state.lam, state.step, condition)
 
-    def can_follow(self, problem: Problem, state: Any) -> bool:
-        return True
+    def adapt(self, problem: Problem, state: PrimalDualState, run: Run) -> Settings:
+        first = _DENOISING_STEPS if problem.A.operator.direct else FEWEST_STEPS
+        steps = min(first + (run.iteration + 1) // 8 * 2, _MOST_STEPS)
+        tau = balanced_tau(problem, state, run, differentiable=self.tol == 0)
+        same = tau is run.adapted.get("tau") and steps == run.adapted["steps"]
+        return run.adapted if same else {"tau": tau, "steps": steps}
 
-    def refreshed(self, problem: Problem, state: PrimalDualState) -> PrimalDualState:
+    def resume(self, problem: Problem, state: PrimalDualState) -> PrimalDualState:
         if state.q is not None:
-            return state._replace(eta=problem.A.H(state.q), backtrack=torch.ones_like(state.tau))
-        if state.eta is None:
+            return state._replace(Atq=problem.A.H(state.q), share=torch.ones_like(state.tau))
+        if state.Atq is None:
             return state
-        no_damping = torch.zeros_like(state.tau)  # η must lie in the range of this Aᵀ
-        return state._replace(eta=solve_rows(problem, problem.A(state.eta), no_damping).mapped)
+        no_damping = torch.zeros_like(state.tau)  # Aᵀq must lie in the range of this Aᵀ
+        return state._replace(Atq=solve_rows(problem.A, problem.A(state.Atq), no_damping)[1])
+
+    @stands_in_for(step)
+    def fused_step(self, problem: Problem, mu: Tensor, tau: Tensor, steps: int) -> Stages:
+        numbers = problem.notes.get("numbers", {})
+        if numbers.get("tau") is not tau:
+            numbers = problem.notes["numbers"] = {"tau": tau, **_numbers(problem, mu, tau)}
+        if problem.is_compiled:  # two graphs serve every count
+            return Stages([_two_steps] * (steps // 2 - 1) + [_last_steps], numbers)
+        return Stages((_forget, partial(_denoise, steps), _reflect, _fit_data), numbers)
+
+
+def _numbers(problem: Problem, mu: Tensor, tau: Tensor) -> Settings:
+    damping = problem.data.damping(tau.reciprocal(), mu)
+    if problem.data.exact_step is not None:
+        return {"damping": damping, "over_mu": None, "response": None}
+    response = problem.A.inverse_response(damping)
+    return {"damping": damping, "over_mu": tau * damping, "response": response}
 
 
 def reflection(u: Tensor, v: Tensor, scale: Tensor, old_scale: Tensor) -> Tensor:
@@ -121,73 +127,34 @@ def reflection(u: Tensor, v: Tensor, scale: Tensor, old_scale: Tensor) -> Tensor
     return u.lerp(v, -scale / old_scale)
 
 
-def _whole_step(problem: Problem, state: PrimalDualState, **numbers: Tensor) -> PrimalDualState:
-    state = _reflect(problem, _prox(_PROX_STEPS[0], problem, state), **numbers)
-    return _fit_data(problem, state, **numbers)
-
-
-def _forget(problem: Problem, state: PrimalDualState, **_: Tensor) -> PrimalDualState:
+def _forget(problem: Problem, state: PrimalDualState, **_: Any) -> PrimalDualState:
     """Free the two images that only a review reads."""
-    return PrimalDualState(state.v, *state[1:4], None, *state[5:])
+    return state._replace(image=state.v, step=None)
 
 
-def _prox(steps: int, problem: Problem, state: PrimalDualState, **_: Tensor) -> PrimalDualState:
-    u, lam = problem.prior.prox(state.v, state.lam, state.tau, steps, problem.model.bounds)
-    return PrimalDualState(u, state.v, lam, *state[3:])
+def _denoise(steps: int, problem: Problem, state: PrimalDualState, **_: Any) -> PrimalDualState:
+    u, lam = problem.prior.denoise(state.v, state.lam, state.tau, steps, problem.bounds)
+    return PrimalDualState(u, state.v, lam, state.tau, None, state.Atq, state.q, state.share)
 
 
-def _two_more_steps(problem: Problem, state: PrimalDualState, **_: Tensor) -> PrimalDualState:
-    return _prox(2, problem, state)
-
-
-def _reflect(problem: Problem, state: PrimalDualState, tau: Tensor, **_: Tensor) -> PrimalDualState:
-    reflected = reflection(state.image, state.v, tau, state.tau)
-    return PrimalDualState(state.image, reflected, state.lam, tau, *state[4:])
+def _reflect(problem: Problem, state: PrimalDualState, tau: Tensor, **_: Any) -> PrimalDualState:
+    """For the next stage, `v` holds 2ũ − v."""
+    v = reflection(state.image, state.v, tau, state.tau)
+    return PrimalDualState(state.image, v, state.lam, tau, None, state.Atq, state.q, state.share)
 
 
 def _fit_data(
-    problem: Problem,
-    state: PrimalDualState,
-    damping: Tensor,
-    response: Any = None,
-    over_mu: Any = None,
-    **_: Tensor,
+    problem: Problem, state: Any, tau: Tensor, damping: Tensor, over_mu: Any, response: Any
 ) -> PrimalDualState:
-    """`damping` is 1/(τμ), and `response` gives (B + damping)⁻¹. So `delta` is τδ."""
-    u, reflected, lam, tau, __, eta, q, backtrack = state
-    A, data = problem.A, problem.data
-    if data.exact_step is not None:
-        z = data.exact_step(reflected, damping)
-    else:
-        assert eta is not None
-        ahead = reflected.addcmul(tau, eta, value=-1)  # 2ũ − u
-        if q is None or backtrack is None:  # Aᵀδ follows from η alone
-            z, eta = dual_step(ahead, data.gradient(ahead), eta, tau, over_mu, response, _RHO)
-        else:
-            residual = (A(ahead) - problem.f).addcmul(over_mu, q, value=-1)
-            delta = A.precondition(residual, response)
-            move = A.H(delta)
-            backtrack = backtrack.minimum(_longest_step(problem, residual, delta, move, damping))
-            z, rate = ahead.addcmul(backtrack, move, value=-1), backtrack / tau
-            q, eta = q.addcmul(rate, delta, value=_RHO), eta.addcmul(rate, move, value=_RHO)
-    v, step = relax(u, reflected, z, _RHO)
-    return PrimalDualState(u, v, lam, tau, step, eta, q, backtrack)
+    ascent = by_dual_ascent, state, tau, over_mu, response, _RHO
+    z, q, Atq, share = problem.data.fit(state.v, damping, *ascent)
+    v, step = relax(state.image, state.v, z, _RHO)
+    return PrimalDualState(state.image, v, state.lam, tau, step, Atq, q, share)
 
 
-def _longest_step(
-    problem: Problem, residual: Tensor, delta: Tensor, move: Tensor, damping: Tensor
-) -> Tensor:
-    """⟨δ, (B + ε)δ⟩/⟨δ, (AAᵀ + ε)δ⟩. The proof needs it to be at least 1 along the steps taken."""
-    layout, tiny = problem.layout, torch.finfo(damping.dtype).tiny ** 0.5  # so that 0/0 is 1
-    curvature = layout.length(move).square().addcmul(damping, layout.length(delta).square())
-    return (layout.dot(delta, residual) + tiny) / (curvature + tiny)
+def _two_steps(problem: Problem, state: PrimalDualState, **_: Any) -> PrimalDualState:
+    return _denoise(2, problem, state)
 
 
-def _residuals(problem: Problem, _: None, state: PrimalDualState, settings: Settings) -> Residuals:
-    assert state.step is not None
-    condition: Any = 1.0
-    if state.eta is not None:  # what A barely sees settles more slowly the larger τμ‖A‖² is
-        damping = problem.data.damping(state.tau.reciprocal(), settings["mu"])
-        condition = (1 + unresolved_curvature(problem) / damping) ** _CONDITION_POWER
-        condition = condition.clamp_max(_LARGEST_CONDITION)
-    return Residuals(state.image, state.lam, state.step, condition)
+def _last_steps(problem: Problem, state: PrimalDualState, **numbers: Any) -> PrimalDualState:
+    return _fit_data(problem, _reflect(problem, _denoise(2, problem, state), **numbers), **numbers)

@@ -6,12 +6,11 @@ and faster while the steps grow. When it reaches the stable τ, after 2,300 iter
 run goes on as plain IADM, which converges from any point.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from torchtv.common.tensors import divide
+from torchtv.driver.loop import Run, Settings
 from torchtv.problem.problem import Problem
 
 # Tried on 64 × 64 photographs with the DCT and Gaussian matrices; they bear on speed only.
@@ -23,33 +22,30 @@ _MEMORIES = (10, 50)  # the iterations over which the recent and the usual step 
 _SPARE_CURVATURE = 0.5
 
 
-class Secant(NamedTuple):
-    last_image: Tensor
-    last_gradient: Tensor
-    cap: Tensor
-    recent_step: Tensor
-    usual_step: Tensor
-
-
-def first_secant(u: Tensor, zero: Tensor) -> Secant:
-    return Secant(u, torch.zeros_like(u), zero + _FIRST_CAP, zero, zero)
-
-
-def spectral_step(
-    problem: Problem, u: Tensor, gradient: Tensor, tau: Tensor, shift: Tensor, last: Secant
-) -> tuple[Tensor, Secant]:
-    """The step's length, given the stable `tau` and its `shift` μ/(βτ)."""
-    if problem.at_fixed_point:  # where every length has the same effect
-        return tau, last
-    layout, s = problem.layout, u - last.last_image
-    size = layout.length(s).detach()
-    s, y = divide(s, size), divide(gradient - last.last_gradient, size)  # so no square underflows
+def spectral_step(problem: Problem, u: Tensor, run: Run) -> Settings:
+    """τ for the step from u, and what the next one needs to know."""
+    mu, beta, tau = (run.settings[name] for name in ("mu", "beta", "tau"))
+    layout, data, last = problem.layout, problem.data, run.adapted
+    if not last and "_cap" in (run.resumed or ()):
+        last = run.resumed | {"_last_gradient": data.gradient(run.resumed["_last_image"])}  # type: ignore[index, operator]
+    elif not last:
+        zero = torch.zeros_like(tau)
+        last = {"_last_image": u, "_last_gradient": 0, "_cap": zero + _FIRST_CAP}
+        last |= {"_recent": zero, "_usual": zero}
+    data.known = None
+    data.known = u, (gradient := data.gradient(u))
+    size = layout.length(s := u - last["_last_image"]).detach()
+    s, y = divide(s, size), divide(gradient - last["_last_gradient"], size)  # so nothing underflows
     Ls = problem.prior.L(s)
-    curvature = layout.dot(s, y) - _SPARE_CURVATURE * layout.dot(Ls, Ls) / (shift * tau)
+    curvature = layout.dot(s, y) - _SPARE_CURVATURE * layout.dot(Ls, Ls) * beta / mu
     recent, usual = (
         torch.where(mean > 0, mean.lerp(size, 1 / memory), size)
-        for mean, memory in zip(last[3:], _MEMORIES)
+        for mean, memory in zip((last["_recent"], last["_usual"]), _MEMORIES)
     )
-    cap = last.cap * torch.where(recent > usual, _DECAY_WHILE_GROWING, _DECAY)
+    cap = last["_cap"] * torch.where(recent > usual, _DECAY_WHILE_GROWING, _DECAY)
     length = layout.dot(s, s) / curvature.maximum(1 / (cap.clamp_min(1) * tau))
-    return torch.where((cap > 1) & (size > 0), length, tau), Secant(u, gradient, cap, recent, usual)
+    return {
+        "tau": torch.where((cap > 1) & (size > 0), length, tau),
+        **{"_last_image": u, "_last_gradient": gradient},
+        **{"_cap": cap, "_recent": recent, "_usual": usual},
+    }

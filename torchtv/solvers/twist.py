@@ -6,14 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv.common.signatures import listing_options
 from torchtv.common.tensors import divide
-from torchtv.driver.algorithm import map_states
-from torchtv.driver.policies import Settings, StepSizes, StoppingRule
-from torchtv.driver.solver import Number, Solver
-from torchtv.problem.model import Bounds, FidelityName
+from torchtv.driver.loop import Run, Settings, map_states
+from torchtv.driver.solver import Solver, every
 from torchtv.problem.problem import Problem
-from torchtv.regularizers.base import Regularizer
 
 # The two-step weights are optimal for eigenvalues of AᵀA/‖A‖² in [ξ, 1]. A compressive A has
 # zero eigenvalues, so ξ is the small value that serves for severely ill-problem_and_mu problems.
@@ -36,18 +32,6 @@ class TwISTState(NamedTuple):
     recent_change: Tensor  # the largest recent relative change of the objective
 
 
-class _RecentChange(StoppingRule):
-    looks_back = False
-
-    def change(self, old: None, new: TwISTState, settings: Settings, iteration: int) -> Tensor:
-        return new.recent_change
-
-
-class _InverseNorm(StepSizes):
-    def first(self, problem: Problem, mu: Tensor, to_tolerance: bool) -> Settings:
-        return {"mu": mu, "tau": 1 / problem.data.lipschitz}
-
-
 class TwIST(Solver):
     """Minimise Σᵢ‖Dᵢu‖ + (μ/2)‖Au − f‖² by two-step iterative shrinkage/thresholding.
 
@@ -68,42 +52,17 @@ class TwIST(Solver):
     torch.Size([32, 32])
     """
 
-    trainable = ()
+    trainable, self_contained = (), True
+    reviews, looks_back = every(1), False
 
-    @listing_options
-    def __init__(
-        self,
-        mu: Number = 500.0,
-        *,
-        tol: float = 1e-3,
-        max_iter: int = 5000,
-        tv: Regularizer | None = None,
-        regularizer: Regularizer | None = None,
-        bounds: Bounds | None = None,
-        fidelity: FidelityName = "l2",
-    ) -> None:
-        super().__init__(
-            mu,
-            tol=tol,
-            max_iter=max_iter,
-            tv=tv,
-            regularizer=regularizer,
-            bounds=bounds,
-            fidelity=fidelity,
-        )
-
-    def stopping(self, problem: Problem) -> StoppingRule:
-        return _RecentChange(problem)
-
-    @property
-    def step_sizes(self) -> StepSizes:
-        return _InverseNorm()
+    def settings(self, problem: Problem) -> Settings:
+        return {"tau": 1 / problem.data.lipschitz}
 
     def init(self, problem: Problem) -> TwISTState:
         u = problem.start
         residual = problem.A(u) - problem.f
         dual = problem.prior.zero_field(u)
-        zero = problem.layout.per_sample(0.0, "")
+        zero = problem.per_sample(0.0)
         return TwISTState(u, u, residual, residual, dual, zero, zero)
 
     def step(self, problem: Problem, state: TwISTState, mu: Tensor, tau: Tensor) -> TwISTState:
@@ -132,7 +91,10 @@ class TwIST(Solver):
         accepted = bold.objective < objective  # never at first: the state starts with zero
         return map_states(lambda a, b: torch.where(accepted, a, b), bold, plain)
 
-    def refreshed(self, problem: Problem, state: TwISTState) -> TwISTState:
+    def change(self, problem: Problem, state: TwISTState, run: Run) -> Tensor:
+        return state.recent_change
+
+    def resume(self, problem: Problem, state: TwISTState) -> TwISTState:
         now, before = (problem.A(u) - problem.f for u in (state.image, state.before))
         return state._replace(residual=now, residual_before=before)
 

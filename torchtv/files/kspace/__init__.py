@@ -15,10 +15,10 @@ from torchtv.files.access import FileError, reading
 from torchtv.files.arrays import split_source
 from torchtv.files.cfl import cfl_path
 from torchtv.files.kspace import plain
-from torchtv.files.kspace.bart import open_bart
 from torchtv.files.kspace.fastmri import open_fastmri
+from torchtv.files.kspace.header import KSpace
 from torchtv.files.kspace.ismrmrd import open_ismrmrd
-from torchtv.files.kspace.record import KSpace
+from torchtv.files.kspace.plain import open_bart
 
 
 @contextlib.contextmanager

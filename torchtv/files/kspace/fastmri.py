@@ -6,8 +6,7 @@ from typing import Any
 
 from torchtv.common.memory import check_entries
 from torchtv.files.access import FileError
-from torchtv.files.kspace.header import encodings
-from torchtv.files.kspace.record import KSpace, ReconSpace
+from torchtv.files.kspace.header import KSpace, ReconSpace, encodings
 
 
 def open_fastmri(path: Path, file: Any) -> KSpace:

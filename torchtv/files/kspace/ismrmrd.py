@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtv.common.memory import check_entries
 from torchtv.files.access import FileError, reading
-from torchtv.files.kspace.header import Encoding, encodings
+from torchtv.files.kspace.header import Encoding, KSpace, ReconSpace, encodings
 from torchtv.files.kspace.readouts import (
     AUXILIARY,
     CALIBRATION,
@@ -22,8 +22,7 @@ from torchtv.files.kspace.readouts import (
     Readouts,
     flagged,
 )
-from torchtv.files.kspace.record import KSpace, ReconSpace
-from torchtv.files.trajectories import in_plane
+from torchtv.files.lab import in_plane
 
 #: The counters that tell images apart, slowest first, and those that tell an image's readouts.
 _IMAGE = ("repetition", "contrast", "phase", "set", "slice")

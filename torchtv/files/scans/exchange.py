@@ -9,8 +9,7 @@ import numpy as np
 import torch
 
 from torchtv.files.access import FileError
-from torchtv.files.scans.datasets import DatasetRows
-from torchtv.files.scans.record import RawScan, Rows, in_radians, text_of
+from torchtv.files.scans.record import DatasetRows, RawScan, Rows, in_radians, text_of
 
 
 def open_exchange(path: Path, group: Any, files: contextlib.ExitStack) -> RawScan:

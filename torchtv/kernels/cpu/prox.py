@@ -28,7 +28,7 @@ from torchtv.kernels.cpu.runtime.simd import (
 )
 from torchtv.kernels.cpu.stencil import geometry
 from torchtv.kernels.grid import TINY, Grid
-from torchtv.kernels.prox import DECAY, STEP, Bounds
+from torchtv.kernels.prox import DECAY, STEP, Bounds, limits
 
 _BAND_BYTES = 2**19  # a core's second-level cache
 _ROWS_PER_STEP = 10  # the least height of a band, so that its extra rows add at most a fifth
@@ -77,14 +77,12 @@ def _plan(
     if 2 * halo >= outer - band:
         band, halo = outer, 0
     length = ((band + 2 * halo + 2) * pitch // LANES + 4) * LANES
-    lower, upper = box or (None, None)
-    limits = (-math.inf if lower is None else lower, math.inf if upper is None else upper)
     numbers = (
         length,
         band,
         halo,
         steps,
-        *limits,
+        *limits(box),
         STEP / grid.squared_norm,
         box is not None,
         weighted,

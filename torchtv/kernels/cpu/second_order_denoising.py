@@ -1,6 +1,5 @@
 """TGV's primal-dual steps for two-dimensional images, and the gap that ends them."""
 
-import math
 from typing import Any
 
 from torch import Tensor
@@ -27,6 +26,7 @@ from torchtv.kernels.cpu.runtime.simd import (
 )
 from torchtv.kernels.cpu.second_order_stencil import adjoint_response, counted_entries, response
 from torchtv.kernels.grid import TINY
+from torchtv.kernels.prox import limits
 from torchtv.kernels.second_order import RELAXATION, STRETCH, SecondOrder
 
 
@@ -40,11 +40,9 @@ def denoising_steps(model: SecondOrder, f: Tensor, x: Tensor, lam: Tensor, *argu
     if len(x) != 3:
         return NotImplemented
     mu, sizes, steps, box = arguments
-    lower, upper = box or (None, None)
-    limits = -math.inf if lower is None else lower, math.inf if upper is None else upper
     x, lam = (y.new_empty(y.shape).copy_(y) for y in (x, lam))
     tensors = f, mu, sizes, x, lam, scratch(x, x.numel())
-    _steps(threads_for(lam.numel()), *tensors, steps, *limits, *geometry(model, x))
+    _steps(threads_for(lam.numel()), *tensors, steps, *limits(box), *geometry(model, x))
     return x, lam
 
 

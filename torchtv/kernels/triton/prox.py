@@ -1,13 +1,11 @@
 """The steps of the proximal map, one to a launch. Each finds u again where it needs it."""
 
-import math
-
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from torchtv.kernels.grid import TINY, Grid
-from torchtv.kernels.prox import DECAY, STEP, Bounds
+from torchtv.kernels.prox import DECAY, STEP, Bounds, limits
 from torchtv.kernels.triton.launch import launch
 from torchtv.kernels.triton.stencil import (
     adjoint_difference,
@@ -31,17 +29,15 @@ def prox(
     u: Tensor | None = None,
     done: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    lower, upper = box or (None, None)
-    limits = -math.inf if lower is None else lower, math.inf if upper is None else upper
     v, (programs, sizes, constants) = v.contiguous(), geometry(grid, v)
     constants = constants | {"STEP": STEP / grid.squared_norm}
     for step in range(steps):
         inputs = [v, u, lam, tau, done, weight]
         u, lam = None if u is None else v.new_empty(*v.shape), v.new_empty(*lam.shape)
-        launch(_step, programs, inputs, [u, lam], float(step), *limits, *sizes, **constants)
+        launch(_step, programs, inputs, [u, lam], float(step), *limits(box), *sizes, **constants)
     out, (programs, sizes, constants) = v.new_empty(*v.shape), geometry(grid, v, joined=False)
     inputs = [v, u, lam, tau, done]
-    launch(_image, programs, inputs, [out], float(steps), *limits, *sizes, **constants)
+    launch(_image, programs, inputs, [out], float(steps), *limits(box), *sizes, **constants)
     return out, lam
 
 

@@ -1,13 +1,12 @@
 """A cache for what an operator derives from its own tensors, which cannot go stale."""
 
-import contextlib
-import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchtv.common.checks import this_call
 from torchtv.common.devices import may_wait
 from torchtv.common.internals import write_count
 from torchtv.common.tensors import full_precision, is_concrete
@@ -15,7 +14,6 @@ from torchtv.common.tensors import full_precision, is_concrete
 T = TypeVar("T")
 
 _COLUMNS = 1021  # of a checksum; a prime, so that no axis of an array lines up with it
-_solve = threading.local()
 
 
 class Cache:
@@ -35,17 +33,6 @@ class Cache:
         return Cache, ()  # copies and pickles start empty
 
 
-@contextlib.contextmanager
-def checked_once() -> Iterator[None]:
-    """Within a solve, operators do not change, so each is compared with its cache only once."""
-    outer = getattr(_solve, "usable", None)
-    _solve.usable = {}
-    try:
-        yield
-    finally:
-        _solve.usable = outer
-
-
 def cached(operator: Any, name: str, like: Tensor, build: Callable[[], T]) -> T:
     """Return `build()`, from the operator's cache if the operator is unchanged."""
     cache, kind = operator._cache, (like.dtype, like.device, operator._probe_shape(like))
@@ -61,7 +48,7 @@ def cached(operator: Any, name: str, like: Tensor, build: Callable[[], T]) -> T:
 
 def _is_usable(operator: Any, like: Tensor, kind: Hashable) -> bool:
     """False if nothing may be kept: trained tensors need a fresh graph."""
-    usable, cache = getattr(_solve, "usable", None), operator._cache
+    usable, cache = getattr(this_call, "usable", None), operator._cache
     usable = {} if usable is None else usable
     if cache not in usable:
         usable |= _drop_stale(operator, may_wait(like))

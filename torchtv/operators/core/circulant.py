@@ -17,7 +17,7 @@ class Circulant(Operator):
         spectrum = self.spectrum(self.image_like(f))
         if spectrum is None:
             return None
-        shape, (back_projection, real) = self.shape, self._transformed_adjoint(f)
+        shape, (back_projection, real) = self.shape, self._adjoint_spectrum(f)
         floor = (10 * torch.finfo(real_dtype(f)).eps) ** 2
         spectrum = half_spectrum(spectrum) if real else spectrum
         seen = spectrum > floor * spectrum.amax(self._image_dims, keepdim=True)
@@ -28,8 +28,3 @@ class Circulant(Operator):
             return inverse_fft(blend(forward_fft(v, shape), target, spectrum, damping), shape, real)
 
         return step
-
-    def _transformed_adjoint(self, f: Tensor) -> tuple[Tensor, bool]:
-        """The FFT of Aᴴf, and whether Aᴴf is real."""
-        image = self.adjoint(f)
-        return forward_fft(image, self.shape), not image.is_complex()

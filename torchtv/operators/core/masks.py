@@ -18,6 +18,7 @@ from torchtv.common.tensors import (
     match_precision,
 )
 from torchtv.kernels.sampling import apply_mask
+from torchtv.operators.algebra import Wrapper
 from torchtv.operators.base import DataStep, Operator
 
 
@@ -55,16 +56,14 @@ def masked(x: Tensor, mask: Tensor) -> Tensor:
     return apply_linear(lambda y: apply_mask(y, mask), lambda y: y * mask, x)
 
 
-class Weighted(Operator):
+class Weighted(Wrapper):
     """`inner` with its measurements times `keep`, which has their shape; False leaves one out."""
 
     keep: Tensor
 
     def __init__(self, inner: Operator, keep: Tensor) -> None:
-        super().__init__(inner.shape, inner.measurement_shape)
-        self.inner = inner
+        super().__init__(inner, opaque=True, incoherent=False, direct=False)
         self.register_buffer("keep", keep)
-        self.opaque, self.mixes_channels = True, inner.mixes_channels
 
     def _forward(self, x: Tensor) -> Tensor:
         return self.inner(x) * self.keep
@@ -78,5 +77,15 @@ class Weighted(Operator):
         power = self.keep * self.keep * self.inner.norm(self.inner.image_like(f)).square()
         return lambda v, damping: v + self.adjoint(divide(f - self(v), power + damping))
 
-    def coverage(self, like: Tensor) -> Tensor | None:
-        return self.inner.coverage(like)
+    def spare_readouts(self, like: Tensor) -> None:
+        """Its B is probed, and may join the readouts."""
+
+
+def add_noise(
+    f: Tensor, A: Operator, sigma: float, source: torch.Generator | None = None
+) -> Tensor:
+    """Add Gaussian noise with E|n|² = σ² to the entries that `A` measures."""
+    if sigma == 0:
+        return f
+    noise = torch.randn(f.shape, dtype=f.dtype, generator=source, device="cpu").to(f.device)
+    return f + sigma * noise * A.measured(A.adjoint(f))

@@ -1,5 +1,6 @@
 """A matrix B near AAᴴ that is cheap to invert, and how to find one by probing."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
@@ -7,11 +8,14 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv.common.fft import cosine_transform, half_spectrum
+from torchtv.common.devices import is_plain
+from torchtv.common.fft import cosine_transform, half_spectrum, inverse_cosine_transform
 from torchtv.common.tensors import divide, inner, is_concrete, pad_dims, real_dtype, white_noise
-from torchtv.operators.core.cosine_filter import cosine_filter
 from torchtv.operators.core.probing import top_eigenvalue
 
+#: Up to this side, a CPU multiplies by the DCT's matrix sooner than it reorders for the FFT, whose
+#: length is moreover seldom a fast one.
+_LARGEST_MATRIX = 768
 Basis = Literal["entries", "fourier", "cosine"]
 Map = Callable[[Tensor], Tensor]
 
@@ -188,3 +192,19 @@ def _local_power(probes: Tensor, ndim: int) -> Tensor:
     for axis in range(-ndim, 0):
         power = sum((power.roll(shift, axis) for shift in range(-reach, reach + 1) if shift), power)
     return power
+
+
+def cosine_filter(y: Tensor, response: Tensor, ndim: int) -> Tensor:
+    if ndim != 2 or not is_plain(y) or max(y.shape[-2:]) > _LARGEST_MATRIX:
+        return inverse_cosine_transform(cosine_transform(y, ndim) * response, ndim)
+    down, across = (_matrix(size, y.dtype) for size in y.shape[-2:])
+    return down.mT @ ((down @ y @ across.mT) * response) @ across
+
+
+@functools.lru_cache(4)
+def _matrix(size: int, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):
+        k = torch.arange(size, dtype=torch.float64, device="cpu")
+        matrix = (k[:, None] * (k + 0.5) * (math.pi / size)).cos() * math.sqrt(2 / size)
+        matrix[0] /= math.sqrt(2)
+        return matrix.to(dtype)

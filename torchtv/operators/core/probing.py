@@ -2,15 +2,51 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtv.common.tensors import divide, inner, pad_dims, real_dtype
+from torchtv.common.tensors import divide, inner, is_concrete, pad_dims, real_dtype, white_noise
 
 Map = Callable[[Tensor], Tensor]
 
+NORM_MARGIN = 1.01  # Lanczos approaches the norm from below
 _LANCZOS_STEPS = 32
+
+
+@torch.no_grad()
+def adjoint_products(forward: Map, adjoint: Map, x: Tensor) -> tuple[float, float]:
+    """⟨Ax, y⟩ and ⟨x, Aᴴy⟩ for noise x, and a y that is Ax plus as much noise."""
+    measured = forward(x)
+    size = measured.abs().square().mean().sqrt()
+    y = measured + size * white_noise(measured.shape, measured, salt=1)
+    return float((measured.conj() * y).real.sum()), float((x.conj() * adjoint(y)).real.sum())
+
+
+def frame_bound(gram: Map, noise: Tensor, ndim: int) -> Tensor | None:
+    """The one non-zero eigenvalue of a fixed AᴴA, if it has only one."""
+    seen, dims = gram(noise), tuple(range(-ndim, 0))
+    if not is_concrete(seen) or seen.requires_grad:
+        return None
+    seen = divide(seen, seen.abs().amax(dims, keepdim=True))
+    again = gram(seen)
+    bound = divide(inner(seen, again, ndim), inner(seen, seen, ndim))
+    error = divide(again, bound) - seen
+    tolerance = (100 * torch.finfo(real_dtype(noise)).eps) ** 2
+    tight = inner(error, error, ndim) <= tolerance * inner(seen, seen, ndim)
+    return bound.reshape(seen.shape[:-ndim]) if tight.all() else None
+
+
+def row_size(A: Any, like: Tensor) -> Tensor | None:
+    """The c with AAᴴ = cI on all that is `measured`, which must then be the range of A."""
+    if not is_concrete(like) or (bound := A.frame_bound(like)) is None:
+        return None
+    measured = A.measured(like)
+    y = white_noise(measured.shape, A.flat_response(like), salt=1) * measured
+    error = A(A.adjoint(y)) - pad_dims(bound, y.ndim - bound.ndim) * y
+    rounding = 1000 * torch.finfo(real_dtype(like)).eps
+    return bound if error.abs().max() <= rounding * bound.max() else None
 
 
 def top_eigenvector(gram: Map, start: Tensor, ndim: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""Products of vectors with a dense matrix."""
+"""Products of vectors with a dense matrix, and exact solves with its AAᴴ + εI."""
 
 from collections.abc import Callable
 
@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from torchtv.common.internals import is_intercepted
-from torchtv.common.tensors import is_concrete, real_dtype
+from torchtv.common.tensors import divide, is_concrete, real_dtype
 
+#: Above this many rows the factorisation costs more than conjugate gradients would.
+MAX_ROWS = 4096
 _PARALLEL_FROM = 2**19  # entries
 
 
@@ -65,3 +67,41 @@ def _multiply(vectors: Tensor, matrix: Tensor) -> Tensor:
         whole = vector.expand(parts, 1, rows).bmm(bands).reshape(1, even)
         product = torch.cat([whole, vector @ matrix[:, even:]], 1)
     return product.reshape(*vectors.shape[:-1], columns)
+
+
+class GramFactors:
+    """The eigendecomposition of AAᴴ, with directions lost to rounding left out."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        # Forming AAᴴ squares the condition number, so it is done in double precision, and
+        # therefore on the host, since some devices have none.
+        wide = matrix.detach().cpu().to(torch.complex128 if matrix.is_complex() else torch.float64)
+        values, vectors = torch.linalg.eigh(wide @ wide.mH)
+        resolution = max((30 * torch.finfo(real_dtype(matrix)).eps) ** 2, 1e-13)
+        self.matrix = matrix
+        self.vectors = vectors.to(matrix.dtype).to(matrix.device)
+        self.values = (
+            (values * (values > resolution * values[-1])).to(real_dtype(matrix)).to(matrix.device)
+        )
+
+    def norm(self) -> Tensor:
+        return torch.linalg.vector_norm(self.vectors[:, -1].conj() @ self.matrix)
+
+    def solve(self, residual: Tensor, damping: Tensor) -> Tensor:
+        """(AAᴴ + εI)⁻¹ applied along the last dimension."""
+        kept = self.values > 0
+        if self.matrix.requires_grad:
+            # Aᴴ cancels the other directions, but its derivative does not.
+            kept = kept | (damping > torch.finfo(damping.dtype).eps ** 0.75 * self.values[-1])
+        inverse = divide(torch.ones_like(self.values), (self.values + damping) * kept)
+
+        def apply(r: Tensor) -> Tensor:
+            return multiply(multiply(r, self.vectors.conj()) * inverse, self.vectors.mT)
+
+        solution = apply(residual)
+        if not self.matrix.requires_grad:
+            return solution
+        # The derivative of eigh is infinite for repeated eigenvalues, as with orthonormal rows.
+        # One step of iterative refinement leaves the value alone and has the exact derivative.
+        mapped = multiply(multiply(solution, self.matrix.conj()), self.matrix.mT)
+        return solution + apply(residual - mapped - damping * solution)

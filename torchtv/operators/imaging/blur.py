@@ -28,6 +28,7 @@ class Blur(Circulant):
     torch.Size([6, 6])
     """
 
+    self_contained = True
     kernel: Tensor
     boundary = "periodic"
 
@@ -84,22 +85,16 @@ class Blur(Circulant):
     def _adjoint(self, f: Tensor) -> Tensor:
         return self._convolve(f, self._transfer(f).conj(), self.shape)
 
-    def _transformed_adjoint(self, f: Tensor) -> tuple[Tensor, bool]:
+    def _adjoint_spectrum(self, f: Tensor) -> tuple[Tensor, bool]:
         """Without the way through an image, whose rounding would swamp the weak frequencies."""
-        if type(self) is not Blur:
-            return super()._transformed_adjoint(f)
         transfer, real = self._transfer(f).conj(), not f.is_complex()
         return forward_fft(f, self.shape) * (half_spectrum(transfer) if real else transfer), real
 
     def data_step(self, f: Tensor) -> DataStep | None:
         if self.boundary == "periodic":
             return super().data_step(f)
-        # A gradient could leave the separable kernels, and a subclass may have changed the map.
-        if (
-            self.kernel.requires_grad
-            or type(self) is not Blur
-            or not (is_concrete(f) and f.numel())
-        ):
+        # A gradient could leave the separable kernels.
+        if self.kernel.requires_grad or not (is_concrete(f) and f.numel()):
             return None
         parts = self.cached("decomposition", f, lambda: decompose(self.kernel, self.shape, f))
         return None if parts is None else parts.data_step(f)

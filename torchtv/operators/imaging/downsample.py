@@ -22,6 +22,8 @@ class Downsample(Operator):
     tensor([[2.5000, 4.5000]])
     """
 
+    self_contained = True
+
     def __init__(self, shape: tuple[int, ...], factor: int, kernel: Any = None) -> None:
         super().__init__(shape, None)
         check_count(factor, "factor")

@@ -21,6 +21,7 @@ class Mask(Operator):
     tensor([[2., 0.]])
     """
 
+    self_contained = True
     mask: Tensor
     leaves_holes = True
 
@@ -36,7 +37,7 @@ class Mask(Operator):
 
     def gram(self, x: Tensor) -> Tensor:
         x = self._accept(x, "x", self.shape)
-        return x * match_precision(self.mask, x).square() if type(self) is Mask else super().gram(x)
+        return x * match_precision(self.mask, x).square()
 
     def _adjoint(self, f: Tensor) -> Tensor:
         return self._forward(f)
@@ -60,7 +61,8 @@ class Identity(Operator):
     torch.Size([32, 32])
     """
 
-    direct = True
+    self_contained = True
+    direct = is_identity = True
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__(shape, None)
@@ -72,10 +74,6 @@ class Identity(Operator):
     def _adjoint(self, f: Tensor) -> Tensor:
         return f
 
-    @property
-    def is_identity(self) -> bool:
-        return type(self) is Identity  # a subclass may have changed the map
-
     def data_step(self, f: Tensor) -> DataStep:
         return lambda v, damping: blend(v, f, None, damping)
 
@@ -83,18 +81,14 @@ class Identity(Operator):
         return like.new_ones((), dtype=real_dtype(like))
 
     def gain(self, like: Tensor) -> Tensor:
-        return self.frame_bound(like) if self.is_identity else super().gain(like)
+        return self.frame_bound(like)
 
     def image_like(self, f: Tensor) -> Tensor:
-        return f.new_zeros(()).expand(f.shape) if self.is_identity else super().image_like(f)
+        return f.new_zeros(()).expand(f.shape)
 
     def flat_response(self, like: Tensor) -> Tensor:
         """`denoise` makes a new operator for each call, so the cache would only cost time."""
-        return (
-            like.new_ones(()).expand(self.shape)
-            if self.is_identity
-            else super().flat_response(like)
-        )
+        return like.new_ones(()).expand(self.shape)
 
     def spectrum(self, like: Tensor) -> Tensor:
         return self.frame_bound(like).expand(self.shape)

@@ -39,6 +39,7 @@ class Fourier(Circulant):
     torch.complex64
     """
 
+    self_contained = True
     mask: Tensor
     coils: Tensor | None
     sets = 1

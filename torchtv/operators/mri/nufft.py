@@ -46,6 +46,7 @@ class NUFFT(Operator):
     torch.Size([100])
     """
 
+    self_contained = True
     points: Tensor
     coils: Tensor | None
 

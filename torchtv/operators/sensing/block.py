@@ -8,8 +8,7 @@ from torch.nn.functional import pad
 
 from torchtv.common.checks import check_count
 from torchtv.operators.base import DataStep
-from torchtv.operators.core.gram import GramFactors
-from torchtv.operators.core.products import multiply
+from torchtv.operators.core.products import GramFactors, multiply
 from torchtv.operators.sensing.dense import MatrixOperator
 
 
@@ -23,6 +22,8 @@ class Block(MatrixOperator):
     >>> A(torch.ones(8, 10)).shape
     torch.Size([18])
     """
+
+    self_contained = True
 
     def __init__(self, matrix: Any, shape: tuple[int, ...], block: int = 33) -> None:
         super().__init__(shape, None)

@@ -26,6 +26,8 @@ class PartialDCT(PartialTransform):
     torch.Size([4, 96])
     """
 
+    self_contained = True
+
     def __init__(
         self,
         shape: tuple[int, ...],
@@ -82,8 +84,7 @@ class PartialDCT(PartialTransform):
 
     def gram(self, x: Tensor) -> Tensor:
         x = self._accept(x, "x", self.shape)
-        # A subclass may have changed the map.
-        if x.is_complex() or x.numel() == 0 or type(self) is not PartialDCT:
+        if x.is_complex() or x.numel() == 0:
             return super().gram(x)
         planner = self._planner(x)
 
@@ -103,7 +104,7 @@ class PartialDCT(PartialTransform):
         return self._step(f, damped=True) or super().data_step(f)
 
     def _step(self, f: Tensor, damped: bool) -> DataStep | None:
-        if f.is_complex() or not f.numel() or type(self) is not PartialDCT:
+        if f.is_complex() or not f.numel():
             return None
         count, pixels = math.prod(f.shape[:-1]), len(self.permutation)
         planner, data = self._planner(f), f.reshape(count, f.shape[-1])

@@ -18,8 +18,7 @@ from torchtv.common.tensors import (
     register,
 )
 from torchtv.operators.base import DataStep, Operator
-from torchtv.operators.core.gram import MAX_ROWS, GramFactors
-from torchtv.operators.core.products import is_lone, multiply
+from torchtv.operators.core.products import MAX_ROWS, GramFactors, is_lone, multiply
 from torchtv.operators.sensing.rows import row_count
 
 _BAND_ENTRIES = 2**20
@@ -91,6 +90,8 @@ class Dense(MatrixOperator):
     tensor([12., 12., 12., 12., 12.])
     """
 
+    self_contained = True
+
     def __init__(self, matrix: Any, shape: tuple[int, ...]) -> None:
         super().__init__(shape, None)
         if getattr(matrix, "is_sparse", False) or hasattr(matrix, "tocoo"):
@@ -147,6 +148,7 @@ class Gaussian(Dense):
     torch.Size([30, 100])
     """
 
+    self_contained = True
     incoherent = True
 
     def __init__(

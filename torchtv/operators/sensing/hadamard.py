@@ -36,6 +36,8 @@ class Hadamard(PartialTransform):
     tensor([10.,  3.,  5.,  4.])
     """
 
+    self_contained = True
+
     def __init__(
         self,
         shape: tuple[int, ...],

@@ -22,6 +22,7 @@ class Snapshot(Operator):
     tensor([[1., 2., 2., 1.]])
     """
 
+    self_contained = True
     masks: Tensor
 
     def __init__(self, masks: Any, shift: int = 0) -> None:

@@ -30,6 +30,7 @@ class Sparse(Operator):
     tensor([0., 1.])
     """
 
+    self_contained = True
     indices: Tensor
     values: Tensor
     index_names = ("indices",)

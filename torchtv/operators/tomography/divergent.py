@@ -11,8 +11,7 @@ from torchtv.common.checks import check_count, check_fixed, check_positive
 from torchtv.common.tensors import by_parts, real_dtype, white_noise
 from torchtv.kernels.projection import Beams
 from torchtv.operators.core.preconditioner import Preconditioner
-from torchtv.operators.tomography.redundancy import redundancy_weights
-from torchtv.operators.tomography.scanner import Scanner, Window
+from torchtv.operators.tomography.scanner import Scanner, Window, redundancy_weights
 
 
 class Divergent(Scanner):
@@ -123,6 +122,8 @@ class FanBeam(Divergent):
     torch.Size([32, 32])
     """
 
+    self_contained = True
+
     def __init__(
         self,
         shape: tuple[int, ...],
@@ -153,6 +154,8 @@ class ConeBeam(Divergent):
     >>> A(torch.ones(8, 16, 16)).shape
     torch.Size([6, 12, 32])
     """
+
+    self_contained = True
 
     def __init__(
         self,

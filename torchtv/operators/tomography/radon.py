@@ -28,6 +28,8 @@ class Radon(Scanner):
     torch.Size([20, 46])
     """
 
+    self_contained = True
+
     def __init__(
         self,
         shape: tuple[int, ...],

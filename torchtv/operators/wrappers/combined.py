@@ -9,11 +9,12 @@ from torch import Tensor, nn
 
 from torchtv.common.checks import check_count
 from torchtv.common.tensors import real_dtype
+from torchtv.operators.algebra import Wrapper
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.core.preconditioner import Preconditioner
 
 
-class Frames(Operator):
+class Frames(Wrapper):
     """`A` on each of `count` frames, which form one volume, so that TV acts across time as well.
 
     Maps `(..., count, H, W)` to `(..., count, *A.measurement_shape)`. If `A` varies along its last
@@ -24,6 +25,8 @@ class Frames(Operator):
     torch.Size([5, 16])
     """
 
+    self_contained = True
+
     def __init__(self, A: Operator, count: int) -> None:
         _check_operator(A, "A")
         check_count(count, "count")
@@ -33,9 +36,15 @@ class Frames(Operator):
                 f"shape {A.shape} and leading dimensions {A.batch_shape}"
             )
         each = A.measurement_shape
-        super().__init__((count, *A.shape), None if each is None else (count, *each))
-        self.inner, self.batch_shape = A, A.batch_shape[:-1]
-        self.opaque, self.incoherent = A.opaque, False
+        super().__init__(
+            A,
+            shape=(count, *A.shape),
+            measurement_shape=None if each is None else (count, *each),
+            batch_shape=A.batch_shape[:-1],
+            mixes_channels=False,
+            incoherent=False,  # what stays the same from frame to frame is measured no better
+            direct=False,
+        )
 
     def _forward(self, x: Tensor) -> Tensor:
         return self.inner(x)
@@ -60,12 +69,6 @@ class Frames(Operator):
         B = self.inner.preconditioner(like)
         return B if B.ndim or not B.values.ndim else B._replace(values=B.values.amax(-1))
 
-    def spare_readouts(self, like: Tensor) -> Tensor | None:
-        return self.inner.spare_readouts(like)
-
-    def coverage(self, like: Tensor) -> Tensor | None:
-        return self.inner.coverage(like)
-
 
 class Stack(Operator):
     """Several measurements of one image, each flattened, in a row: `(..., *shape)` to `(..., m)`.
@@ -77,6 +80,8 @@ class Stack(Operator):
     >>> [tuple(part.shape) for part in A.split(A(torch.rand(4, 4)))]
     [(4, 4), (2, 2)]
     """
+
+    self_contained = True
 
     def __init__(self, *operators: Operator) -> None:
         for A in operators:

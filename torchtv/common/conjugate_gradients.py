@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtv.common.devices import WAIT_EVERY, is_plain, may_wait
-from torchtv.common.tensors import divide
-from torchtv.problem.layout import Layout
+from torchtv.common.tensors import divide, dot, length_of
 
 Map = Callable[[Tensor], Tensor]
 
@@ -36,23 +35,23 @@ class Result(NamedTuple):
 
 
 def conjugate_gradients(
-    layout: Layout,
+    ndim: int,
     system: System,
     right: Tensor,
     max_iter: int,
     tol: float = 0.0,
     least: Tensor | None = None,
 ) -> Result:
-    """Solve from zero; `tol=0` takes all steps.
+    """Solve from zero, for samples of `ndim` dimensions; `tol=0` takes all steps.
 
     `tol` bounds the relative residual, or the relative error if the `least` eigenvalue is given.
     """
     factor, adjoint, damping, precondition = system
     precondition = precondition or (lambda r: r)
-    unit = layout.length(right).detach()  # normalised, so that no square leaves float32
+    unit = length_of(right, ndim).detach()  # normalised, so that no square leaves float32
     residual = divide(right, unit)
     direction = precondition(residual)
-    size = layout.dot(residual, direction)
+    size = dot(residual, direction, ndim)
     floor = (
         max(tol * (least is None), _ROUNDINGS * torch.finfo(size.dtype).eps) ** 2 * size.detach()
     )
@@ -60,9 +59,7 @@ def conjugate_gradients(
     every = 1 if is_plain(right) else WAIT_EVERY
     for done in range(1, max_iter + 1):
         image, damped = factor(direction), damping * direction
-        curvature = layout.dot(image, image if adjoint else direction) + layout.dot(
-            direction, damped
-        )
+        curvature = dot(image, image if adjoint else direction, ndim) + dot(direction, damped, ndim)
         length = divide(size, curvature * going)
         x, mapped = x.addcmul(length, direction), mapped.addcmul(length, image)
         if done == max_iter and not tol:
@@ -71,10 +68,10 @@ def conjugate_gradients(
             length, (adjoint(image) if adjoint else image) + damped, value=-1
         )
         preconditioned = precondition(residual)
-        before, size = size, layout.dot(residual, preconditioned)
+        before, size = size, dot(residual, preconditioned, ndim)
         going = going & (size > floor)
         if least is not None:
-            going = going & (size > (tol * least * layout.length(x)) ** 2)
+            going = going & (size > (tol * least * length_of(x, ndim)) ** 2)
         if tol and done % every == 0 and may_wait(x) and not going.any():
             break
         direction = preconditioned.addcmul(divide(size, before * going), direction)
