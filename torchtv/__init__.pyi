@@ -23,6 +23,7 @@ from .metrics import (
     ssim as ssim,
 )
 from .phantoms import phantom as phantom
+from .problem.problem import Problem as Problem
 from .regularizers.base import Regularizer as Regularizer
 from .regularizers.filters import Filters as Filters
 from .regularizers.tgv import TGV as TGV

@@ -76,7 +76,7 @@ def plan(
     if not (given or problem.is_empty):
         choice = noise_and_mu(problem, noise, thorough=mu is not None)
         chosen = choice.mu
-    if choice.weight is not None:
+    if choice.weight is not None and problem.prior.is_pointwise:
         problem = problem.weighted(choice.weight)
     if tol is None:  # the errors of a small image average out less, and precision costs little
         tol = DEFAULT_TOL * min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)

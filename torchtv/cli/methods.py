@@ -55,11 +55,11 @@ def _regularizer(name: str, width: float, style: dict[str, Any]) -> Regularizer:
     check_choice(name, "each term of --regularizer", ("tv", "huber", "wavelets", "tgv", "prior"))
     if name in ("tv", "huber"):
         return TV(**style, huber=width) if width else TV(**style)
-    if not style.get("isotropic", True) or len(set(style.get("axis_weights") or ())) > 1:
-        raise ValueError(f"{name} has no anisotropic form, and needs voxels that are cubes; use tv")
-    boundary = style.get("boundary", "periodic")
+    if not style.get("isotropic", True):
+        raise ValueError(f"{name} has no anisotropic form; use tv")
+    boundary, weights = style.get("boundary", "periodic"), style.get("axis_weights")
     if name == "prior":
-        return Filters.pretrained().requires_grad_(False)
+        return Filters.pretrained().with_axis_weights(weights) if weights else Filters.pretrained()
     if name == "tgv":
-        return TGV(boundary=boundary, channels=style.get("channels"))
-    return Wavelets(boundary=boundary)
+        return TGV(boundary=boundary, channels=style.get("channels"), axis_weights=weights)
+    return Wavelets(boundary=boundary, axis_weights=weights)

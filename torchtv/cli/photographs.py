@@ -148,7 +148,11 @@ def _restore(
     check_output(output, pages=is_stack)
     if is_stack and not volume:
         echo(f"{len(pixels)} pages, each taken apart; --volume joins them")
-    weights = axis_weights(spacing or source.spacing) if volume else None
+    weights = (
+        axis_weights(spacing or source.spacing, (len(pixels), *pixels.shape[-2:]))
+        if volume
+        else None
+    )
     style = {"boundary": "neumann", "channels": "coupled" if colour else None}
     method = choose_method(
         solving["model"],

@@ -21,6 +21,23 @@ def is_recorded(*inputs: Tensor) -> bool:
     return is_tracked(*inputs) and not is_transformed(inputs[0])
 
 
+def pull_back(function: Map, x: Tensor, cotangent: Tensor | None = None) -> Tensor:
+    """The vector-Jacobian product at x, or a number's gradient, under any mode or checkpoint."""
+    if is_transformed(x):
+        y, product = torch.func.vjp(function, x)[:2]
+        return product(torch.ones_like(y) if cotangent is None else cotangent.to(y.dtype))[0]
+    recorded = torch.is_grad_enabled()
+    with (
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach),
+    ):
+        x = x.clone() if recorded and x.requires_grad else x.detach().clone().requires_grad_()
+        y = function(x)
+        cotangent = None if cotangent is None else cotangent.to(y.dtype).clone()
+        return torch.autograd.grad(y, x, cotangent, create_graph=recorded)[0]
+
+
 def apply_linear(linear_map: Map, adjoint: Map, x: Tensor) -> Tensor:
     """`linear_map(x)`, for a map that depends on nothing trainable."""
     if not is_recorded(x):
@@ -66,25 +83,25 @@ class _Step(torch.autograd.Function):
 
 
 def with_gradient(
-    result: Tensor, inputs: Sequence[Tensor], pull_back: PullBack, refusal: str
+    result: Tensor, inputs: Sequence[Tensor], to_inputs: PullBack, refusal: str
 ) -> Tensor:
     """`result`, as a function of `inputs`. A second derivative raises the `refusal`."""
-    return _Solved.apply(result.detach(), pull_back, refusal, *inputs)
+    return _Solved.apply(result.detach(), to_inputs, refusal, *inputs)
 
 
 class _Solved(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, result: Tensor, pull_back: PullBack, refusal: str, *inputs: Tensor
+        ctx: Any, result: Tensor, to_inputs: PullBack, refusal: str, *inputs: Tensor
     ) -> Any:
-        ctx.pull_back, ctx.refusal = pull_back, refusal
+        ctx.to_inputs, ctx.refusal = to_inputs, refusal
         ctx.save_for_backward(*inputs)
         return result.clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         with torch.no_grad(), full_precision(gradient), checked_once():
-            parts = ctx.pull_back(gradient.contiguous())
+            parts = ctx.to_inputs(gradient.contiguous())
         if torch.is_grad_enabled():  # tied to all that they depend on, so that none passes them by
             sources = gradient, *ctx.saved_tensors
             parts = [_Final.apply(x, ctx.refusal, *sources) for x in parts]

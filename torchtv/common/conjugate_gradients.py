@@ -1,13 +1,16 @@
 """Conjugate gradients, for each sample on its own."""
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtv.common.autograd import with_gradient
+from torchtv.common.checks import ConvergenceWarning, report_if
 from torchtv.common.devices import WAIT_EVERY, is_plain, may_wait
-from torchtv.common.tensors import divide, dot, length_of
+from torchtv.common.tensors import divide, dot, is_concrete, length_of
 
 Map = Callable[[Tensor], Tensor]
 
@@ -76,3 +79,39 @@ def conjugate_gradients(
             break
         direction = preconditioned.addcmul(divide(size, before * going), direction)
     return Result(x * unit, mapped * unit, going)
+
+
+def solved(
+    ndim: int, system: System, residual: Map, start: Tensor, max_iter: int, tol: float, name: str
+) -> Tensor:
+    """The x at which `residual`, whose slope is minus the `system`, vanishes.
+
+    The backward pass is one more solve. `name` stands for the caller in messages.
+    """
+
+    def warn() -> None:
+        warnings.warn(
+            f"{name} stopped at max_iter={max_iter} before it met tol={tol:.1g}; "
+            "raise damping, max_iter or tol",
+            ConvergenceWarning,
+            stacklevel=7,
+        )
+
+    def inverse(right: Tensor) -> Tensor:
+        least = system.damping if system.preconditioner is None else None
+        found = conjugate_gradients(ndim, system, right, max_iter, tol, least)
+        if tol:
+            report_if(found.unfinished, warn)
+        return found.x
+
+    if not (is_concrete(start) and torch.is_grad_enabled()):
+        return start + inverse(residual(start))
+    with torch.no_grad():
+        x = start + inverse(residual(start))
+    refusal = f"{name} has no second derivatives where it takes conjugate gradients"
+    return with_gradient(x, [residual(x)], lambda g: [inverse(g)], refusal)
+
+
+def usual_tol(x: Tensor) -> float:
+    """Most of the dtype's digits: 7e-5 in float32, and 4e-10 in float64."""
+    return torch.finfo(x.dtype).eps ** 0.6

@@ -52,9 +52,8 @@ def _chunks(
     problem: Problem, settings: Settings, start: WarmStart
 ) -> Iterator[tuple[Problem, Settings, WarmStart]]:
     samples, size = problem.layout.samples, max(1, CHUNK_PIXELS // problem.layout.pixels)
-    if samples <= size or not (
-        problem.f.is_cpu and not EMULATING_GPU and problem.A.operator.shared
-    ):
+    alike = problem.A.operator.shared and not problem.model.regularizer.batch_shape
+    if samples <= size or not (problem.f.is_cpu and not EMULATING_GPU and alike):
         yield problem, settings, start
         return
     for first in range(0, samples, size):

@@ -29,9 +29,9 @@ _ARGUMENTS: dict[type[nn.Module], tuple[str, ...]] = {
     TVNet: ("layers", "channels", "adaptive"),
     Unrolled: ("solver", "layers", "shared", "checkpoint", "stable", "momentum", "automatic"),
     TV: tuple(field.name for field in dataclasses.fields(TV)),
-    TGV: ("alpha", "boundary", "channels"),
-    Wavelets: ("levels", "boundary"),
-    Filters: ("kernels", "boundary", "mu_factor"),
+    TGV: ("alpha", "boundary", "channels", "axis_weights"),
+    Wavelets: ("levels", "boundary", "axis_weights"),
+    Filters: ("kernels", "boundary", "mu_factor", "axis_weights"),
     WeightedSum: ("pairs",),
 }
 _KINDS = {kind.__name__: kind for kind in _ARGUMENTS}
@@ -54,10 +54,10 @@ def describe(net: nn.Module) -> dict[str, Any]:
 def _describe_value(value: Any) -> Any:
     if isinstance(value, Regularizer) and type(value) not in _ARGUMENTS:
         return {"own": type(value).__name__}
+    if isinstance(value, list | tuple | nn.ParameterList):
+        return [_describe_value(x) for x in value]
     if isinstance(value, nn.Module):
         return describe(value)
-    if isinstance(value, list | tuple):
-        return [_describe_value(x) for x in value]
     if isinstance(value, Tensor):
         parameter = isinstance(value, nn.Parameter)
         return {

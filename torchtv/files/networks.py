@@ -18,8 +18,8 @@ from torchtv.learn.tvnet import TVNet
 from torchtv.learn.unrolled import Unrolled
 from torchtv.regularizers.filters import Filters
 
-#: Versions 2 and 3 add options to networks; an earlier file means their defaults.
-VERSION = 3
+#: Later versions add options to networks; an earlier file means their defaults.
+VERSION = 4
 _KEY = "torchtv"
 _OPTIMIZER = "optimizer/"
 SHIPPED: dict[str, Callable[[], nn.Module]] = {

@@ -15,7 +15,7 @@ from torchtv.operators.base import Operator
 from torchtv.operators.imaging.blur import Blur
 from torchtv.operators.imaging.pixels import Identity, Mask
 from torchtv.problem.inputs import one_call
-from torchtv.problem.model import NEUMANN_TV
+from torchtv.problem.model import NEUMANN_TV, chosen_regularizer
 from torchtv.regularizers.tv import TV
 from torchtv.solvers.denoiser import denoised
 
@@ -139,15 +139,15 @@ def mask_of(known: Tensor, shape: Sequence[int], ndim: int) -> Operator:
     return Mask(known.expand(*known.shape[:-ndim], *shape[-ndim:]), ndim=ndim)
 
 
-def axis_weights(spacing: Sequence[float] | None) -> tuple[float, ...] | None:
+def axis_weights(spacing: Sequence[float] | None, shape: Sequence[int]) -> tuple[float, ...] | None:
     """A difference over a longer step is a gentler slope."""
     if spacing is None:
         return None
-    check_fixed(spacing, "spacing")
     if np.ndim(spacing) != 1 or len(spacing) not in (2, 3):
         raise ValueError(f"spacing must give a size for each of 2 or 3 axes, got {spacing}")
     check_positive(min(spacing), "each spacing")
-    return None if len(set(spacing)) == 1 else tuple(min(spacing) / size for size in spacing)
+    steps = [step for step, size in zip(spacing, shape) if size > 1]  # the others have no slopes
+    return None if len(set(steps)) < 2 else tuple(min(steps) / step for step in spacing)
 
 
 class _Axes(NamedTuple):
@@ -165,24 +165,15 @@ class _Axes(NamedTuple):
         return u if self.channel is None else u.movedim(-self.ndim - 1, self.channel)
 
     def with_prior(self, options: SolveOptions) -> SolveOptions:
-        if options.get("tv") is not None or options.get("regularizer") is not None:
-            if self.weights:
-                raise ValueError(
-                    "with your own regularizer, give it axis_weights, and equal spacings"
-                )
-            return options
-        if self.channel is None and not self.weights:
-            return {**options, "tv": NEUMANN_TV}
-        channels: Any = None if self.channel is None else "coupled"
-        return {
-            **options,
-            "tv": TV(boundary="neumann", channels=channels, axis_weights=self.weights),
-        }
+        coupled = TV(boundary="neumann", channels="coupled") if self.channel is not None else None
+        R = chosen_regularizer(options.get("tv"), options.get("regularizer"), coupled or NEUMANN_TV)
+        R = R.with_axis_weights(self.weights) if self.weights else R
+        return {**options, "tv": None, "regularizer": R}
 
 
 def _axes(y: Any, channel_axis: int | None, spacing: Sequence[float] | None) -> _Axes:
-    shape, weights = tuple(np.shape(y)), axis_weights(spacing)
-    ndim = 2 if spacing is None else len(spacing)
+    check_fixed(spacing, "spacing")
+    shape, ndim = tuple(np.shape(y)), 2 if spacing is None else int(np.size(spacing))
     if len(shape) < ndim + (channel_axis is not None):
         wanted = "C, " * (channel_axis is not None) + "D, " * (ndim - 2)
         raise ValueError(
@@ -200,7 +191,8 @@ def _axes(y: Any, channel_axis: int | None, spacing: Sequence[float] | None) -> 
             f"y has shape {shape}, which looks like (H, W, colours); "
             "pass channel_axis=-1, or put the colours first, as with y.movedim(-1, -3)"
         )
-    return _Axes(ndim, channel_axis, weights)
+    sizes = [n for k, n in enumerate(shape) if channel_axis not in (k, k - len(shape))]
+    return _Axes(ndim, channel_axis, axis_weights(spacing, sizes[-ndim:]))
 
 
 def binned(x: Tensor, side: int) -> Tensor:

@@ -54,12 +54,12 @@ class Grid(NamedTuple):
         if not self.differenced:
             return u[None]
         axes = enumerate(self.factors, start=-len(self.factors))
-        return torch.stack([_times(u.roll(-1, axis) - u, factor) for axis, factor in axes])
+        return torch.stack([scaled_by(u.roll(-1, axis) - u, factor) for axis, factor in axes])
 
     def Dt(self, field: Tensor) -> Tensor:
         """Dᵀ field, which is minus the divergence."""
         axes = enumerate(zip(field.unbind(), self.factors), start=-len(self.factors))
-        first, *others = [_times(x.roll(1, axis) - x, factor) for axis, (x, factor) in axes]
+        first, *others = [scaled_by(x.roll(1, axis) - x, factor) for axis, (x, factor) in axes]
         return sum(others, first)
 
     def counted(self, field: Tensor) -> Tensor:
@@ -109,5 +109,5 @@ def without_wrap(field: Tensor) -> Tensor:
     return field
 
 
-def _times(x: Tensor, factor: float) -> Tensor:
+def scaled_by(x: Tensor, factor: float) -> Tensor:
     return x if factor == 1 else factor * x

@@ -7,13 +7,13 @@ each pair of axes once and weighted so that the 2-norm is Frobenius's.
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtv.common.fft import forward_fft, inverse_fft
-from torchtv.common.tensors import or_one
+from torchtv.common.tensors import is_tracked, or_one
 from torchtv.kernels.dispatch import Draw, Family
 from torchtv.kernels.grid import Grid, without_wrap
 from torchtv.kernels.prox import Bounds
@@ -28,7 +28,12 @@ _FIELD_STEPS, _FIELD_RELAXATION = 300, 1.8  # of ADMM, which bring the value wit
 
 class SecondOrder(NamedTuple):
     grid: Grid
-    alpha: float
+    alpha: Any
+
+    @property
+    def suits_kernels(self) -> bool:
+        trained = isinstance(self.alpha, Tensor) and is_tracked(self.alpha)
+        return self.grid.factors == (1.0, 1.0) and not trained
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
@@ -36,7 +41,8 @@ class SecondOrder(NamedTuple):
 
     def L(self, x: Tensor) -> Tensor:
         v = x[1:]
-        slopes = [v - v.roll(1, axis) for axis in range(-len(v), 0)]
+        factors = enumerate(self.grid.factors, start=-len(v))
+        slopes = [factor * (v - v.roll(1, axis)) for axis, factor in factors]
         second = [
             slopes[a][a] if a == b else (slopes[a][b] + slopes[b][a]) / math.sqrt(2)
             for a, b in self.pairs
@@ -49,10 +55,10 @@ class SecondOrder(NamedTuple):
         for (a, b), entry in zip(self.pairs, second):
             entry = entry * (STRETCH if a == b else STRETCH / math.sqrt(2))
             for own, axis in {a: b, b: a}.items():
-                v[own] = v[own] + entry - entry.roll(-1, axis)
+                v[own] = v[own] + self.grid.factors[axis] * (entry - entry.roll(-1, axis))
         return torch.stack([self.grid.Dt(first), *v])
 
-    def norms(self, field: Tensor) -> list[tuple[Tensor, float]]:
+    def norms(self, field: Tensor) -> list[tuple[Tensor, Any]]:
         """The entries that enter each of the two norms, and its factor."""
         first, second = field.split([len(self.grid.factors), len(self.pairs)])
         if self.grid.neumann:

@@ -71,5 +71,5 @@ def _model(solver: Solver) -> tuple[float, ...]:
         *(_VERSION, kind, tv.isotropic, tv.boundary == "neumann", model.fidelity == "l1"),
         (None, "apart", "coupled").index(tv.channels),
         *(-math.inf if lower is None else lower, math.inf if upper is None else upper),
-        *(tv.axis_weights or ()),
+        *(tv.axis_weights if isinstance(tv.axis_weights, tuple) else ()),
     )

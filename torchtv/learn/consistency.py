@@ -7,9 +7,11 @@ from torch import Tensor
 from torchtv.common.checks import check_count, check_positive
 from torchtv.common.tensors import as_float
 from torchtv.driver.solver import Number
-from torchtv.problem.data_step import to_tolerance
+from torchtv.fidelities.squares import Squares
+from torchtv.problem.data_term import DataTerm
 from torchtv.problem.inputs import one_call
 from torchtv.problem.model import Model
+from torchtv.problem.packed_operator import PackedOperator
 from torchtv.problem.problem import Problem
 
 
@@ -47,6 +49,8 @@ def data_consistency(
     check_positive(damping, "damping", or_zero=True)
     check_positive(0 if tol is None else tol, "tol", or_zero=True)
     check_count(max_iter, "max_iter")
+    if isinstance(A, PackedOperator):  # `problem.A`, in a solver's step
+        return DataTerm(A, Squares(f, None)).step(v, damping, tol=tol, max_iter=max_iter)
     v = as_float(v, "v")
     if v.is_complex() and isinstance(f, Tensor):  # a real operator acts on both parts
         f = as_float(f, "f")
@@ -59,4 +63,4 @@ def data_consistency(
             return layout.unpack(v)
         if problem.data.exact_step is None:
             check_positive(damping, "damping, for an operator without an exact data step,")
-        return layout.unpack(problem.data.fit(v, epsilon, to_tolerance, tol, max_iter).image)
+        return layout.unpack(problem.data.step(v, epsilon, tol=tol, max_iter=max_iter))

@@ -104,11 +104,14 @@ class OwnShrinkage:
     """Takes the place of `prior.shrink`. Each layer sets its `module`."""
 
     module: nn.Module
+    was_called = False
 
     def __init__(self, prior: Prior) -> None:
         self.prior = prior
 
     def __call__(self, field: Tensor, threshold: Tensor) -> Tensor:
+        self.was_called = True
+        threshold = threshold * field.new_ones(field.shape[1], *[1] * (field.ndim - 2))
         counted, weight = self.prior.counted(field), self.prior.weight
         v = counted.transpose(0, 1).flatten(1, 2)
         try:

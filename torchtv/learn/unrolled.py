@@ -61,6 +61,7 @@ class Unrolled(nn.Module):
     Layer k uses μₖ = μ · exp(gₖ), and likewise β and τ (for ADMM, ρ), where μ is the solver's
     value and the log-gains g start at zero. So the parameters stay positive, `tau=None` stays
     relative to ‖A‖², and the untrained network equals the solver with `tol=0, max_iter=layers`.
+    A setting of your own that starts at 0 becomes gₖ itself.
     The parameters of the solver's regulariser, such as `Filters`, are trained with them.
 
     Args:
@@ -228,7 +229,7 @@ class Unrolled(nn.Module):
                 share = (settings[name] / limit).clamp_max(_LONGEST_STEP)
                 settings[name] = limit * share * gain / (1 - share + share * gain)
             else:
-                settings[name] = settings[name] * gain
+                settings[name] = (settings[name] * gain).addcmul(log, settings[name] == 0)
         return settings
 
     def _images(
@@ -296,7 +297,13 @@ class Unrolled(nn.Module):
             return ahead.image, ahead, remembered, state, adapted
 
         carried: tuple[Any, ...] = state.image, state, {}, state, {}
-        return run_layers(layer, carried, self.layers, every_layer, self.checkpoint)
+        images = run_layers(layer, carried, self.layers, every_layer, self.checkpoint)
+        if modules is not None and not own.was_called:
+            raise ValueError(
+                f"{type(solver).__name__}.step never calls problem.prior.shrink or project, so "
+                "shrinkage would have no effect; leave it out"
+            )
+        return images
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         """The gains mean nothing without the values that they multiply."""

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchtv.common import probing
 from torchtv.common.checks import broadcasts_to, check_same_device, image_shape
 from torchtv.common.fft import forward_fft
 from torchtv.common.internals import own_tensors
@@ -24,7 +25,6 @@ from torchtv.common.tensors import (
     real_dtype,
     white_noise,
 )
-from torchtv.operators.core import probing
 from torchtv.operators.core.cache import Cache, cached
 from torchtv.operators.core.preconditioner import Preconditioner, probe
 

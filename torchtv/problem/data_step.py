@@ -3,16 +3,13 @@
 `DataTerm.fit` takes the exact step where there is one, and otherwise one of these.
 """
 
-import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtv.common.autograd import apply_linear, with_gradient
-from torchtv.common.checks import ConvergenceWarning, report_if
-from torchtv.common.conjugate_gradients import System, conjugate_gradients
-from torchtv.common.tensors import is_concrete
+from torchtv.common.autograd import apply_linear
+from torchtv.common.conjugate_gradients import System, conjugate_gradients, solved, usual_tol
 from torchtv.kernels.pointwise import dual_step
 from torchtv.problem.packed_operator import PackedOperator
 
@@ -20,8 +17,6 @@ from torchtv.problem.packed_operator import PackedOperator
 #: an ill-conditioned operator such as a Radon transform keeps it from settling.
 STEPS = 8
 _FULL_STEPS, _FULL_TOL = 200, 1e-5  # about what float32 can reach
-_DIGITS = 0.6  # the share of the dtype's digits that the default `tol` asks for
-_REFUSAL = "data_consistency has no second derivatives for an A without an exact data step"
 
 
 class Fit(NamedTuple):
@@ -35,36 +30,16 @@ class Fit(NamedTuple):
 
 def to_tolerance(data: Any, v: Tensor, damping: Tensor, tol: float | None, max_iter: int) -> Fit:
     """By conjugate gradients. The backward pass is one more solve."""
-    tol = torch.finfo(v.dtype).eps ** _DIGITS if tol is None else tol
+    tol = usual_tol(v) if tol is None else tol
     if torch.compiler.is_compiling() and tol:  # a trace could not stop early
         return torch.compiler.disable(to_tolerance)(data, v, damping, tol, max_iter)
     A, weighted = data.A, data.fidelity.weighted
     system = System(A.gram if data.is_plain else lambda x: A.H(weighted(A(x))), None, damping)
 
-    def warn() -> None:
-        warnings.warn(
-            f"the data step stopped at max_iter={max_iter} before it met tol={tol:.1g}; "
-            "raise damping, max_iter or tol",
-            ConvergenceWarning,
-            stacklevel=6,
-        )
+    def residual(u: Tensor) -> Tensor:
+        return A.H(weighted(data.f - A(u))) + damping * (v - u)
 
-    def solve(right: Tensor) -> Tensor:
-        found = conjugate_gradients(A.layout.ndim, system, right, max_iter, tol, damping)
-        if tol:
-            report_if(found.unfinished, warn)
-        return found.x
-
-    def descent(u: Tensor) -> Tensor:
-        return A.H(weighted(data.f - A(u)))
-
-    if not (is_concrete(v) and torch.is_grad_enabled()):
-        return Fit(v + solve(descent(v)))
-    with torch.no_grad():
-        u = v + solve(descent(v))
-    # u makes this residual vanish, so du = (AᵀA + damping · I)⁻¹ d residual.
-    residual = descent(u) + damping * (v - u)
-    return Fit(with_gradient(u, [residual], lambda g: [solve(g)], _REFUSAL))
+    return Fit(solved(A.layout.ndim, system, residual, v, max_iter, tol, "data_consistency"))
 
 
 def in_rows(

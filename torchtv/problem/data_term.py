@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchtv.common.fft import forward_fft, full_spectrum, half_spectrum, inverse_fft
+from torchtv.common.probing import row_size
 from torchtv.common.shortcuts import lazy
 from torchtv.common.tensors import divide, or_one
 from torchtv.fidelities import Fidelity
 from torchtv.operators.base import DataStep
-from torchtv.operators.core.probing import row_size
-from torchtv.problem.data_step import Fit
+from torchtv.problem.data_step import Fit, to_tolerance
 from torchtv.problem.packed_operator import PackedOperator
 from torchtv.regularizers.prior import Prior
 
@@ -48,6 +48,19 @@ class DataTerm:
         if self.known is None and (step := self.gradient_step) is not None:
             return step(u, tau)
         return u.addcmul(tau, self.gradient(u), value=-1)
+
+    def step(
+        self, v: Tensor, damping: Any, *, tol: float | None = None, max_iter: int = 1000
+    ) -> Tensor:
+        """The data step: argmin F(z) + (damping/2)‖z − v‖², for a positive damping per sample.
+
+        It is exact where A has a short cut, and otherwise as `torchtv.data_consistency`.
+        """
+        if not self.fidelity.quadratic and self.exact_step is None:
+            raise ValueError(f"this A has no data step for {self.fidelity.request}; use ADMM")
+        if getattr(damping, "shape", None) != self.A.layout.scalar_shape:
+            damping = self.A.layout.per_sample(damping, "damping")
+        return self.fit(v, damping, to_tolerance, tol, max_iter).image
 
     def fit(self, v: Tensor, damping: Tensor, method: Callable[..., Fit], *arguments: Any) -> Fit:
         """argmin F(z) + (damping/2)‖z − v‖²: exactly if that is cheap, or else by `method`."""
@@ -130,6 +143,8 @@ class NormalEquations:
     def __init__(self, data: DataTerm, prior: Prior, spectrum: Tensor) -> None:
         self.layout = layout = data.A.layout
         laplacian = prior.eigenvalues
+        if laplacian.ndim > len(layout.shape):  # one for each sample
+            laplacian = laplacian.reshape(*layout.batch, *[1] * layout.joint, *laplacian.shape[2:])
         if layout.complex:
             laplacian = full_spectrum(laplacian, layout.shape)
         else:

@@ -19,11 +19,11 @@ from torchtv.common.checks import (
     checked_once,
 )
 from torchtv.common.devices import is_plain, may_wait
+from torchtv.common.probing import adjoint_products
 from torchtv.common.shortcuts import is_self_contained
 from torchtv.common.tensors import as_float, complex_dtype, full_precision, is_concrete, real_dtype
 from torchtv.operators.base import Operator
 from torchtv.operators.core.masks import Weighted
-from torchtv.operators.core.probing import adjoint_products
 from torchtv.operators.wrappers.combined import Stack
 from torchtv.operators.wrappers.foreign import StackedPhysics, as_operator
 

@@ -25,18 +25,26 @@ _BLIND = 1e-4
 
 
 class Problem:
-    """minimise prior(u) + μ · data(u) within bounds, for any μ. It lives for one call.
+    """minimise prior(u) + μ · data(u) within bounds: what a `Solver`'s methods get, for one call.
+
+    Images are real, `(N, planes, *shape)`, where the planes are coupled channels, or real and
+    imaginary parts. Measurements are `(N, 1, ..., m)`, and numbers `(N, 1, ..., 1)`.
 
     Attributes:
-        A, f: the operator and the measurements.
-        data: the data term, with its `gradient` and that gradient's `lipschitz` bound.
-        prior: the regulariser, with `L`, `Lt`, `shrink`, `project`, `solve` and `squared_norm`.
-        start: the caller's `x0`, or the back-projection over ‖A‖².
+        A: the operator, with `A(u)` and `A.H(r)`.
+        f: the measurements.
+        data: the data term.
+        prior: the regulariser.
+        steps: the number of steps in a run of fixed length; None if it stops by a tolerance.
+        notes: a dictionary that lasts for one run, for `Solver.change` and `Solver.adapt`.
+
+    >>> class Start(torchtv.Solver):
+    ...     def settings(self, problem):
+    ...         return {"tau": 1 / problem.data.lipschitz}
     """
 
     #: Whether iterative inner solves are differentiated as exact ones, as at a fixed point.
     at_fixed_point = False
-    #: The number of steps in a run of fixed length; None if it stops by a tolerance.
     steps: int | None = None
     is_compiled = False
 
@@ -64,6 +72,8 @@ class Problem:
             check_positive(as_tensor(weight, "weight"), "weight", or_zero=True)
         self.weight = None if weight is None else self.layout.per_pixel(weight, "weight")
         self.x0 = None if x0 is None else self.layout.checked_image(x0, "x0")
+        coupled = self.layout.joint and model.regularizer.channels != "apart"
+        model.regularizer.check_batch(self.layout.batch if coupled else self.layout.lead)
         self.prior = self._on_grid()
 
     def _lay_out(
@@ -129,11 +139,23 @@ class Problem:
 
     @property
     def bounds(self) -> Bounds | None:
+        """`(lower, upper)` or None, for a solver that sets `handles_constraints`."""
         return self.model.bounds
+
+    def dot(self, x: Tensor, y: Tensor) -> Tensor:
+        """The inner product, for each sample, of two images, fields or measurements."""
+        return self.layout.dot(x, y)
+
+    def precondition(self, slope: Tensor, shift: Tensor) -> Tensor:
+        """(LᵀL + shift · I)⁻¹ slope, by one FFT pair.
+
+        If L is no convolution, one that bounds LᵀL takes its place. That still gives a safe step.
+        """
+        return self.prior.precondition(slope, shift)
 
     @property
     def start(self) -> Tensor:
-        """The paper's u⁰ = f has the wrong size."""
+        """The caller's `x0`, or the back-projection over ‖A‖²."""
         return self.data.back_projection / self.data.lipschitz if self.x0 is None else self.x0
 
     @property

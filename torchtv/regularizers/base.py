@@ -1,5 +1,6 @@
 """What every regulariser is, with the weighted sums that `+` and `*` make."""
 
+import copy
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -12,21 +13,23 @@ from torchtv.common.shortcuts import stands_in_for
 from torchtv.common.tensors import as_float, full_precision, register
 from torchtv.regularizers.fused import Stacked
 from torchtv.regularizers.prior import Prior, prior_of
+from torchtv.regularizers.smooth import smooth_prox
 
 
 class Regularizer(nn.Module):
-    """R(u) = Σ φ(Lu), for a bank L of K periodic convolutions and a pointwise φ.
+    """R(u) = Σ φ(Lu), for a linear map L and a penalty φ.
 
-    A subclass writes `analyze`, `penalty` and `prox`, and then works in every solver and network.
-    Lᵀ and the spectrum of LᵀL follow from L's response to an impulse. Regularisers are modules, so
-    their parameters train. They add and scale, and calling one on images gives its value.
+    A subclass writes `analyze` and `penalty`, and `prox` unless φ is smooth. It then works in every
+    solver and network. Regularisers are modules, so their parameters train. They add and scale,
+    and calling one on images gives its value.
 
     >>> R = torchtv.TV() + 0.3 * torchtv.Wavelets()
     >>> R(torch.rand(5, 16, 16)).shape
     torch.Size([5])
     """
 
-    #: "coupled" if the channels of `(..., C, H, W)` share a norm; None leaves it to the operator.
+    #: "coupled" if its methods see the channels of `(..., C, H, W)` together, as `(N, C, H, W)`;
+    #: "apart" gives each as an image of its own, and None leaves it to the operator.
     channels: str | None = "apart"
     #: Whether it is a minimum over further unknowns, which only some solvers can carry.
     has_unknowns = False
@@ -34,6 +37,9 @@ class Regularizer(nn.Module):
     mu_factor = 1.0
     #: True if it may run in inference mode, on any part of a batch. It is not inherited.
     self_contained = False
+    #: The leading dimensions along which it varies, as with a map for each sample. They line up
+    #: with the batch's from the left.
+    batch_shape: tuple[int, ...] = ()
 
     def __init__(self) -> None:
         super().__init__()
@@ -43,23 +49,52 @@ class Regularizer(nn.Module):
         cls.self_contained = vars(cls).get("self_contained", False)
 
     def analyze(self, u: Tensor) -> Tensor:
-        """L, from real images `(N, *shape)` to `(N, K, *shape)`."""
-        raise self._lacks("analyze(u), which applies its convolutions")
+        """L, from real images `(N, *shape)` to a real tensor `(N, ...)`."""
+        raise self._lacks("analyze(u), which applies its linear map")
 
     def synthesize(self, v: Tensor) -> Tensor:
-        """Lᵀ, if you have a faster way than the FFT."""
+        """Lᵀ, if you have a faster way than autograd."""
         return NotImplemented
 
     def penalty(self, v: Tensor) -> Tensor:
-        """φ of each entry or of each pixel: `(N, K, *shape)` or `(N, *shape)`.
+        """φ of each entry, pixel or image: any shape `(N, ...)`, to be summed.
 
         For a complex image, v is complex.
         """
-        raise self._lacks("penalty(v), which gives φ of each entry")
+        raise self._lacks("prox(v, threshold) and penalty(v), or a smooth penalty alone")
 
     def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
-        """argmin over w of threshold · φ(w) + ½‖w − v‖², where `threshold` broadcasts against v."""
-        raise self._lacks("prox(v, threshold), the proximal map of its penalty")
+        """argmin over w of threshold · φ(w) + ½‖w − v‖², where `threshold` broadcasts against v.
+
+        By default it is found from φ's gradient, which takes tens of steps.
+        """
+        return smooth_prox(self.penalty, v, threshold * v.real.new_ones([1] * v.ndim))
+
+    def is_convolution(self) -> bool:
+        """True if L is known to be a bank of periodic convolutions. Otherwise that is tested."""
+        return False
+
+    def with_axis_weights(self, weights: tuple[float, ...]) -> "Regularizer":
+        """A copy for voxels that are no cubes, with a factor for the slopes along each axis."""
+        if getattr(self, "axis_weights", ()) is not None:
+            raise ValueError(
+                f"spacing needs a regulariser whose axis_weights are None, got {self!r}; "
+                "weigh its axes yourself, and give equal spacings"
+            )
+        other = copy.copy(self)
+        vars(other)["axis_weights"] = weights
+        return other
+
+    def check_batch(self, lead: tuple[int, ...]) -> None:
+        """Refuse images whose leading dimensions do not fit `batch_shape`."""
+        own = list(self.batch_shape)
+        while own and own[-1] == 1:
+            own.pop()
+        if tuple(own) != lead[: len(own)]:
+            raise ValueError(
+                f"the regulariser varies along leading dimensions {self.batch_shape}, which must "
+                f"be the first of the images', {lead}"
+            )
 
     def counted(self, v: Tensor) -> Tensor:
         """v with zeros for the entries that φ leaves out, such as differences across the edge."""
@@ -88,6 +123,7 @@ class Regularizer(nn.Module):
                 f"got shape {tuple(x.shape)}; for a signal, pass ndim=1"
             )
         batch, shape = x.shape[: -ndim - coupled], x.shape[-ndim:]
+        self.check_batch(tuple(batch))
         u = x.reshape(batch.numel(), x.shape[-ndim - 1] if coupled else 1, *shape)
         u = torch.stack([u.real, u.imag], 2).flatten(1, 2) if x.is_complex() else u
         if weight is not None:
@@ -153,6 +189,7 @@ class WeightedSum(Regularizer):
                 'channels="apart" too'
             )
         self.channels = "coupled" if "coupled" in kinds else None if None in kinds else "apart"
+        self.batch_shape = max([term.batch_shape for _, term in pairs], key=len)
         self.has_unknowns = pairs[0][1].has_unknowns
         self.mu_factor = min(term.mu_factor for _, term in pairs)
 
@@ -163,22 +200,29 @@ class WeightedSum(Regularizer):
     def analyze(self, u: Tensor) -> Tensor:
         """The terms' responses, one after the other."""
         prior = self._stacked(u)
-        return prior.responses(prior.L(prior.planes(u)))
+        return prior.responses(prior.L(prior.rows.planes(u)))
 
     def penalty(self, v: Tensor) -> Tensor:
         prior = self._stacked(v[:, 0])
-        return prior.penalties(prior.field_of(v)).sum((0, 2))
+        return prior.penalties(prior.rows.field(v)).sum((0, 2))
 
     def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
         prior = self._stacked(v[:, 0])
         threshold = threshold * v.real.new_ones([1] * v.ndim)
-        w = prior.shrink(prior.field_of(v), threshold.flatten(1, -len(prior.shape) - 1))
-        return prior.joined(prior.responses(w))
+        w = prior.shrink(prior.rows.field(v), threshold.flatten(1, -len(prior.shape) - 1))
+        return prior.rows.joined(prior.responses(w))
 
     @stands_in_for(analyze, penalty, prox)
     def fused(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
         priors = self._priors(like, weight, complex)
         return priors[0] if len(priors) == 1 else Stacked(self, priors)
+
+    def with_axis_weights(self, weights: tuple[float, ...]) -> Regularizer:
+        return WeightedSum([(c, term.with_axis_weights(weights)) for c, term in self.pairs])
+
+    def check_batch(self, lead: tuple[int, ...]) -> None:
+        for _, term in self.pairs:
+            term.check_batch(lead)
 
     def _stacked(self, u: Tensor) -> Prior:
         if self.has_unknowns:

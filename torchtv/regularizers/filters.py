@@ -1,5 +1,6 @@
 """The ℓ1 norm of a bank of filters, which may be learned."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
@@ -17,6 +18,7 @@ from torchtv.common.tensors import as_float, divide, match_precision, register
 from torchtv.kernels.filtering import convolve, correlate
 from torchtv.regularizers.base import Regularizer
 from torchtv.regularizers.fused import FusedSparse
+from torchtv.regularizers.options import axis_factors, fixed_axis_weights
 from torchtv.regularizers.prior import Prior
 from torchtv.weights import shipped_weights
 
@@ -30,19 +32,21 @@ class SparseResponses(Regularizer):
     """Σₖ ‖(Lu)ₖ‖₁, where the `boundary` says how often each response near the edge counts."""
 
     boundaries: tuple[str, ...] = ("periodic", "neumann")
+    axis_weights: tuple[float, ...] | None = None
 
-    def __init__(self, boundary: str) -> None:
+    def __init__(self, boundary: str, axis_weights: Sequence[float] | None) -> None:
         super().__init__()
         check_choice(boundary, "boundary", self.boundaries)
-        self.boundary = boundary
+        self.boundary, self.axis_weights = boundary, fixed_axis_weights(axis_weights)
 
-    def reach(self, ndim: int) -> list[list[tuple[int, int]]]:
-        """For each filter or for all, and each axis: the pixels that it reads behind and ahead."""
+    def reach(self, shape: Sequence[int]) -> list[list[tuple[int, int]]]:
+        """For each filter or all, and each of the last axes: how far it reads behind and ahead."""
         raise NotImplementedError
 
     def penalty(self, v: Tensor) -> Tensor:
         return self._times_counts(v.abs(), v)
 
+    @stands_in_for(penalty)
     def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
         threshold = self._times_counts(threshold, v)
         if not v.is_complex():
@@ -60,9 +64,9 @@ class SparseResponses(Regularizer):
     def counts(self, v: Tensor) -> Tensor:
         """How often each response counts, for each filter or for all."""
         counts = []
-        for reaches in self.reach(v.ndim - 2):
+        for reaches in self.reach(v.shape[2:]):
             count = v.real.new_ones(())
-            for size, (behind, ahead) in zip(v.shape[2:], reaches):
+            for size, (behind, ahead) in zip(v.shape[-len(reaches) :], reaches):
                 place, last = torch.arange(size, device=v.device), size - ahead - 1
                 line = (place >= behind) & (place <= last)
                 if self.boundary == "clamped":
@@ -76,12 +80,13 @@ class Filters(SparseResponses):
     """Σₖ ‖Blur(kernels[k]) u‖₁: convex for any kernels, so it keeps TV's guarantees.
 
     Args:
-        kernels: real `(K, h, w)`, or `(K, n)` for signals and `(K, d, h, w)` for volumes. They are
-            trained with the network that holds them; `requires_grad_(False)` fixes them. Give each
-            a sum of zero, or the prior darkens the image.
+        kernels: real `(K, h, w)`, or `(K, n)` for signals and `(K, d, h, w)` for volumes. Those of
+            two axes take a volume plane by plane. They are trained with the network that holds
+            them; `requires_grad_(False)` fixes them. Give each a sum of zero, or images darken.
         boundary: "periodic" joins opposite edges; "neumann" leaves out the responses that would;
             "clamped" moves their windows inside, so that the border is smoothed like the rest.
         mu_factor: multiplies the μ that `reconstruct` chooses.
+        axis_weights: a fixed factor for the kernels' variation along each axis.
 
     >>> R = torchtv.Filters(torch.tensor([[[1.0, -1.0]]]))
     >>> float(R(torch.tensor([[0.0, 2.0, 2.0]])).detach())
@@ -98,8 +103,9 @@ class Filters(SparseResponses):
         *,
         boundary: Boundary | Literal["clamped"] = "periodic",
         mu_factor: float = 1.0,
+        axis_weights: Sequence[float] | None = None,
     ) -> None:
-        super().__init__(boundary)
+        super().__init__(boundary, axis_weights)
         check_fixed(mu_factor, "mu_factor")
         check_positive(mu_factor, "mu_factor")
         self.mu_factor = float(mu_factor)
@@ -130,19 +136,34 @@ class Filters(SparseResponses):
 
     def analyze(self, u: Tensor) -> Tensor:
         sizes, shape = tuple(self.kernels.shape[1:]), tuple(u.shape[1:])
-        if len(sizes) != len(shape) or any([k > n for k, n in zip(sizes, shape)]):
+        fits = len(sizes) == len(shape) or (len(sizes), len(shape)) == (2, 3)
+        if not fits or any([k > n for k, n in zip(sizes[::-1], shape[::-1])]):
             raise ValueError(
                 f"Filters needs kernels (K, *sizes) with the image's axes and no larger than it, "
                 f"got kernels of shape {tuple(self.kernels.shape)} for images of shape {shape}"
             )
         check_same_device(u, "f", self.kernels, "the regulariser")
-        return convolve(u, match_precision(self.kernels, u))
+        v = convolve(u.flatten(0, -self.ndim - 1), self._bank(u, shape))
+        return v.unflatten(0, u.shape[: -self.ndim]).movedim(-self.ndim - 1, 1)
 
     @stands_in_for(analyze)
     def synthesize(self, v: Tensor) -> Tensor:
-        return correlate(v, match_precision(self.kernels, v))
+        planes = v.movedim(1, -self.ndim - 1).flatten(0, -self.ndim - 2)
+        return correlate(planes, self._bank(v, v.shape[2:])).reshape(v.shape[0], *v.shape[2:])
 
-    def reach(self, ndim: int) -> list[list[tuple[int, int]]]:
+    @stands_in_for(analyze)
+    def is_convolution(self) -> bool:
+        return True
+
+    def _bank(self, like: Tensor, shape: Sequence[int]) -> Tensor:
+        kernels = match_precision(self.kernels, like)
+        if self.axis_weights is not None:
+            factors = axis_factors(self.axis_weights, tuple(shape))
+            for axis in range(-self.ndim, 0):
+                kernels = kernels.mean(axis, keepdim=True).lerp(kernels, factors[axis])
+        return kernels
+
+    def reach(self, shape: Sequence[int]) -> list[list[tuple[int, int]]]:
         return [[((size - 1) // 2, size // 2) for size in self.kernels.shape[1:]]]
 
     def extra_repr(self) -> str:

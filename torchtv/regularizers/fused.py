@@ -26,11 +26,11 @@ _FIRST_ORDER_SHARE = 0.12  # of what the proof allows v
 class FusedDifferences(Prior):
     """L = D, with any φ."""
 
+    is_convolution = True
+
     def __init__(
         self, regularizer: Any, like: Tensor, weight: Tensor | None, complex: bool, grid: Grid
     ) -> None:
-        if weight is not None:  # as the kernels read it
-            weight = weight.expand(like.shape[0], 1, *like.shape[2:]).contiguous()
         super().__init__(regularizer, like, weight, complex, grid)
         self.squared_norm, self.gain = grid.squared_norm, grid.gain
 
@@ -40,12 +40,12 @@ class FusedDifferences(Prior):
     def Lt(self, field: Tensor) -> Tensor:
         return apply_linear(self._Dt, self._D, field)
 
-    def solve(self, right: Tensor, shift: Any) -> Tensor:
-        if not isinstance(shift, Tensor) or shift.numel() not in (1, right.shape[0]):
-            return super().solve(right, shift)
+    def precondition(self, right: Tensor, shift: Any) -> Tensor:
+        if not isinstance(shift, Tensor) or shift.shape[1:].numel() > 1:
+            return super().precondition(right, shift)
         return splitting.solve(self.grid, right, shift)
 
-    def u_step(self, target: Tensor, v: Tensor, shift: Tensor) -> Tensor:
+    def u_step(self, target: Tensor, v: Tensor, shift: Tensor, near: Tensor) -> Tensor:
         return splitting.u_step(self.grid, target, v, shift)
 
     def zero_field(self, u: Tensor) -> Tensor:
@@ -64,6 +64,13 @@ class FusedDifferences(Prior):
 
 class FusedHuber(FusedDifferences):
     """Its multipliers have length 1 on the edges, as TV's do."""
+
+    is_pointwise = True
+
+    def __init__(self, regularizer: Any, like: Tensor, weight: Any, *others: Any) -> None:
+        if weight is not None:  # as the kernels read it
+            weight = weight.expand(like.shape[0], 1, *like.shape[2:]).contiguous()
+        super().__init__(regularizer, like, weight, *others)
 
     def strength(self, contrast: Tensor) -> Tensor | float:
         return self.mean_weight * self.gain
@@ -147,7 +154,7 @@ class FusedTGV(FusedHuber):
         self, regularizer: Any, like: Tensor, weight: Tensor | None, complex: bool, grid: Grid
     ) -> None:
         super().__init__(regularizer, like, weight, complex, grid)
-        self.model = second_order.SecondOrder(grid, regularizer.alpha)
+        self.model = second_order.SecondOrder(grid, regularizer.second_weight(like))
         # ADMM is quicker than these steps without their kernel, and where a small weight frees v.
         if len(self.shape) == 2 and like.is_cpu and weight is None:
             self.denoising_steps = self._denoising_steps
@@ -167,7 +174,7 @@ class FusedTGV(FusedHuber):
     def Lt(self, field: Tensor) -> Tensor:
         return self.model.Lt(field)
 
-    def solve(self, right: Tensor, shift: Any) -> Tensor:
+    def precondition(self, right: Tensor, shift: Any) -> Tensor:
         return self.model.solve(right, shift)
 
     def shrink(self, field: Tensor, threshold: Any) -> Tensor:
@@ -188,7 +195,7 @@ class FusedTGV(FusedHuber):
     def w_step(self, u: Any, target: Any, old_beta: Any, beta: Any, relaxation: Any = 1.0) -> Any:
         return second_order.w_step(self.model, u, target, old_beta, beta, self.weight, relaxation)
 
-    def u_step(self, target: Tensor, v: Tensor, shift: Tensor) -> Tensor:
+    def u_step(self, target: Tensor, v: Tensor, shift: Tensor, near: Tensor) -> Tensor:
         return second_order.u_step(self.model, target, v, shift)
 
     def averages(self, x: Tensor, lam: Tensor, step: Tensor, unit: Tensor, coverage: Any) -> Any:
@@ -236,9 +243,28 @@ class Stacked(Prior):
         each = [part.penalties(own).sum((0, 2), keepdim=True) for part, own in self._split(field)]
         return torch.cat(each)
 
+    def counted(self, field: Tensor) -> Tensor:
+        return torch.cat([part.counted(own) for part, own in self._split(field)])
+
     @lazy
-    def response(self) -> Tensor:
-        return torch.cat([part.response for part in self.parts])
+    def impulse_response(self) -> Tensor:
+        return torch.cat([self._spread(part.impulse_response) for part in self.parts])
+
+    @lazy
+    def is_pointwise(self) -> bool:
+        return all([part.is_pointwise for part in self.parts])
+
+    @lazy
+    def _example(self) -> Tensor:
+        return self.rows.of(self.impulse_response).movedim(0, 1)
+
+    @lazy
+    def _bound(self) -> tuple[Tensor, bool]:
+        first, *others = [part.eigenvalues for part in self.parts]
+        return sum(others, first), all([part.is_convolution for part in self.parts])
+
+    def _spread(self, field: Tensor) -> Tensor:
+        return field.expand(-1, *self.like.shape) if self.regularizer.batch_shape else field
 
     def _split(self, field: Tensor) -> list[tuple[Prior, Tensor]]:
-        return list(zip(self.parts, field.split([len(part.response) for part in self.parts])))
+        return list(zip(self.parts, field.split([len(x.impulse_response) for x in self.parts])))

@@ -9,18 +9,23 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchtv.common.checks import report_if
+from torchtv.common.autograd import pull_back
+from torchtv.common.conjugate_gradients import System, solved, usual_tol
+from torchtv.common.devices import may_wait
 from torchtv.common.fft import forward_fft, inverse_fft
 from torchtv.common.shortcuts import lazy, shortcut
 from torchtv.common.tensors import or_one, pad_dims, white_noise
 from torchtv.kernels import norms, prox, splitting
 from torchtv.kernels.grid import Grid
+from torchtv.regularizers.bound import convolution_above
+from torchtv.regularizers.rows import Rows
+from torchtv.regularizers.smooth import smooth_prox
 
 #: The threshold, in contrasts, at which `averages` looks for a subgradient near λ. It must be far
 #: above Lu to leave λ alone, and low enough that Lu survives its rounding in float32.
 _FAR = 8.0
-#: Of L's response to noise. TF32 leaves 1e-3; a border that does not wrap leaves far more.
-_CONVOLUTION_MISMATCH = 0.02
+#: Of `solve`'s conjugate gradients. A trace cannot stop early, and takes fewer.
+_MOST_STEPS, _TRACED_STEPS = 1000, 30
 
 
 def prior_of(regularizer: Any, like: Tensor, weight: Tensor | None, complex: bool) -> "Prior":
@@ -68,44 +73,52 @@ class Prior:
         vars(coupled)["channels"] = "coupled"
         return coupled
 
+    @lazy
+    def rows(self) -> Rows:
+        return Rows(self.shape, self.channels, self.regularizer.channels == "coupled", self.complex)
+
     def L(self, u: Tensor) -> Tensor:
         """From images to a field."""
-        v, shape = self.regularizer.analyze(rows := self.rows(u)), self.shape
-        if v.ndim != rows.ndim + 1 or v.shape[2:] != rows.shape[1:] or v.is_complex():
-            raise ValueError(
-                f"{self._name}.analyze must map real images (N, *{shape}) to real (N, K, "
-                f"*{shape}), got {v.dtype} of shape {tuple(v.shape)}"
-            )
-        return self.field_of(v)
+        return self.rows.field(self.regularizer.analyze(self.rows.of(u)))
 
     def Lt(self, field: Tensor) -> Tensor:
         """The adjoint of `L`."""
-        synthesize = shortcut(self.regularizer, "synthesize")
-        if synthesize and (u := synthesize(self.responses(field))) is not NotImplemented:
-            return self.planes(u)
-        response = self.response.sum(2, keepdim=True).conj()
-        return inverse_fft((forward_fft(field, self.shape) * response).sum(0), self.shape, True)
+        v, synthesize = self.responses(field), shortcut(self.regularizer, "synthesize")
+        if not synthesize or (u := synthesize(v)) is NotImplemented:
+            u = pull_back(self.regularizer.analyze, torch.zeros_like(self.rows.of(field[0])), v)
+        return self.rows.planes(u)
 
     def shrink(self, field: Tensor, threshold: Any) -> Tensor:
         """The prox of threshold · weight · φ."""
-        v = self.joined(self.responses(field))
-        counted = self.regularizer.counted(v)
-        w = self.regularizer.prox(counted, self._thresholds(threshold, field, v.ndim))
+        R, v = self.regularizer, self.rows.joined(self.responses(field))
+        threshold = threshold if self.weight is None else threshold * self.checked_weight
+        if not isinstance(threshold, Tensor) or threshold.ndim < self.like.ndim:
+            threshold = threshold * field.new_ones([1] * self.like.ndim)
+        counted, prox = R.counted(v), shortcut(R, "prox") or partial(smooth_prox, R.penalty)
+        w = prox(counted, self.rows.beside(threshold, v))
         if w.shape != v.shape:
             raise ValueError(
                 f"{self._name}.prox must return the shape of v, {tuple(v.shape)}, "
                 f"got {tuple(w.shape)}"
             )
-        w = w if counted is v else w + (v - counted)
-        return self.field_of(w)
+        return self.rows.field(w if counted is v else w + (v - counted))
 
     def project(self, field: Tensor, sigma: Any) -> Tensor:
         """The prox of σφ*, by Moreau's identity. For a norm, it projects onto the dual ball."""
         return field - sigma * self.shrink(field / sigma, 1 / sigma)
 
     def solve(self, right: Tensor, shift: Any) -> Tensor:
-        """(LᵀL + shift · I)⁻¹ right."""
-        return splitting.solve_diagonal(self.eigenvalues, right, shift)
+        """(LᵀL + shift · I)⁻¹ right: by the FFT for a convolution, or else iteratively."""
+        if self.is_convolution:
+            return self.precondition(right, shift)
+        system = System(self.gram, None, shift, lambda r: self.precondition(r, shift))
+        effort = (_MOST_STEPS, usual_tol(right)) if may_wait(right) else (_TRACED_STEPS, 0.0)
+
+        def residual(u: Tensor) -> Tensor:
+            return right - self.gram(u) - shift * u
+
+        start = torch.zeros_like(right)
+        return solved(right.ndim - 1, system, residual, start, *effort, "prior.solve")
 
     def value(self, u: Tensor, unknowns: Tensor | None = None) -> Tensor:
         """The regulariser's value for each sample."""
@@ -113,12 +126,14 @@ class Prior:
 
     def zero_field(self, u: Tensor) -> Tensor:
         """Zeros in the shape of Lu."""
-        return u.new_zeros(*u.shape[:2], len(self.response), *self.shape).movedim(2, 0)
+        return u.new_zeros(*u.shape[:2], len(self.impulse_response), *self.shape).movedim(2, 0)
 
     @lazy
     def squared_norm(self) -> Tensor | float:
         """A bound on ‖L‖²."""
-        return self.eigenvalues.amax().clamp_min(torch.finfo(self.like.dtype).tiny ** 0.5)
+        values, per_sample = self.eigenvalues, self.eigenvalues.ndim > len(self.shape)
+        top = values.amax(tuple(range(1, values.ndim)), True) if per_sample else values.amax()
+        return top.clamp_min(torch.finfo(self.like.dtype).tiny ** 0.5)
 
     # Parts of steps, which a fused prior gives to its kernels
 
@@ -133,9 +148,23 @@ class Prior:
         """The next w − λ/β, for λ = old_beta · (Lu − target) and w = shrink(Lu + λ/β, 1/β)."""
         return splitting.next_target(self.shrink, self.L(u), target, old_beta, beta, relaxation)
 
-    def u_step(self, target: Tensor, v: Tensor, shift: Tensor) -> Tensor:
-        """argmin ‖Lu − target‖² + shift · ‖u − v‖²."""
-        return self.solve(self.Lt(target).addcmul(shift, v), shift)
+    def u_step(self, target: Tensor, v: Tensor, shift: Tensor, near: Tensor) -> Tensor:
+        """argmin ‖Lu − target‖² + shift · ‖u − v‖², with LᵀL bounded by C around `near`."""
+        return self.precondition(self.right_side(target, near).addcmul(shift, v), shift)
+
+    def right_side(self, target: Tensor, near: Tensor) -> Tensor:
+        """Lᵀ target + (C − LᵀL) near."""
+        if self.is_convolution:
+            return self.Lt(target)
+        bounded = inverse_fft(forward_fft(near, self.shape) * self.eigenvalues, self.shape, True)
+        return self.Lt(target - self.L(near)) + bounded
+
+    def precondition(self, right: Tensor, shift: Any) -> Tensor:
+        """(C + shift · I)⁻¹ right."""
+        return splitting.solve_diagonal(self.eigenvalues, right, shift)
+
+    def gram(self, u: Tensor) -> Tensor:
+        return self.Lt(self.L(u))
 
     def denoise(
         self, v: Tensor, lam: Tensor, tau: Tensor, steps: int, bounds: prox.Bounds
@@ -166,21 +195,46 @@ class Prior:
             setattr(other, name, partial(getattr(Prior, name), other))
         return other
 
+    def responses(self, field: Tensor) -> Tensor:
+        return self.rows.responses(field, self._example.shape[1:])
+
     def counted(self, field: Tensor) -> Tensor:
         counted = self.regularizer.counted(v := self.responses(field))
-        return field if counted is v else self.field_of(counted)
+        return field if counted is v else self.rows.field(counted)
 
     def penalties(self, field: Tensor) -> Tensor:
-        """weight · φ, with the rank of a field."""
-        v = self.joined(self.responses(field))
-        values = self.regularizer.penalty(self.regularizer.counted(v))
-        if values.shape[-len(self.shape) :] != self.shape or values.ndim <= len(self.shape):
+        """weight · φ, with the rank of a field. What belongs to no pixel is spread over all."""
+        v = self.regularizer.counted(self.rows.joined(self.responses(field)))
+        values = self.regularizer.penalty(v)
+        if values.shape[:1] != v.shape[:1]:
             raise ValueError(
-                f"{self._name}.penalty must give φ of each entry or pixel, without summing over "
-                f"the image; got shape {tuple(values.shape)}"
+                f"{self._name}.penalty must give φ of each entry, pixel or image, without summing "
+                f"over the batch; got shape {tuple(values.shape)} for v of {tuple(v.shape)}"
             )
-        values = values.reshape(1, field.shape[1], -1, *self.shape)
-        return values if self.weight is None else values * self.weight
+        if self._has_pixels(values):
+            values = values.reshape(1, field.shape[1], -1, *self.shape)
+        else:
+            mean = values.reshape(field.shape[1], -1).sum(1) / math.prod(self.shape)
+            values = pad_dims(mean, len(self.shape) + 1).expand(1, -1, 1, *self.shape)
+        return values if self.weight is None else values * self.checked_weight
+
+    @lazy
+    def is_pointwise(self) -> bool:
+        """Whether φ is a sum over the pixels, so that each may have a weight."""
+        v = self.rows.joined(self._example.detach())
+        try:
+            return self._has_pixels(v) and self._has_pixels(self.regularizer.penalty(v))
+        except NotImplementedError:  # it has a prox alone
+            return True
+
+    @lazy
+    def checked_weight(self) -> Any:
+        if self.weight is not None and self.weight[0].numel() > 1 and not self.is_pointwise:
+            raise ValueError(
+                f"{self._name} has no penalty for each pixel, so it takes no weight per pixel; "
+                "scale it by one number, or put the weights in its analyze"
+            )
+        return self.weight
 
     def unknowns(self, u: Tensor) -> Tensor:
         """What L acts on: the image, with zeros for any further unknowns."""
@@ -192,22 +246,28 @@ class Prior:
     # Its sizes
 
     @lazy
-    def response(self) -> Tensor:
-        """The half spectrum of L's response to an impulse."""
-        response = forward_fft(self.L(self._impulse()), self.shape)
-        if not shortcut(self.regularizer, "synthesize") or not self.regularizer.self_contained:
-            self._check_convolution(response.sum(2, keepdim=True))
-        return response
+    def impulse_response(self) -> Tensor:
+        return self.rows.field(self._example)
 
-    @lazy
+    @property
     def eigenvalues(self) -> Tensor:
-        """Those of LᵀL, on the grid of `rfftn`."""
-        return torch.view_as_real(self.response).square().sum((0, 1, 2, -1))
+        """Those of a convolution C ⪰ LᵀL, on the grid of `rfftn`."""
+        return self._bound[0]
+
+    @property
+    def is_convolution(self) -> bool:
+        """Whether C = LᵀL."""
+        return self._bound[1]
 
     @lazy
     def gain(self) -> Tensor | float:
         """The size of L's response to white noise, over that of plain differences."""
-        return or_one(self.L(self._impulse()).square().sum() / (2 * len(self.shape))).sqrt()
+        field = self.impulse_response
+        if not self.is_convolution:  # then one pixel does not speak for all
+            noise = self._probe(white_noise(self.like.shape[1:], self.like))
+            field = self.L(noise) / math.sqrt(math.prod(self.like.shape[1:]))
+        power = per_sample_sum(field.square()) / (2 * len(self.shape))
+        return or_one(power if self.regularizer.batch_shape else power.sum()).sqrt()
 
     def strength(self, contrast: Tensor) -> Tensor | float:
         """The typical size of Lᵀλ, where TV's is 1: the ratio of the two on white noise."""
@@ -224,60 +284,37 @@ class Prior:
             return 1.0
         return or_one(pad_dims(self.weight.flatten(1).mean(1), self.like.ndim - 1))
 
-    def _impulse(self) -> Tensor:
+    @lazy
+    def _example(self) -> Tensor:
+        """The regulariser's response to an impulse."""
         first = torch.arange(math.prod(self.like.shape[1:]), device=self.like.device) == 0
-        return first.to(self.like.dtype).view(1, *self.like.shape[1:])
-
-    def _check_convolution(self, response: Tensor) -> None:
-        def refuse() -> None:
+        rows = self.rows.of(self._probe(first.to(self.like.dtype).view(self.like.shape[1:])))
+        v = self.regularizer.analyze(rows)
+        if not isinstance(v, Tensor) or v.ndim < 2 or v.shape[0] != rows.shape[0] or v.is_complex():
             raise ValueError(
-                f"{self._name}.analyze must be linear and periodic, a convolution that wraps "
-                "around the edges; to ignore the wrapped entries, define counted(v)"
+                f"{self._name}.analyze must map real images (N, ...) to one real tensor (N, ...), "
+                f"got {getattr(v, 'dtype', type(v))} of shape {tuple(getattr(v, 'shape', ()))} "
+                f"for images of shape {tuple(rows.shape)}"
             )
+        return v
 
-        with torch.no_grad():
-            noise = white_noise((1, *self.like.shape[1:]), self.like)
-            expected = inverse_fft(response * forward_fft(noise, self.shape), self.shape, True)
-            error = (self.L(noise) - expected).abs().amax()
-            report_if(~(error <= _CONVOLUTION_MISMATCH * expected.abs().amax()), refuse)
+    @lazy
+    def _bound(self) -> tuple[Tensor, bool]:
+        """An L that does not say that it is a convolution is tried on noise."""
+        spectra = torch.view_as_real(forward_fft(self.impulse_response, self.shape))
+        values, exact = spectra.square().sum((0, 2, -1))[:, None], True
+        if not ((says := shortcut(self.regularizer, "is_convolution")) and says()):
+            noise = self._probe(white_noise(self.like.shape[1:], self.like))
+            values, exact = convolution_above(self.L, self.Lt, values, noise, self._name)
+        return values if self.regularizer.batch_shape else values[0, 0], exact
 
-    # A regulariser takes a row for each image, or for each set of coupled channels.
+    def _probe(self, image: Tensor) -> Tensor:
+        """One sample, unless each has its own L."""
+        count = self.like.shape[0] if self.regularizer.batch_shape else 1
+        return image.expand(count, *image.shape).contiguous()
 
-    @property
-    def _coupled(self) -> bool:
-        return self.regularizer.channels == "coupled"
-
-    def rows(self, u: Tensor) -> Tensor:
-        axis = -len(self.shape) - 1
-        if not self._coupled:
-            return u.flatten(axis - 1, axis)
-        parts = u.unflatten(axis, (self.channels, -1)).transpose(axis - 1, axis)
-        return parts.flatten(axis - 2, axis - 1)
-
-    def planes(self, rows: Tensor) -> Tensor:
-        axis = -len(self.shape) - 1
-        if not self._coupled:
-            return rows.unflatten(axis, (-1, self.like.shape[1]))
-        parts = rows.unflatten(axis - 1, (-1, 1 + self.complex))
-        return parts.transpose(axis - 1, axis).flatten(axis - 1, axis)
-
-    def responses(self, field: Tensor) -> Tensor:
-        return self.rows(field).movedim(0, 1)
-
-    def field_of(self, v: Tensor) -> Tensor:
-        v = torch.stack([v.real, v.imag], 1).flatten(0, 1) if v.is_complex() else v
-        return self.planes(v.movedim(1, 0))
-
-    def joined(self, v: Tensor) -> Tensor:
-        return torch.complex(v[0::2], v[1::2]) if self.complex else v
-
-    def _thresholds(self, threshold: Any, field: Tensor, rank: int) -> Tensor:
-        threshold = threshold if self.weight is None else threshold * self.weight
-        if not isinstance(threshold, Tensor) or threshold.ndim < self.like.ndim:
-            threshold = threshold * field.new_ones([1] * self.like.ndim)
-        sizes = threshold.shape[2:]
-        rows = threshold.expand(field.shape[1], 1 if self._coupled else self.channels, *sizes)
-        return rows.reshape(-1, *[1] * (rank - 1 - len(sizes)), *sizes)
+    def _has_pixels(self, x: Tensor) -> bool:
+        return x.ndim > len(self.shape) and x.shape[-len(self.shape) :] == self.shape
 
 
 def per_sample_sum(field: Tensor) -> Tensor:

@@ -1,20 +1,27 @@
 """Total variation."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from torchtv.common.checks import check_choice, check_fixed, check_positive
+from torchtv.common.checks import check_choice
 from torchtv.common.shortcuts import shortcut, stands_in_for
-from torchtv.kernels.grid import Grid
 from torchtv.regularizers.base import Regularizer
 from torchtv.regularizers.fused import FusedDifferences, FusedHuber, FusedTV
+from torchtv.regularizers.options import (
+    factors_for,
+    grid_of,
+    has_fixed_axes,
+    keep_axis_weights,
+    keep_number,
+)
 from torchtv.regularizers.prior import Prior
 
 
-@dataclasses.dataclass(kw_only=True, unsafe_hash=True)
+@dataclasses.dataclass(init=False, eq=False)
 class TV(Regularizer):
     """Which total variation to use: TV(u) = Σᵢ weightᵢ ‖Dᵢu‖, over the pixels i.
 
@@ -25,10 +32,12 @@ class TV(Regularizer):
             share their edges; "apart" does not. The default is apart, except for DeepInverse
             operators.
         axis_weights: a factor for the differences along each image axis, such as `(0.5, 1, 1)`
-            for video `(T, H, W)`.
+            for video `(T, H, W)`. They may be maps `(..., 2, H, W)`, one for each direction, whose
+            leading dimensions line up with the batch's from the left.
         huber: an ε below which a difference of size t costs t²/(2ε), and above which it costs
             t − ε/2. That rounds off the staircases of plain TV.
 
+    `axis_weights` and `huber` train if they are an `nn.Parameter` or come from a network.
     The per-pixel `weight` is an argument of the call, because it may come from a network.
     Calling a `TV` on images gives its value, as a loss.
 
@@ -38,40 +47,56 @@ class TV(Regularizer):
     torch.Size([3, 16, 16])
     """
 
-    isotropic: bool = True
-    boundary: Literal["periodic", "neumann"] = "periodic"
-    channels: Literal["apart", "coupled"] | None = None
-    axis_weights: tuple[float, ...] | None = None
-    huber: float = 0.0
+    isotropic: bool
+    boundary: Literal["periodic", "neumann"]
+    channels: Literal["apart", "coupled"] | None
+    axis_weights: Any
+    huber: Any
     self_contained = True
 
-    def __post_init__(self) -> None:
-        nn.Module.__init__(self)
-        check_positive(self.huber, "huber", or_zero=True)
-        object.__setattr__(self, "huber", float(self.huber))
-        check_choice(self.boundary, "boundary", ("periodic", "neumann"))
-        check_choice(self.channels, "channels", ("apart", "coupled", None))
-        if self.axis_weights is not None:
-            for weight in self.axis_weights:
-                check_fixed(weight, "axis_weights")
-                check_positive(weight, "axis_weights", or_zero=True)
-            check_positive(sum(self.axis_weights), "the sum of axis_weights")
-            object.__setattr__(self, "axis_weights", tuple(map(float, self.axis_weights)))
+    def __init__(
+        self,
+        *,
+        isotropic: bool = True,
+        boundary: Literal["periodic", "neumann"] = "periodic",
+        channels: Literal["apart", "coupled"] | None = None,
+        axis_weights: Sequence[float | Tensor] | Tensor | None = None,
+        huber: float | Tensor = 0.0,
+    ) -> None:
+        super().__init__()
+        check_choice(boundary, "boundary", ("periodic", "neumann"))
+        check_choice(channels, "channels", ("apart", "coupled", None))
+        self.isotropic, self.boundary, self.channels = isotropic, boundary, channels
+        keep_number(self, "huber", huber, or_zero=True)
+        keep_axis_weights(self, axis_weights)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.__dataclass_fields__:
-            if name in self.__dict__:
-                raise dataclasses.FrozenInstanceError(f"cannot assign to {name}; make another TV")
-            check_fixed(value, name)
+        if name in self.__dataclass_fields__ and name in self.__dict__:
+            raise dataclasses.FrozenInstanceError(f"cannot assign to {name}; make another TV")
         super().__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        nn.Module.__init__(self)  # released pickles hold the fields alone
+        nn.Module.__init__(self)  # released pickles hold the fields alone, or some of them
         self.__dict__.update(state)
+        if not hasattr(self, "huber"):
+            self.huber = 0.0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, TV) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def _identity(self) -> Any:
+        """Equal modules count as one, so one that may hold tensors equals only itself."""
+        plain = self.self_contained and has_fixed_axes(self) and isinstance(self.huber, float)
+        fields = self.isotropic, self.boundary, self.channels, self.axis_weights, self.huber
+        return fields if plain else id(self)
 
     @property
     def ndim(self) -> int | None:
-        return len(self.axis_weights) if self.axis_weights else None
+        has_maps = isinstance(self.axis_weights, Tensor) and self.axis_weights.ndim > 1
+        return None if has_maps or self.axis_weights is None else len(self.axis_weights)
 
     def analyze(self, u: Tensor) -> Tensor:
         """The periodic forward differences, with the image's axes along dimension 1."""
@@ -85,13 +110,15 @@ class TV(Regularizer):
 
     def penalty(self, v: Tensor) -> Tensor:
         length = self.lengths(v)
-        if not self.huber:
+        if isinstance(self.huber, float) and not self.huber:
             return length
-        rounded = length.clamp_max(self.huber)
-        return rounded.square() / (2 * self.huber) + (length - rounded)
+        width = abs(self.huber) + torch.finfo(length.dtype).tiny ** 0.5  # training may take it to 0
+        rounded = length.clamp_max(width)
+        return rounded * (rounded / (2 * width)) + (length - rounded)
 
+    @stands_in_for(penalty)
     def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
-        longest = self.lengths(v).clamp_min(threshold + self.huber)
+        longest = self.lengths(v).clamp_min(threshold + abs(self.huber))
         return v - self.counted(v) * (threshold / torch.where(longest > 0, longest, 1))
 
     def counted(self, v: Tensor) -> Tensor:
@@ -112,34 +139,25 @@ class TV(Regularizer):
 
     def scaled(self, v: Tensor) -> Tensor:
         """The differences times their `axis_weights`."""
-        if self.axis_weights is None:
-            return v
-        return torch.stack([c * x for c, x in zip(self.axis_weights, v.unbind(1), strict=True)], 1)
+        return v if self.axis_weights is None else v * factors_for(self.axis_weights, v)
+
+    @stands_in_for(analyze, scaled)
+    def is_convolution(self) -> bool:
+        return has_fixed_axes(self)
 
     @stands_in_for(analyze, synthesize, scaled)
-    def fused(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
-        grid = grid_of(self, like, complex)
+    def fused(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior | None:
+        if not has_fixed_axes(self):
+            return None
         # The kernels' norm takes all planes or one, so it cannot pair those of several channels.
         paired = complex and self.channels == "apart" and like.shape[1] > 2
         whole = None if paired else shortcut(self, "_fused_kind")
-        return (whole() if whole else FusedDifferences)(self, like, weight, complex, grid)
+        kind = whole() if whole else FusedDifferences
+        return kind(self, like, weight, complex, grid_of(self, like, complex))
 
     @stands_in_for(penalty, prox, counted, lengths)
     def _fused_kind(self) -> type[Prior]:
-        return FusedHuber if self.huber else FusedTV
-
-
-def grid_of(regularizer: Any, like: Tensor, complex: bool) -> Grid:
-    """The options of TV or TGV, as the kernels take them."""
-    shape = tuple(like.shape[2:])
-    factors = regularizer.axis_weights or (1.0,) * len(shape)
-    if len(factors) != len(shape):
-        raise ValueError(
-            f"axis_weights must have {len(shape)} entries for images of shape {shape}, "
-            f"got {factors}"
-        )
-    coupled = complex or regularizer.channels != "apart"
-    return Grid(factors, regularizer.isotropic, regularizer.boundary == "neumann", coupled)
+        return FusedHuber if isinstance(self.huber, Tensor) or self.huber else FusedTV
 
 
 def tv_like(prior: Prior, weight: Tensor | None, like: Tensor | None = None) -> Prior:

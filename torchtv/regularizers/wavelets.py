@@ -1,11 +1,15 @@
 """The ℓ1 norm of an undecimated wavelet transform."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from torchtv.common.checks import check_count
 from torchtv.common.shortcuts import stands_in_for
+from torchtv.kernels.grid import scaled_by
 from torchtv.regularizers.filters import Boundary, SparseResponses
+from torchtv.regularizers.options import axis_factors
 
 
 class Wavelets(SparseResponses):
@@ -18,6 +22,7 @@ class Wavelets(SparseResponses):
     Args:
         levels: the number of scales.
         boundary: "periodic" joins opposite edges; "neumann" leaves out the details that would.
+        axis_weights: a fixed factor for the differences along each axis.
 
     >>> A = operators.PartialDCT((32, 32))
     >>> torchtv.reconstruct(A(torchtv.phantom(32)), A, regularizer=torchtv.Wavelets()).shape
@@ -26,18 +31,24 @@ class Wavelets(SparseResponses):
 
     self_contained = True
 
-    def __init__(self, *, levels: int = 2, boundary: Boundary = "periodic") -> None:
-        super().__init__(boundary)
+    def __init__(
+        self,
+        *,
+        levels: int = 2,
+        boundary: Boundary = "periodic",
+        axis_weights: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__(boundary, axis_weights)
         check_count(levels, "levels")
         self.levels = levels
 
     def analyze(self, u: Tensor) -> Tensor:
-        ndim, details, coarse = u.ndim - 1, [], u[:, None]
-        for level in range(self.levels):
-            bands = coarse * _factor(level, ndim)
-            for axis in range(-ndim, 0):
+        details, coarse = [], u[:, None]
+        for level, axes in enumerate(self._axes(u.shape[1:])):
+            bands = coarse * _factor(level, len(axes))
+            for axis, weight in axes.items():
                 ahead = bands.roll(-(2**level), axis)
-                bands = torch.cat([bands + ahead, bands - ahead], 1)
+                bands = torch.cat([bands + ahead, scaled_by(bands - ahead, weight)], 1)
             coarse = bands[:, :1]
             details.append(bands[:, 1:])
         return torch.cat(details, 1)
@@ -45,18 +56,34 @@ class Wavelets(SparseResponses):
     @stands_in_for(analyze)
     def synthesize(self, v: Tensor) -> Tensor:
         """The adjoint of `analyze`."""
-        ndim, coarse = v.ndim - 2, torch.zeros_like(v[:, :1])
-        for level, details in reversed(list(enumerate(v.chunk(self.levels, 1)))):
+        levels, coarse = self._axes(v.shape[2:]), torch.zeros_like(v[:, :1])
+        parts = v.split([2 ** len(axes) - 1 for axes in levels], 1)
+        for level, (axes, details) in reversed(list(enumerate(zip(levels, parts)))):
             bands = torch.cat([coarse, details], 1)
-            for axis in reversed(range(-ndim, 0)):
+            for axis, weight in list(axes.items())[::-1]:
                 sums, differences = bands.chunk(2, 1)
+                differences = scaled_by(differences, weight)
                 bands = sums + differences + (sums - differences).roll(2**level, axis)
-            coarse = bands * _factor(level, ndim)
+            coarse = bands * _factor(level, len(axes))
         return coarse[:, 0]
 
-    def reach(self, ndim: int) -> list[list[tuple[int, int]]]:
-        levels = [level for level in range(self.levels) for _ in range(2**ndim - 1)]
-        return [[(0, 2 ** (level + 1) - 1)] * ndim for level in levels]
+    @stands_in_for(analyze)
+    def is_convolution(self) -> bool:
+        return True
+
+    def reach(self, shape: Sequence[int]) -> list[list[tuple[int, int]]]:
+        return [
+            [(0, (2 ** (level + 1) - 1) * (axis in axes)) for axis in range(-len(shape), 0)]
+            for level, axes in enumerate(self._axes(shape))
+            for _ in range(2 ** len(axes) - 1)
+        ]
+
+    def _axes(self, shape: Sequence[int]) -> list[dict[int, float]]:
+        """For each level, the axes that are long enough to have its details, with their weights."""
+        axes = list(zip(range(-len(shape), 0), shape, axis_factors(self.axis_weights, (*shape,))))
+        spans = [2 if self.boundary == "periodic" else 2 << level for level in range(self.levels)]
+        levels = [{axis: c for axis, size, c in axes if size >= span} for span in spans]
+        return [level for level in levels if level] or [{-1: 1.0}]
 
     def extra_repr(self) -> str:
         return f"levels={self.levels}, boundary={self.boundary!r}"

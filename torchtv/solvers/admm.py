@@ -128,9 +128,10 @@ class ADMM(Solver):
         target = Dx.lerp(w, _relaxation(state)) - lam / beta
         copies = _copies(problem, state, mu, penalty, problem.data.damping(penalty, mu))
         v, shift = copies.goal(rho)
-        right = R.Lt(target) if v is None else R.Lt(target) + shift * R.unknowns(v)
+        right = R.right_side(target, state.x)  # Dᵀ target
+        right = right if v is None else right + shift * R.unknowns(v)
         if problem.normal_equations is None:
-            x = R.solve(right, shift)
+            x = R.precondition(right, shift)
         else:
             x = problem.normal_equations(right, shift, mu / beta)
         return copies.state(x, target, beta, penalty)
@@ -182,10 +183,10 @@ def _fused_step(
     copies = _copies(problem, state, mu, penalty, damping)
     v, shift = copies.goal(rho)
     if problem.normal_equations is None:
-        x = R.u_step(target, v, shift)
+        x = R.u_step(target, v, shift, state.x)
     else:
-        right = R.Lt(target) if v is None else R.Lt(target) + shift * v
-        x = problem.normal_equations(right, shift, mu / beta)
+        right = R.right_side(target, state.x)
+        x = problem.normal_equations(right if v is None else right + shift * v, shift, mu / beta)
     return copies.state(x, target, beta, penalty)
 
 

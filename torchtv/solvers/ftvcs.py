@@ -85,10 +85,11 @@ class FTVCS(Linearized):
     def step(
         self, problem: Problem, state: FTVCSState, mu: Tensor, beta: Tensor, tau: Tensor
     ) -> FTVCSState:
-        R, u, shift = problem.prior, state.image, mu / (beta * tau)
-        w = R.shrink(R.L(u), 1 / beta)
-        v = u - tau * problem.data.gradient(u)
-        return FTVCSState(R.solve(R.Lt(w) + shift * v, shift))
+        R, u = problem.prior, state.image
+        Du, shift = R.L(u), mu / (beta * tau)
+        w = R.shrink(Du, 1 / beta)
+        slope = R.Lt(Du - w) + mu / beta * problem.data.gradient(u)
+        return FTVCSState(u - problem.precondition(slope, shift))
 
     def change(self, problem: Problem, state: FTVCSState, run: Run) -> Tensor:
         """The end of a stage is not convergence, so there it reports a change above `tol`."""
@@ -125,4 +126,5 @@ def _fused_step(
     problem: Problem, state: FTVCSState, beta: Tensor, tau: Tensor, shift: Tensor
 ) -> FTVCSState:
     R, u = problem.prior, state.image
-    return FTVCSState(R.u_step(R.w_step(u, None, None, beta), problem.data.descend(u, tau), shift))
+    w = R.w_step(u, None, None, beta)
+    return FTVCSState(R.u_step(w, problem.data.descend(u, tau), shift, u))

@@ -85,8 +85,8 @@ class IADM(Linearized):
         Du, shift = R.L(u), mu / (beta * tau)
         lam = lam - last_beta * (w - Du)
         w = R.shrink(Du + lam / beta, 1 / beta)
-        v = u - tau * problem.data.gradient(u)
-        u = R.solve(R.Lt(w - lam / beta) + shift * v, shift)
+        slope = R.Lt(Du - w + lam / beta) + mu / beta * problem.data.gradient(u)
+        u = u - problem.precondition(slope, shift)
         return State(u, w, lam, beta)
 
     def adapt(self, problem: Problem, state: State, run: Run) -> Settings:
@@ -107,4 +107,4 @@ def _fused_step(problem: Problem, state: State, beta: Tensor, tau: Tensor, shift
     """It keeps w − λ/β in w and leaves λ at zero, which spares a field."""
     R, u = problem.prior, state.image
     w = R.w_step(u, state.w, state.beta, beta)
-    return State(R.u_step(w, problem.data.descend(u, tau), shift), w, state.lam, beta)
+    return State(R.u_step(w, problem.data.descend(u, tau), shift, u), w, state.lam, beta)

@@ -34,7 +34,7 @@ def responses(model: SecondOrder, x: Tensor) -> Any:
 
 
 def w_step(model: SecondOrder, x: Tensor, *arguments: Any) -> Any:
-    if len(x) != 3:
+    if not model.suits_kernels:
         return NotImplemented
     (*inputs, relaxation), out = arguments, x.new_empty(5, *x.shape[1:])
     _shrink(threads_for(out.numel()), x, *inputs, out, relaxation, *geometry(model, x))
@@ -42,7 +42,7 @@ def w_step(model: SecondOrder, x: Tensor, *arguments: Any) -> Any:
 
 
 def u_step(model: SecondOrder, target: Tensor, z: Tensor, shift: Tensor) -> Any:
-    if z.ndim != 4:
+    if not model.suits_kernels:
         return NotImplemented
     right, shape, threads = (
         z.new_empty(3, *z.shape),

@@ -33,11 +33,11 @@ from torchtv.kernels.second_order import RELAXATION, STRETCH, SecondOrder
 def geometry(model: SecondOrder, x: Tensor) -> tuple[Any, ...]:
     """The last arguments of the loops, from `second_radius` to `joined`."""
     joined = x.shape[2] if model.grid.coupled else 1
-    return model.alpha / STRETCH, *x.shape[1:], model.grid.neumann, joined
+    return float(model.alpha) / STRETCH, *x.shape[1:], model.grid.neumann, joined
 
 
 def denoising_steps(model: SecondOrder, f: Tensor, x: Tensor, lam: Tensor, *arguments: Any) -> Any:
-    if len(x) != 3:
+    if not model.suits_kernels:
         return NotImplemented
     mu, sizes, steps, box = arguments
     x, lam = (y.new_empty(y.shape).copy_(y) for y in (x, lam))
@@ -47,7 +47,7 @@ def denoising_steps(model: SecondOrder, f: Tensor, x: Tensor, lam: Tensor, *argu
 
 
 def mean_gap(model: SecondOrder, x: Tensor, lam: Tensor, unit: Tensor, weight: Any) -> Any:
-    if len(x) != 3:
+    if not model.suits_kernels:
         return NotImplemented
     sums = x.new_zeros(threads := threads_for(lam.numel()), *unit.shape)
     _gaps(threads, x, lam, unit, weight, sums, *geometry(model, x))

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchtv.common.devices import is_plain
 from torchtv.common.fft import cosine_transform, half_spectrum, inverse_cosine_transform
+from torchtv.common.probing import top_eigenvalue
 from torchtv.common.tensors import divide, inner, is_concrete, pad_dims, real_dtype, white_noise
-from torchtv.operators.core.probing import top_eigenvalue
 
 #: Up to this side, a CPU multiplies by the DCT's matrix sooner than it reorders for the FFT, whose
 #: length is moreover seldom a fast one.

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchtv.common.autograd import pull_back
 from torchtv.common.tensors import real_dtype
 from torchtv.operators.base import Operator
 
@@ -56,19 +57,7 @@ class Function(Operator):
         if self.measurement_shape is None:
             self.measurement_shape = self._find_measurement_shape(f, dtype)
         batch = f.shape[: f.ndim - len(self.measurement_shape)]
-        tracking = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-            origin = torch.zeros(*batch, *self.shape, dtype=dtype, device=f.device)
-            try:
-                measured, pull_back = torch.func.vjp(self.forward_map, origin)[:2]
-            except RuntimeError as error:
-                if "saved tensor hooks" not in str(error):
-                    raise
-                raise RuntimeError(
-                    "an adjoint by autograd does not work inside this checkpoint; give Function "
-                    "its adjoint, or checkpoint with use_reentrant=True"
-                ) from error
-            return pull_back(f.to(measured.dtype).clone())[0]
+        return pull_back(self.forward_map, f.new_zeros(*batch, *self.shape, dtype=dtype), f)
 
     @torch.no_grad()
     def _find_measurement_shape(self, f: Tensor, dtype: torch.dtype) -> tuple[int, ...]:

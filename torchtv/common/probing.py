@@ -7,12 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv.common.tensors import divide, inner, is_concrete, pad_dims, real_dtype, white_noise
+from torchtv.common.tensors import (
+    divide,
+    inner,
+    is_concrete,
+    or_one,
+    pad_dims,
+    real_dtype,
+    root,
+    white_noise,
+)
 
 Map = Callable[[Tensor], Tensor]
 
 NORM_MARGIN = 1.01  # Lanczos approaches the norm from below
 _LANCZOS_STEPS = 32
+#: A rough bound needs fewer steps, which end further below the largest eigenvalue.
+_BOUND_STEPS, _BOUND_MARGIN = 16, 1.05
+_FLOOR = 1e-4  # of a response's mean, so that its inverse does not amplify rounding
 
 
 @torch.no_grad()
@@ -47,6 +59,41 @@ def row_size(A: Any, like: Tensor) -> Tensor | None:
     error = A(A.adjoint(y)) - pad_dims(bound, y.ndim - bound.ndim) * y
     rounding = 1000 * torch.finfo(real_dtype(like)).eps
     return bound if error.abs().max() <= rounding * bound.max() else None
+
+
+def circulant_response(gram: Map, like: Tensor, rank: int, ndim: int, probes: int) -> Tensor:
+    """The root mean square response to white images, at each frequency of the last `ndim` axes.
+
+    A sample of `like` has `rank` dimensions. The images have a flat spectrum, so the response of a
+    convolution is exact.
+    """
+    dims, power = tuple(range(-ndim, 0)), torch.zeros_like(like.real)
+    for salt in range(probes):
+        phases = torch.fft.fftn(white_noise(like.shape[-rank:], like, 16 * salt), dim=dims).sgn()
+        x = torch.fft.ifftn(phases, dim=dims)
+        x = (x if like.is_complex() else x.real).expand(like.shape).contiguous()
+        response = torch.view_as_real(torch.fft.fftn(gram(x), dim=dims))
+        if salt == 0:  # so that no square leaves the dtype's range
+            unit = or_one(response.detach().abs().amax(-1).amax(tuple(range(-rank, 0)), True))
+        power = power + (response / unit[..., None]).square().sum(-1)
+    return root(power / probes) * unit
+
+
+def with_floor(response: Tensor, rank: int) -> Tensor:
+    return or_one(response + _FLOOR * response.mean(tuple(range(-rank, 0)), keepdim=True))
+
+
+def circulant_above(gram: Map, response: Tensor, like: Tensor, rank: int, ndim: int) -> Tensor:
+    """The least multiple of a positive `response` whose convolution is ⪰ `gram`."""
+    dims, inverse_root = tuple(range(-ndim, 0)), response.rsqrt()
+
+    def filtered(x: Tensor) -> Tensor:
+        y = torch.fft.ifftn(torch.fft.fftn(x, dim=dims) * inverse_root, dim=dims)
+        return y if x.is_complex() else y.real.contiguous()
+
+    start = white_noise(like.shape[-rank:], like, 1).expand(like.shape)
+    top = top_eigenvalue(lambda x: filtered(gram(filtered(x))), start, rank, _BOUND_STEPS)
+    return _BOUND_MARGIN * or_one(top) * response
 
 
 def top_eigenvector(gram: Map, start: Tensor, ndim: int) -> Tensor:
