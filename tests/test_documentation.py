@@ -70,7 +70,9 @@ def test_every_public_name_has_an_example():
 
 
 def test_the_reference_has_every_public_name_and_option():
-    listed = re.findall(r":: torchtv\.(\S+)", (ROOT / "docs/reference.md").read_text("utf-8"))
+    listed = re.findall(
+        r"auto\w+:: torchtv\.(\S+)", (ROOT / "docs/reference.md").read_text("utf-8")
+    )
     assert sorted(listed) == sorted(PUBLIC)
     # `held_out_loss` hands its options to the caller's own network.
     for name in set(listed) - {"ConvergenceWarning", "DivergenceError", "held_out_loss"}:

@@ -282,9 +282,12 @@ class Unfinished(torchtv.Regularizer):
         return torchtv.functional.gradient(u)
 
 
-class Bordered(Unfinished):
+class Squared(Unfinished):
     def analyze(self, u):
-        return torchtv.functional.gradient(u, boundary="neumann")
+        return torchtv.functional.gradient(u).square()
+
+    def prox(self, v, threshold):
+        return v
 
 
 @pytest.mark.parametrize(
@@ -307,7 +310,7 @@ class Bordered(Unfinished):
             "image's axes",
         ),
         (lambda f, A: torchtv.IADM(regularizer=Unfinished())(f, A), "Unfinished must define prox"),
-        (lambda f, A: torchtv.IADM(regularizer=Bordered())(f, A), "linear and periodic"),
+        (lambda f, A: torchtv.IADM(regularizer=Squared())(f, A), "must be linear"),
         (lambda f, A: torchtv.Solver()(f, A), "must define init"),
     ],
 )
