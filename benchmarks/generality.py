@@ -27,6 +27,8 @@ def cases(x: Tensor) -> Iterator[tuple[str, Tensor, operators.Operator, float]]:
         yield f"Scrambled DCT, {ratio:.0%}", x, operators.PartialDCT(shape, ratio), 0
     for ratio in (0.15, 0.5):
         yield f"Hadamard, {ratio:.0%}", x[:, :128, :128], operators.Hadamard((128, 128), ratio), 0
+    patterns = operators.Hadamard((128, 128), 0.25, patterns="binary")
+    yield "Hadamard, 0/1, 25%", x[:, :128, :128], patterns, 0
     yield "Denoising, σ = 0.1", x, operators.Identity(shape), 0.1
     yield "Deblurring, σ = 0.01", x, operators.Blur(gaussian_kernel(1.5), shape), 0.01
     yield "Downsampling by 3", x, operators.Downsample(shape, 3), 0
@@ -40,6 +42,20 @@ def cases(x: Tensor) -> Iterator[tuple[str, Tensor, operators.Operator, float]]:
         0.01,
     )
     yield "CT, 30 views, σ = 0.1", x[:4], operators.Radon(shape, half_turn(30)), 0.1
+    colour, bayer = colour_photographs(), torch.zeros(3, 128, 128)
+    bayer[0, ::2, ::2] = bayer[1, ::2, 1::2] = bayer[1, 1::2, ::2] = bayer[2, 1::2, 1::2] = 1
+    yield "Colour, scrambled DCT, 25%", colour, operators.PartialDCT((128, 128), 0.25), 0
+    yield "Colour, denoising, σ = 0.1", colour, operators.Identity((128, 128)), 0.1
+    yield "Colour, Bayer", colour, operators.Mask(bayer), 0
+
+
+def colour_photographs() -> Tensor:
+    from skimage import data, transform
+
+    images = [
+        transform.resize(x(), (128, 128)) for x in (data.astronaut, data.chelsea, data.rocket)
+    ]
+    return torch.stack([torch.from_numpy(x).float().movedim(-1, 0) for x in images])
 
 
 @torch.no_grad()

@@ -1,13 +1,11 @@
 """`reconstruct`: choose μ, the method, the penalties and when to stop."""
 
 import math
-from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Unpack
 
 from torch import Tensor
 
-from torchtv.automatic.pictures import Choice
-from torchtv.automatic.weighing import noise_and_mu, tv_start
+from torchtv.automatic.weighing import tv_start, weighed
 from torchtv.common.checks import check_count, check_options, check_positive, with_options_of
 from torchtv.driver.running import RunOptions, image_of, solution_of
 from torchtv.driver.solution import Solution
@@ -38,7 +36,6 @@ class Plan(NamedTuple):
     solver: Solver
     problem: Problem
     mu: Tensor
-    choice: Choice
     run: RunOptions
 
 
@@ -72,12 +69,8 @@ def plan(
     )
     inputs = {"weight": weight, "data_weight": data_weight, "x0": x0}
     problem, chosen = problem_and_mu(f, A, model, mu if given else 1.0, **inputs)
-    choice = Choice(None, chosen)
     if not (given or problem.is_empty):
-        choice = noise_and_mu(problem, noise, thorough=mu is not None)
-        chosen = choice.mu
-    if choice.weight is not None and problem.prior.is_pointwise:
-        problem = problem.weighted(choice.weight)
+        problem, chosen = weighed(problem, noise, thorough=mu is not None)
     if tol is None:  # the errors of a small image average out less, and precision costs little
         tol = DEFAULT_TOL * min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)
     kind: type[Solver] = ADMM
@@ -88,7 +81,7 @@ def plan(
     elif tol and x0 is None and run.get("state") is None and not problem.prior.denoises_cheaply:
         problem = problem.replace(x0=tv_start(problem, chosen))
     solver = kind(tol=tol, max_iter=max_iter, regularizer=PLAIN_TV)  # the problem has the model
-    return Plan(solver, problem, chosen, choice, run)
+    return Plan(solver, problem, chosen, run)
 
 
 def _prefers_primal_dual(problem: Problem) -> bool:
@@ -136,7 +129,7 @@ def reconstruct(
     True
     """
     with one_call(f):
-        solver, problem, chosen, _, run = plan(f, A, mu, noise, **options)
+        solver, problem, chosen, run = plan(f, A, mu, noise, **options)
         return image_of(solver, problem, chosen, **run)
 
 
@@ -157,7 +150,5 @@ def solve(
     (tensor([True, True]), torch.Size([2]))
     """
     with one_call(f):
-        solver, problem, chosen, choice, run = plan(f, A, mu, noise, **options)
-        solution = solution_of(solver, problem, chosen, **run)
-    sigma = None if choice.noise is None else choice.noise.reshape(problem.layout.batch)
-    return replace(solution, noise=sigma, noise_model=choice.model)
+        solver, problem, chosen, run = plan(f, A, mu, noise, **options)
+        return solution_of(solver, problem, chosen, **run)

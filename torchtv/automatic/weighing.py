@@ -19,6 +19,15 @@ from torchtv.solvers.primal_dual import PrimalDual
 _START_ITERATIONS = 8  # the first review of `reconstruct`, by which the aliasing has gone
 
 
+def weighed(problem: Problem, noise: Number | None, thorough: bool) -> tuple[Problem, Tensor]:
+    """The problem with what was found of its noise, and its μ."""
+    choice = noise_and_mu(problem, noise, thorough)
+    if choice.weight is not None and problem.prior.is_pointwise:
+        problem = problem.weighted(choice.weight)
+    problem.noise, problem.noise_model = choice.noise, choice.model
+    return problem, choice.mu
+
+
 def noise_and_mu(problem: Problem, noise: Number | None, thorough: bool) -> Choice:
     """σ and μ per sample. The noise belongs to the data, so TV's kernels can find it for all."""
     fidelity = problem.data.fidelity

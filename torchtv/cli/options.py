@@ -82,7 +82,7 @@ def solving_options(
     ] = None,
     model: Annotated[
         str | None,
-        Option(help="A trained model: iadm, ftvcs, prior, tvnet, or a saved one's file."),
+        Option(help="A trained model, such as iadm-general, prior or tvnet, or its file."),
     ] = None,
     mu: Annotated[str | None, Option(help="The weight of the data: a number, auto or inf.")] = None,
     noise: Annotated[float | None, Option(help="The noise's standard deviation; sets mu.")] = None,

@@ -28,11 +28,15 @@ def train(
     filters: Annotated[
         int | None, Option(min=2, help="Learn filters of this side in place of TV.")
     ] = None,
+    gated: Annotated[
+        bool, Option("--gated", help="With --filters: the design of iadm-general.")
+    ] = False,
     steps: Annotated[int, Option(help="Optimiser steps in all.")] = 2000,
     batch_size: Annotated[int, Option(help="Crops per step and rank.")] = 4,
     crop: Annotated[int, Option(help="The crops' largest side, in pixels.")] = 66,
     learning_rate: Annotated[
-        float | None, Option(help="Default: 0.003 for tvnet, 0.03 with filters, else 0.1.")
+        float | None,
+        Option(help="Default: 0.003 for tvnet, 0.03 with filters, 0.02 if gated, else 0.1."),
     ] = None,
     operators: Annotated[
         str,
@@ -79,6 +83,7 @@ def train(
         free_steps=free_steps,
         weights=weights,
         filters=filters,
+        gated=gated,
     )
     rank, ranks = rank_and_count()
     score = run_training(

@@ -64,6 +64,8 @@ def solution_of(
         mu=(torch.full_like(mu, math.inf) if problem.data.fidelity.hard else mu).reshape(batch),
         state=WarmStart(outcome.state, outcome.adapted),
         history=monitor.history() if monitor else None,
+        noise=None if problem.noise is None else problem.noise.reshape(batch),
+        noise_model=problem.noise_model,
     )
 
 

@@ -153,13 +153,16 @@ class Solver(nn.Module):
         A: Any,
         *,
         mu: Number | None = None,
+        noise: Number | None = None,
         weight: Tensor | None = None,
         data_weight: Tensor | None = None,
         x0: Tensor | None = None,
     ) -> Tensor:
         """Reconstruct images `(..., H, W)` from their measurements; see `solve`."""
         with one_call(f):
-            return image_of(self, *self.problem(f, A, mu, weight, data_weight, x0))
+            return image_of(
+                self, *self.problem(f, A, mu, noise, weight=weight, data_weight=data_weight, x0=x0)
+            )
 
     @listing_options(run)
     def solve(
@@ -168,6 +171,7 @@ class Solver(nn.Module):
         A: Any,
         *,
         mu: Number | None = None,
+        noise: Number | None = None,
         weight: Tensor | None = None,
         data_weight: Tensor | None = None,
         x0: Tensor | None = None,
@@ -179,6 +183,7 @@ class Solver(nn.Module):
             f: measurements; leading dimensions are independent problems.
             A: a torchtv operator or a DeepInverse `LinearPhysics`.
             mu: replaces the solver's μ for this call; one number, or one per sample.
+            noise: with `automatic=True`, its standard deviation; by default as in `reconstruct`.
             weight: a non-negative weight of the prior per pixel, broadcast against the images.
             data_weight: a non-negative weight per measurement, broadcast against `f`.
             x0: the images to start from; gradients reach them.
@@ -189,21 +194,22 @@ class Solver(nn.Module):
             compile: run the step under `torch.compile`, for long jobs; the gain depends on A.
         """
         with one_call(f):
-            return solution_of(self, *self.problem(f, A, mu, weight, data_weight, x0), **options)
+            return solution_of(
+                self,
+                *self.problem(f, A, mu, noise, weight=weight, data_weight=data_weight, x0=x0),
+                **options,
+            )
 
-    def problem(
-        self,
-        f: Tensor,
-        A: Any,
-        mu: Any,
-        weight: Any = None,
-        data_weight: Any = None,
-        x0: Any = None,
-    ) -> tuple[Problem, Tensor]:
+    def problem(self, f: Tensor, A: Any, mu: Any, noise: Any = None, **inputs: Any) -> Any:
         """The checked input, and μ for each sample."""
+        if noise is not None:
+            raise ValueError(
+                f"this {type(self).__name__} takes mu; noise needs IADM or FTVCS with "
+                "automatic=True, Unrolled with automatic=True, or torchtv.reconstruct"
+            )
         mu = self.mu if mu is None else mu
         self._check_model(mu)
-        return problem_and_mu(f, A, self.model, mu, weight=weight, data_weight=data_weight, x0=x0)
+        return problem_and_mu(f, A, self.model, mu, **inputs)
 
     @property
     def model(self) -> Model:

@@ -13,6 +13,7 @@ from torchtv.learn.tvnet import TVNet
 from torchtv.learn.unrolled import Unrolled
 from torchtv.regularizers.base import Regularizer, WeightedSum
 from torchtv.regularizers.filters import Filters
+from torchtv.regularizers.gated import GatedFilters
 from torchtv.regularizers.tgv import TGV
 from torchtv.regularizers.tv import TV
 from torchtv.regularizers.wavelets import Wavelets
@@ -27,11 +28,21 @@ _ARGUMENTS: dict[type[nn.Module], tuple[str, ...]] = {
     Implicit: ("solver",),
     PlugAndPlay: ("layers", "channels"),
     TVNet: ("layers", "channels", "adaptive"),
-    Unrolled: ("solver", "layers", "shared", "checkpoint", "stable", "momentum", "automatic"),
+    Unrolled: (
+        "solver",
+        "layers",
+        "shared",
+        "checkpoint",
+        "stable",
+        "momentum",
+        "automatic",
+        "refine",
+    ),
     TV: tuple(field.name for field in dataclasses.fields(TV)),
     TGV: ("alpha", "boundary", "channels", "axis_weights"),
     Wavelets: ("levels", "boundary", "axis_weights"),
-    Filters: ("kernels", "boundary", "mu_factor", "axis_weights"),
+    Filters: ("kernels", "boundary", "mu_factor", "axis_weights", "zero_mean", "channels"),
+    GatedFilters: ("layers", "size", "width"),
     WeightedSum: ("pairs",),
 }
 _KINDS = {kind.__name__: kind for kind in _ARGUMENTS}

@@ -1,5 +1,6 @@
 """Networks and training checkpoints as safetensors files, which hold no code."""
 
+import functools
 import json
 import os
 from collections.abc import Callable, Sequence
@@ -15,7 +16,7 @@ from torchtv.files.access import FileError, PathLike, check_version, reading, wr
 from torchtv.files.descriptions import build, describe
 from torchtv.learn import base_values
 from torchtv.learn.tvnet import TVNet
-from torchtv.learn.unrolled import Unrolled
+from torchtv.learn.unrolled import PRETRAINED, Unrolled
 from torchtv.regularizers.filters import Filters
 
 #: Later versions add options to networks; an earlier file means their defaults.
@@ -23,8 +24,7 @@ VERSION = 4
 _KEY = "torchtv"
 _OPTIMIZER = "optimizer/"
 SHIPPED: dict[str, Callable[[], nn.Module]] = {
-    "iadm": lambda: Unrolled.pretrained("iadm"),
-    "ftvcs": lambda: Unrolled.pretrained("ftvcs"),
+    **{name: functools.partial(Unrolled.pretrained, name) for name in PRETRAINED},
     "prior": Filters.pretrained,
     "tvnet": TVNet.pretrained,
     "general": TVNet.pretrained,

@@ -53,12 +53,7 @@ class Method:
             seen = zip(_KINDS, found.noise_model or ())
             kinds = tuple(kind for kind, evidence in seen if evidence.any())
             return Outcome(found.image, noise, float(found.mu.mean()), kinds)
-        if self.takes_noise and len(A.shape) != 2:
-            raise ValueError(
-                f"--model is a network for 2-D images, but the unknown has shape {tuple(A.shape)}; "
-                "leave it out"
-            )
-        told = {"noise": self.options.get("noise")} if self.takes_noise else {}
+        told = self.options if self.takes_noise else {}
         return Outcome(self.network.to(f.device)(f, A, **told))
 
 

@@ -65,6 +65,7 @@ class Implicit(nn.Module):
         A: Any,
         *,
         mu: Number | None = None,
+        noise: Number | None = None,
         weight: Tensor | None = None,
         data_weight: Tensor | None = None,
         x0: Tensor | None = None,
@@ -80,16 +81,22 @@ class Implicit(nn.Module):
             eager = torch.compiler.disable(
                 Implicit.forward, reason="use Unrolled for a whole graph"
             )
-            return eager(self, f, A, mu=mu, weight=weight, data_weight=data_weight, x0=x0)
+            return eager(
+                self, f, A, mu=mu, noise=noise, weight=weight, data_weight=data_weight, x0=x0
+            )
         with one_call(f):
             with torch.no_grad():
-                problem, values = solver.problem(f, A, mu, weight, data_weight, x0)
+                problem, values = solver.problem(
+                    f, A, mu, noise, weight=weight, data_weight=data_weight, x0=x0
+                )
                 if problem.is_empty:
                     return image_of(solver, problem, values)
                 fixed, last = run(solver, problem, values)[0][:2]
             if not torch.is_grad_enabled():
                 return problem.layout.unpack(fixed.image)
-            problem, values = solver.problem(f, A, mu, weight, data_weight, None)
+            problem, values = solver.problem(
+                f, A, mu, noise, weight=weight, data_weight=data_weight, x0=None
+            )
             problem.at_fixed_point, problem.steps = True, None if solver.tol else solver.max_iter
             # The step is the one with which a warm start would go on.
             settings = first_settings(solver, problem, values)

@@ -12,7 +12,7 @@ from torchtv.automatic.choosing_mu import mu_for_noise
 from torchtv.common.checks import report_unless_finite
 from torchtv.common.internals import is_under_func
 from torchtv.common.tensors import full_precision
-from torchtv.driver.loop import Settings, iterate
+from torchtv.driver.loop import iterate
 from torchtv.driver.running import returned
 from torchtv.problem.data_step import STEPS, in_rows
 from torchtv.problem.model import NEUMANN_TV
@@ -24,11 +24,6 @@ _HINT = (
     "shrinkage is called as shrinkage(v, threshold) on differences of shape {}, and must return "
     "that shape; for a denoiser of images, use torchtv.PlugAndPlay(denoiser)"
 )
-FEATURES = 3
-# These only centre and scale the features: noise starts to matter at 2% of the contrast,
-# a quarter is a usual ratio, and beyond the limits of the training set a feature stays as it is.
-_FAINT_NOISE, _USUAL_RATIO = 0.02, 0.25
-_LIMITS = ((1.0, 100.0), (0.2, 4.0), (0.1, 1.0))
 #: What one layer hands to the next; its first entry is the image.
 Carried = TypeVar("Carried", bound=tuple[Any, ...])
 
@@ -66,6 +61,10 @@ def run_layers(
     return images
 
 
+def within_bounds(problem: Problem, u: Tensor) -> Tensor:
+    return u if problem.bounds is None else u.clamp(*problem.bounds)
+
+
 def results(problem: Problem, images: list[Tensor], refuse: Callable[[], None]) -> list[Tensor]:
     """In the caller's shapes; `refuse` raises if the last is not finite."""
     report_unless_finite(images[-1], refuse)
@@ -83,21 +82,6 @@ def fit(problem: Problem, z: Tensor, damping: Tensor, preconditioned: bool = Tru
     with full_precision(z):
         steps = _PRECONDITIONED_STEPS if preconditioned else STEPS
         return problem.data.fit(z, damping, in_rows, steps, preconditioned).image
-
-
-def features_of(problem: Problem, sigma: Tensor) -> Tensor:
-    """Half the logarithms of the noise, the sampling ratio and A's typical gain; FEATURES first."""
-    _, contrast, curvature, ratio, _ = problem.units
-    noise = sigma / (_FAINT_NOISE * contrast * curvature.sqrt())
-    raw = (1 + noise.square()).sqrt(), ratio / _USUAL_RATIO, curvature / problem.data.lipschitz
-    return torch.stack([x.clamp(*limits) for x, limits in zip(raw, _LIMITS)]).log() / 2
-
-
-def in_units(problem: Problem, settings: Settings) -> Settings:
-    """From μ and β for a contrast of 1 and ‖A‖ = 1, to those for this problem."""
-    contrast = problem.units.contrast
-    units = {"mu": contrast * problem.data.lipschitz, "beta": contrast}
-    return {name: x / units[name] if name in units else x for name, x in settings.items()}
 
 
 class OwnShrinkage:

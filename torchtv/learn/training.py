@@ -13,6 +13,7 @@ from torchtv.automatic.reconstruction import reconstruct, solve
 from torchtv.common.checks import check_choice, check_count, check_positive, check_ratio
 from torchtv.common.tensors import generator
 from torchtv.driver.solution import ConvergenceWarning
+from torchtv.learn.base_values import STABLE
 from torchtv.learn.self_supervised import held_out_loss
 from torchtv.learn.tasks import OPERATORS, Task, draw_task
 from torchtv.learn.tvnet import TVNet, made_adaptive
@@ -48,11 +49,14 @@ class Recipe:
     free_steps: bool = False
     #: The side of learned filters in place of TV.
     filters: int | None = None
+    gated: bool = False
 
     def __post_init__(self) -> None:
         check_choice(self.model, "model", ("tvnet", "adaptive", "prior", *SOLVERS))
         if self.filters is not None and self.model in ("tvnet", "adaptive"):
             raise ValueError("--filters goes with --model iadm, ftvcs, admm or prior")
+        if self.gated and not (self.filters and self.model in ("iadm", "ftvcs")):
+            raise ValueError("--gated goes with --filters, and --model iadm or ftvcs")
         if (self.filters and self.free_steps) or (self.model == "prior" and self.layers):
             raise ValueError("--filters takes no --free-steps, and --model prior no --layers")
         check_count(self.steps, "steps")
@@ -75,7 +79,9 @@ class Recipe:
             if self.model == "prior":
                 return Filters.for_photographs(cosine_filters(self.filters or 5))
             if self.filters is not None:
-                return Unrolled.with_filters(self.model, **depth, size=self.filters)
+                return Unrolled.with_filters(
+                    self.model, **depth, size=self.filters, gated=self.gated
+                )
             if self.model not in SOLVERS:
                 return TVNet(**depth, adaptive=self.model == "adaptive")
             return Unrolled(SOLVERS[self.model](), *depth.values(), stable=not self.free_steps)
@@ -85,6 +91,12 @@ class Recipe:
             return net.requires_grad_()
         if isinstance(net, TVNet) and not net.adaptive and self.model == "adaptive":
             net = made_adaptive(net)
+        if self.gated and isinstance(net, Unrolled) and net.refine:  # the other method's will do
+            new = Unrolled.with_filters(self.model, net.layers, self.filters or 5, gated=True)
+            weights, rows = dict(net.named_parameters()), min(len(net.carry), len(new.carry))
+            weights["carry"] = torch.cat([net.carry[:rows], new.carry[rows:]])
+            new.load_state_dict(weights | {STABLE: torch.ones(())})
+            net = new
         kind = type(net.solver if isinstance(net, Unrolled) else net).__name__.lower()
         kind = "adaptive" if getattr(net, "adaptive", False) else kind
         if not isinstance(net, TVNet | Unrolled):
@@ -111,8 +123,11 @@ class Trainer:
         if distributed.is_initialized():
             self.rank = distributed.get_rank()
             self.model = nn.parallel.DistributedDataParallel(self.solver)
-        self.banks = [part.kernels for part in net.modules() if isinstance(part, Filters)]
-        usual = 3e-3 if isinstance(net, TVNet) else 0.03 if self.banks else 0.1
+        priors = [part for part in net.modules() if isinstance(part, Filters)]
+        for prior in priors:  # earlier releases' checkpoints lack it
+            prior.zero_mean = True
+        self.banks = [prior.kernels for prior in priors if not hasattr(prior, "layers")]
+        usual = 3e-3 if isinstance(net, TVNet) else 0.03 if self.banks else 0.02 if priors else 0.1
         self.peak_rate = recipe.learning_rate or usual
         # Muon's orthogonalised updates train small filter banks faster than Adam's do.
         rest = [p for p in net.parameters() if not any(p is bank for bank in self.banks)]
@@ -143,9 +158,6 @@ class Trainer:
             for group in optimizer.param_groups:
                 group["lr"] = self.peak_rate * ramp * group.get("share", 1)
             optimizer.step()
-        with torch.no_grad():
-            for bank in self.banks:  # like D, they must be blind to constants
-                bank -= bank.mean(tuple(range(1, bank.ndim)), keepdim=True)
         self.steps_done += 1
         return float(torch.stack(losses).detach().mean())
 

@@ -8,23 +8,27 @@ import torch
 from torch import Tensor, nn
 
 from torchtv.automatic.noise import noise_level, stated_noise
-from torchtv.common.checks import check_choice, check_count
+from torchtv.common.checks import check_choice, check_count, listing_options
 from torchtv.common.released import former_names
 from torchtv.common.tensors import full_precision
 from torchtv.driver.loop import divergence
 from torchtv.driver.solver import Number
 from torchtv.kernels.grid import without_wrap
-from torchtv.learn.layers import LEAST_NOISE, fit, results, run_layers, tv_solution
+from torchtv.learn.inputs import is_colour, normalised
+from torchtv.learn.layers import LEAST_NOISE, fit, results, run_layers, tv_solution, within_bounds
 from torchtv.learn.tvnet_layers import AdaptiveLayer, Layer, Tuning
 from torchtv.problem.inputs import one_call
-from torchtv.problem.model import NEUMANN_TV, Model
+from torchtv.problem.model import NEUMANN_TV, Bounds, Model
 from torchtv.problem.problem import Problem, first_estimate
+from torchtv.regularizers.colour import from_opponent, to_opponent
+from torchtv.regularizers.tv import TV
 from torchtv.weights import shipped_weights
 
 __getattr__ = former_names(__name__)
 
 #: The shipped weights, and whether each set is adaptive.
 PRETRAINED = {"general": ("tvnet_general", True), "compressive": ("tvnet", False)}
+_COLOUR_TV = TV(boundary="neumann", channels="coupled")
 _SMOOTHING_STEPS = 10
 _START_PRECISION = 25.0  # the start is taken to be off by a fifth of that root mean square
 _FEATURES = 6  # that `_embedding` reads
@@ -39,16 +43,22 @@ class _Setting(NamedTuple):
     nonzero: Tensor
     #: Of the noise, over unit².
     variance: Tensor
+    colour: bool
 
     def planes(self, x: Tensor) -> Tensor:
-        return (x / self.unit).flatten(0, 1)[:, None]
+        x = x / self.unit
+        if self.colour:
+            x = to_opponent(x.unflatten(1, (self.problem.layout.channels, -1)))
+        return x.flatten(0, -3)[:, None]
 
     def image(self, planes: Tensor, like: Tensor) -> Tensor:
+        if self.colour:
+            planes = from_opponent(planes.reshape(like.shape[0], self.problem.layout.channels, -1))
         return planes.reshape(like.shape) * (self.unit * self.nonzero)
 
     def log_size(self, x: Tensor) -> Tensor:
         """The log of the root mean square in units, brought to order one."""
-        square = (x / self.unit).square().mean((1, 2, 3), keepdim=True)
+        square = (x / self.unit).square().mean(self.problem.layout.dims, keepdim=True)
         return (square + (LEAST_NOISE / 10) ** 2).log() / 4 + 2
 
 
@@ -62,8 +72,8 @@ class TVNet(nn.Module):
 
     where the gate is a small convolutional network with values in (0, 1). The operator enters
     only through the data step, so one set of weights serves every operator and size.
-    `net(f, A)` maps `(..., m)` to `(..., H, W)`, in any units. Channels, and real and imaginary
-    parts, are filtered apart.
+    `net(f, A)` maps `(..., m)` to `(..., H, W)`, in any units. Real and imaginary parts are
+    filtered apart, once the image's mean phase is taken off.
 
     Args:
         layers: the depth.
@@ -108,49 +118,78 @@ class TVNet(nn.Module):
         net.load_state_dict(shipped_weights(stem))
         return net.eval()
 
-    def forward(self, f: Tensor, A: Any, *, noise: Number | None = None) -> Tensor:
-        """Reconstruct.
+    def forward(
+        self,
+        f: Tensor,
+        A: Any,
+        *,
+        noise: Number | None = None,
+        data_weight: Tensor | None = None,
+        x0: Tensor | None = None,
+        bounds: Bounds | None = None,
+        channels: Literal["apart", "coupled"] | None = None,
+    ) -> Tensor:
+        """Reconstruct. Frames and volumes are filtered plane by plane.
 
         Args:
             f: the measurements.
             A: the operator.
             noise: the standard deviation of the noise in `f`. Without it, an adaptive network
                 estimates it as `reconstruct` does, and a plain one assumes none.
+            data_weight: a non-negative weight per measurement.
+            x0: the images to start from.
+            bounds: `(lower, upper)`, to which each layer's image is clamped.
+            channels: "coupled" takes `(..., 3, H, W)` for colour images.
         """
-        with one_call():
-            return self._images(f, A, noise, every_layer=False)[-1]
+        return self._images(f, A, False, noise, bounds, channels, data_weight=data_weight, x0=x0)[
+            -1
+        ]
 
-    def iterates(self, f: Tensor, A: Any, *, noise: Number | None = None) -> Tensor:
+    @listing_options(forward)
+    def iterates(self, f: Tensor, A: Any, **options: Any) -> Tensor:
         """Every layer's image, `(layers, ..., H, W)`, for deep supervision."""
+        return torch.stack(self._images(f, A, True, **options))
+
+    def _images(
+        self,
+        f: Any,
+        A: Any,
+        every: bool,
+        noise: Any = None,
+        bounds: Any = None,
+        channels: Any = None,
+        **inputs: Any,
+    ) -> list[Tensor]:
         with one_call():
-            return torch.stack(self._images(f, A, noise, every_layer=True))
+            with full_precision(f):
+                colour = is_colour(channels, A, f)
+                problem = Problem(
+                    f, A, Model(_COLOUR_TV if colour else NEUMANN_TV, bounds), **inputs
+                )
+                layout = problem.layout
+                if len(layout.shape) < 2:
+                    raise ValueError(f"TVNet takes images, got signals of shape {layout.shape}")
+                if problem.is_empty:
+                    return [layout.unpack(problem.data.back_projection)] * self.layers
+                problem.warn_if_blind_to_mean()
+                problem, restored = normalised(problem, balance=False)  # it has data steps
+                estimate = noise_level if self.adaptive else stated_noise
+                sigma, start = estimate(problem.replace(x0=None), noise), problem.x0
+                if start is None:
+                    start = (
+                        tv_solution(problem, sigma) if self.adaptive else first_estimate(problem)
+                    )
+                unit = layout.length(start) / math.sqrt(math.prod(layout.shape) * layout.channels)
+                unit = torch.where(nonzero := unit > 0, unit, 1)
+                variance = (sigma / unit).square() + (LEAST_NOISE * problem.data.gain).square()
+            images = self._layers(_Setting(problem, unit, nonzero, variance, colour), start, every)
+            return results(problem, [*map(restored, images)], divergence(self))
 
-    def _images(self, f: Tensor, A: Any, noise: Number | None, every_layer: bool) -> list[Tensor]:
-        with full_precision(f):
-            problem = Problem(f, A, Model(NEUMANN_TV))
-            layout = problem.layout
-            if len(layout.shape) != 2:
-                raise ValueError(f"TVNet cannot handle volumes, got shape {layout.shape}; use ADMM")
-            if problem.is_empty:
-                return [layout.unpack(problem.data.back_projection)] * self.layers
-            problem.warn_if_blind_to_mean()
-            sigma = (noise_level if self.adaptive else stated_noise)(problem, noise)
-            start = tv_solution(problem, sigma) if self.adaptive else first_estimate(problem)
-            unit = problem.layout.length(start) / math.sqrt(
-                math.prod(layout.shape) * layout.channels
-            )
-            nonzero = unit > 0
-            unit = torch.where(nonzero, unit, 1)
-            variance = (sigma / unit).square() + (LEAST_NOISE * problem.data.gain).square()
-            setting = _Setting(problem, unit, nonzero, variance)
-
-        # A layer hands on its image, the one before, its z, its update, and the shrinkage's memory.
+    def _layers(self, setting: _Setting, start: Tensor, every_layer: bool) -> list[Tensor]:
+        problem, variance = setting.problem, setting.variance
         if self.adaptive:
-            z = _smoothed(problem, start, start)
-            u, lasting = (
-                fit(problem, z, _START_PRECISION * variance),
-                _lasting_features(setting, start),
-            )
+            z, lasting = _smoothed(problem, start, start), _lasting_features(setting, start)
+            u = fit(problem, z, _START_PRECISION * variance)
         else:
             (u, z), lasting = _smooth_start(problem, start, _START_PRECISION * variance), []
 
@@ -161,24 +200,17 @@ class TVNet(nn.Module):
             if self.adaptive:
                 with full_precision(u):
                     tuning = stage.tuning(self._embedding(setting, lasting, u - z, update))
-                inputs.append(Tuning(*(x.repeat_interleave(u.shape[1], 0) for x in tuning)))
-                momentum, log_precision = (
-                    momentum + tuning.momentum,
-                    log_precision + tuning.log_precision,
-                )
+                count = u.shape[1:-2].numel()
+                inputs.append(Tuning(*(x.repeat_interleave(count, 0) for x in tuning)))
+                momentum = momentum + tuning.momentum.view(variance.shape)
+                log_precision = log_precision + tuning.log_precision.view(variance.shape)
             update, memory = stage(*inputs)
             update = setting.image(update, u)
             z = u.lerp(previous, -momentum) - update
-            return (
-                fit(problem, z, variance * log_precision.exp(), self.adaptive),
-                u,
-                z,
-                update,
-                memory,
-            )
+            fitted = fit(problem, z, variance * log_precision.exp(), self.adaptive)
+            return within_bounds(problem, fitted), u, z, update, memory
 
-        images = run_layers(layer, (u, u, z, start - z, None), self.layers, every_layer)
-        return results(problem, images, divergence(self))
+        return run_layers(layer, (u, u, z, start - z, None), self.layers, every_layer)
 
     def _embedding(
         self, setting: _Setting, lasting: list[Tensor], correction: Tensor, update: Tensor
@@ -222,7 +254,9 @@ def made_adaptive(plain: TVNet) -> TVNet:
 
 def _smoothed(problem: Problem, u: Tensor, ahead: Tensor) -> Tensor:
     """The longest stable step down the gradient of ‖Du‖²/2, taken from `ahead`."""
-    return ahead - 0.25 * problem.prior.Lt(without_wrap(problem.prior.L(u)))
+    return ahead - 2 / problem.prior.squared_norm * problem.prior.Lt(
+        without_wrap(problem.prior.L(u))
+    )
 
 
 def _smooth_start(problem: Problem, start: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
@@ -241,7 +275,7 @@ def _lasting_features(setting: _Setting, start: Tensor) -> list[Tensor]:
     """Logs of the noise, the sampling ratio, the typical slope, and A's gain on this image."""
     problem = setting.problem
     with full_precision(start):
-        varying = (start - start.mean((2, 3), keepdim=True)) / setting.unit
+        varying = (start - start.mean(problem.layout.dims[1:], keepdim=True)) / setting.unit
         seen, size = (
             problem.layout.length(problem.A(varying)) / problem.data.gain,
             problem.layout.length(varying),
@@ -250,6 +284,6 @@ def _lasting_features(setting: _Setting, start: Tensor) -> list[Tensor]:
         return [
             (setting.variance / problem.data.gain.square()).log() / 4 + 2,
             problem.units.sampling_ratio.log() + 2,
-            2 * squares.sqrt().sqrt().mean((1, 2, 3), keepdim=True).log() + 3,
+            2 * squares.sqrt().sqrt().mean(problem.layout.dims, keepdim=True).log() + 3,
             ((seen + LEAST_NOISE) / (size + LEAST_NOISE) + LEAST_NOISE).log(),
         ]

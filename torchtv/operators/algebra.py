@@ -11,7 +11,15 @@ from torchtv.common.tensors import is_concrete, match_precision, register
 from torchtv.operators.base import DataStep, Operator, is_host_number
 from torchtv.operators.core.preconditioner import Preconditioner
 
-_TRAITS = ("batch_shape", "opaque", "mixes_channels", "incoherent", "direct", "leaves_holes")
+_TRAITS: tuple[str, ...] = (
+    "batch_shape",
+    "opaque",
+    "mixes_channels",
+    "incoherent",
+    "direct",
+    "leaves_holes",
+)
+_TRAITS += ("group", "receivers")
 
 
 class Product(Operator):

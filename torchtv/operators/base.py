@@ -68,6 +68,10 @@ class Operator(nn.Module):
     #: True if some pixels are not measured at all, so that the prior alone fills them.
     leaves_holes: bool = False
     is_identity: bool = False
+    #: The readings in a row that one part of the image gives, as a block does; None for all.
+    group: int | None = None
+    #: The coils that read the same points, along the first axis of the measurements.
+    receivers: int = 1
     #: True if its adjoint needs no test, and it may run in inference mode on any leading
     #: dimensions. It is not inherited.
     self_contained: bool = False

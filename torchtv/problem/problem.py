@@ -7,14 +7,17 @@ from typing import Any
 from torch import Tensor
 
 from torchtv.common.checks import check_positive, report_if
+from torchtv.common.fft import forward_fft, full_spectrum, inverse_fft
 from torchtv.common.shortcuts import lazy
 from torchtv.common.tensors import as_tensor, divide, is_concrete, match_precision
 from torchtv.fidelities import FIDELITIES, Exact, Fidelity
 from torchtv.kernels import splitting
+from torchtv.kernels.pointwise import join_complex, split_complex
 from torchtv.operators.base import Operator
 from torchtv.problem.data_term import DataTerm, NormalEquations
 from torchtv.problem.inputs import checked_inputs
 from torchtv.problem.layout import Layout
+from torchtv.problem.metric import metric_of
 from torchtv.problem.model import Bounds, Model, check_mu, is_exact
 from torchtv.problem.packed_operator import PackedOperator
 from torchtv.problem.units import Units, look_at, resolution
@@ -47,6 +50,11 @@ class Problem:
     at_fixed_point = False
     steps: int | None = None
     is_compiled = False
+    #: Whether `precondition` uses a metric.
+    has_metric = False
+    #: What was found of the noise, where μ was chosen.
+    noise: Tensor | None = None
+    noise_model: Any = None
 
     def __init__(
         self,
@@ -107,6 +115,14 @@ class Problem:
         other.prior = other._on_grid()
         return other
 
+    def with_data(self, f: Tensor, operator: Operator, x0: Tensor | None) -> "Problem":
+        """The problem for other measurements of the same images, without weights."""
+        other = object.__new__(Problem)
+        other.model, other.weight, other.x0 = self.model, self.weight, x0
+        other._lay_out(operator, type(self.data.fidelity), f, self.layout.example, None)
+        other.prior, other.has_metric = self.prior, self.has_metric
+        return other
+
     def chunk(self, samples: slice) -> "Problem":
         """The problem for some of the samples; the operator must be `shared`."""
         layout, fidelity, chunk = self.layout, self.data.fidelity, object.__new__(Problem)
@@ -125,6 +141,7 @@ class Problem:
         )
         chunk.prior, chunk._descent = chunk._on_grid(), cut(self._descent)
         chunk.steps, chunk.is_compiled = self.steps, self.is_compiled
+        chunk.has_metric = self.has_metric
         chunk._units = self._units and Units(*map(cut, self._units))
         return chunk
 
@@ -147,11 +164,21 @@ class Problem:
         return self.layout.dot(x, y)
 
     def precondition(self, slope: Tensor, shift: Tensor) -> Tensor:
-        """(LᵀL + shift · I)⁻¹ slope, by one FFT pair.
+        """(LᵀL + shift · M)⁻¹ slope, by one FFT pair.
 
-        If L is no convolution, one that bounds LᵀL takes its place. That still gives a safe step.
+        M is I, or with `precondition=True` a convolution above AᵀA/‖A‖². If L is no convolution,
+        one that bounds LᵀL takes its place. That still gives a safe step.
         """
-        return self.prior.precondition(slope, shift)
+        metric, shape = self.metric, self.layout.shape
+        if metric is None or not self.layout.complex:
+            return self.prior.precondition(slope, shift if metric is None else shift * metric)
+        z = forward_fft(join_complex(slope.unflatten(1, (-1, 2)), len(shape)), shape)
+        z = z * (full_spectrum(self.prior.eigenvalues, shape) + shift * metric).reciprocal()
+        return split_complex(inverse_fft(z, shape, False), len(shape)).flatten(1, 2)
+
+    @lazy
+    def metric(self) -> Tensor | None:
+        return metric_of(self.data) if self.has_metric else None
 
     @property
     def start(self) -> Tensor:

@@ -1,6 +1,5 @@
 """What every regulariser is, with the weighted sums that `+` and `*` make."""
 
-import copy
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -81,8 +80,12 @@ class Regularizer(nn.Module):
                 f"spacing needs a regulariser whose axis_weights are None, got {self!r}; "
                 "weigh its axes yourself, and give equal spacings"
             )
-        other = copy.copy(self)
-        vars(other)["axis_weights"] = weights
+        return self.with_options(axis_weights=weights)
+
+    def with_options(self, **options: Any) -> "Regularizer":
+        """A copy with other attributes, which shares the parameters."""
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__ | options)
         return other
 
     def check_batch(self, lead: tuple[int, ...]) -> None:

@@ -17,6 +17,7 @@ from torchtv.common.shortcuts import stands_in_for
 from torchtv.common.tensors import as_float, divide, match_precision, register
 from torchtv.kernels.filtering import convolve, correlate
 from torchtv.regularizers.base import Regularizer
+from torchtv.regularizers.colour import from_opponent, to_opponent
 from torchtv.regularizers.fused import FusedSparse
 from torchtv.regularizers.options import axis_factors, fixed_axis_weights
 from torchtv.regularizers.prior import Prior
@@ -86,6 +87,8 @@ class Filters(SparseResponses):
         boundary: "periodic" joins opposite edges; "neumann" leaves out the responses that would;
             "clamped" moves their windows inside, so that the border is smoothed like the rest.
         mu_factor: multiplies the μ that `reconstruct` chooses.
+        zero_mean: use each kernel less its mean, so that no training can make it see a constant.
+        channels: "coupled" filters the brightness and the colour differences of `(..., C, H, W)`.
         axis_weights: a fixed factor for the kernels' variation along each axis.
 
     >>> R = torchtv.Filters(torch.tensor([[[1.0, -1.0]]]))
@@ -94,6 +97,7 @@ class Filters(SparseResponses):
     """
 
     kernels: Tensor
+    zero_mean = False  # as in released pickles
     self_contained = True
     boundaries = (*SparseResponses.boundaries, "clamped")
 
@@ -103,12 +107,15 @@ class Filters(SparseResponses):
         *,
         boundary: Boundary | Literal["clamped"] = "periodic",
         mu_factor: float = 1.0,
+        zero_mean: bool = False,
+        channels: Literal["apart", "coupled"] = "apart",
         axis_weights: Sequence[float] | None = None,
     ) -> None:
         super().__init__(boundary, axis_weights)
         check_fixed(mu_factor, "mu_factor")
         check_positive(mu_factor, "mu_factor")
-        self.mu_factor = float(mu_factor)
+        check_choice(channels, "channels", ("apart", "coupled"))
+        self.mu_factor, self.zero_mean, self.channels = float(mu_factor), zero_mean, channels
         kernels = as_float(kernels, "kernels")
         if not 2 <= kernels.ndim <= 4 or kernels.is_complex() or not kernels.numel():
             raise ValueError(
@@ -128,14 +135,15 @@ class Filters(SparseResponses):
     @classmethod
     def for_photographs(cls, kernels: Tensor) -> "Filters":
         """The model that `torchtv train --model prior` trains."""
-        return cls(kernels, boundary="clamped", mu_factor=_PHOTOGRAPHS_MU)
+        return cls(kernels, boundary="clamped", mu_factor=_PHOTOGRAPHS_MU, zero_mean=True)
 
     @property
     def ndim(self) -> int:
         return self.kernels.ndim - 1
 
     def analyze(self, u: Tensor) -> Tensor:
-        sizes, shape = tuple(self.kernels.shape[1:]), tuple(u.shape[1:])
+        coupled = self.channels == "coupled"
+        sizes, shape = tuple(self.kernels.shape[1:]), tuple(u.shape[1 + coupled :])
         fits = len(sizes) == len(shape) or (len(sizes), len(shape)) == (2, 3)
         if not fits or any([k > n for k, n in zip(sizes[::-1], shape[::-1])]):
             raise ValueError(
@@ -143,13 +151,16 @@ class Filters(SparseResponses):
                 f"got kernels of shape {tuple(self.kernels.shape)} for images of shape {shape}"
             )
         check_same_device(u, "f", self.kernels, "the regulariser")
+        u = to_opponent(u) if coupled else u
         v = convolve(u.flatten(0, -self.ndim - 1), self._bank(u, shape))
         return v.unflatten(0, u.shape[: -self.ndim]).movedim(-self.ndim - 1, 1)
 
     @stands_in_for(analyze)
     def synthesize(self, v: Tensor) -> Tensor:
         planes = v.movedim(1, -self.ndim - 1).flatten(0, -self.ndim - 2)
-        return correlate(planes, self._bank(v, v.shape[2:])).reshape(v.shape[0], *v.shape[2:])
+        coupled = self.channels == "coupled"
+        u = correlate(planes, self._bank(v, v.shape[2 + coupled :])).reshape(v[:, 0].shape)
+        return from_opponent(u) if coupled else u
 
     @stands_in_for(analyze)
     def is_convolution(self) -> bool:
@@ -157,6 +168,8 @@ class Filters(SparseResponses):
 
     def _bank(self, like: Tensor, shape: Sequence[int]) -> Tensor:
         kernels = match_precision(self.kernels, like)
+        if self.zero_mean:
+            kernels = kernels - kernels.mean(tuple(range(1, kernels.ndim)), keepdim=True)
         if self.axis_weights is not None:
             factors = axis_factors(self.axis_weights, tuple(shape))
             for axis in range(-self.ndim, 0):

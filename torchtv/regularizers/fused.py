@@ -96,8 +96,11 @@ class FusedTV(FusedHuber):
         """In units of the largest difference, so that no square leaves the dtype's range."""
         field = self.L(u)
         unit = or_one(field.detach().abs().amax((0, *range(2, field.ndim)), keepdim=True))
-        lengths = self.grid.lengths(field / unit)
-        return per_sample_sum(lengths if self.weight is None else lengths * self.weight) * unit[0]
+        return self.total(field / unit) * unit[0]
+
+    def penalties(self, field: Tensor) -> Tensor:
+        lengths = self.grid.lengths(field)
+        return lengths if self.weight is None else lengths * self.weight
 
     def w_step(self, u: Any, target: Any, old_beta: Any, beta: Any, relaxation: Any = 1.0) -> Any:
         return splitting.w_step(self.grid, u, target, old_beta, beta, self.weight, relaxation)
@@ -156,7 +159,7 @@ class FusedTGV(FusedHuber):
         super().__init__(regularizer, like, weight, complex, grid)
         self.model = second_order.SecondOrder(grid, regularizer.second_weight(like))
         # ADMM is quicker than these steps without their kernel, and where a small weight frees v.
-        if len(self.shape) == 2 and like.is_cpu and weight is None:
+        if self.model.suits_kernels and like.is_cpu and weight is None:
             self.denoising_steps = self._denoising_steps
 
     def unknowns(self, u: Tensor) -> Tensor:

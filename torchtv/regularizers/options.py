@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchtv.common.checks import broadcasts_to, check_fixed, check_positive
+from torchtv.common.checks import check_fixed, check_positive
 from torchtv.common.tensors import as_float, register
 from torchtv.kernels.grid import Grid
 
@@ -79,27 +79,15 @@ def has_fixed_axes(regularizer: Any) -> bool:
     return regularizer.axis_weights is None or isinstance(regularizer.axis_weights, tuple)
 
 
-def factors_for(weights: Any, v: Tensor) -> Tensor:
-    """`axis_weights`, made to broadcast against differences `(N, axes, ..., *shape)`."""
-    axes, shape = v.shape[1], tuple(v.shape[-v.shape[1] :])
-    if not isinstance(weights, Tensor):
-        weights = torch.stack([(x * v.new_ones(())).reshape(()) for x in weights])
-    if weights.ndim == 1:
-        _check_count(weights, shape)
-        return weights.to(v.dtype).view(axes, *[1] * (v.ndim - 2))
-    if weights.ndim <= axes or not broadcasts_to(weights.shape[-axes - 1 :], (axes, *shape)):
-        raise ValueError(
-            f"axis_weights must be maps (..., {axes}, *{shape}), got {tuple(weights.shape)}"
-        )
-    maps = weights.to(v.dtype).reshape(-1, axes, *[1] * (v.ndim - 2 - axes), *weights.shape[-axes:])
-    return maps if len(maps) == 1 else maps.repeat_interleave(v.shape[0] // len(maps), 0)
-
-
 def axis_factors(weights: tuple[float, ...] | None, shape: tuple[int, ...]) -> tuple[float, ...]:
     """An axis of length 1 has no slopes. It gets the others' typical factor, to have no effect."""
     if weights is None:
         return (1.0,) * len(shape)
-    _check_count(weights, shape)
+    if len(weights) != len(shape):
+        raise ValueError(
+            f"axis_weights must have {len(shape)} entries for images of shape {shape}, "
+            f"got {weights}"
+        )
     squares = [weight**2 for weight, size in zip(weights, shape) if size > 1]
     typical = math.sqrt(sum(squares) / len(squares)) if any(squares) else 1.0
     return tuple([weight if size > 1 else typical for weight, size in zip(weights, shape)])
@@ -110,11 +98,3 @@ def grid_of(regularizer: Any, like: Tensor, complex: bool) -> Grid:
     factors = axis_factors(regularizer.axis_weights, tuple(like.shape[2:]))
     coupled = complex or regularizer.channels != "apart"
     return Grid(factors, regularizer.isotropic, regularizer.boundary == "neumann", coupled)
-
-
-def _check_count(weights: Any, shape: tuple[int, ...]) -> None:
-    if len(weights) != len(shape):
-        raise ValueError(
-            f"axis_weights must have {len(shape)} entries for images of shape {shape}, "
-            f"got {len(weights)}"
-        )

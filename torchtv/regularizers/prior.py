@@ -49,6 +49,8 @@ class Prior:
     #: Accelerated steps of plain denoising, and the derivative of its result, if it has them.
     denoising_steps: Any = None
     denoising_gradients: Any = None
+    #: In `Unrolled`, the current layer, for a regulariser that has `layers`.
+    layer: int | None = None
 
     def __init__(
         self,
@@ -69,9 +71,7 @@ class Prior:
         """With `channels=None` settled: it couples those that the operator joins."""
         if self._given.channels is not None or self.channels == 1:
             return self._given
-        coupled = copy.copy(self._given)
-        vars(coupled)["channels"] = "coupled"
-        return coupled
+        return self._given.with_options(channels="coupled")
 
     @lazy
     def rows(self) -> Rows:
@@ -95,7 +95,8 @@ class Prior:
         if not isinstance(threshold, Tensor) or threshold.ndim < self.like.ndim:
             threshold = threshold * field.new_ones([1] * self.like.ndim)
         counted, prox = R.counted(v), shortcut(R, "prox") or partial(smooth_prox, R.penalty)
-        w = prox(counted, self.rows.beside(threshold, v))
+        layer = {} if self.layer is None else {"layer": self.layer}
+        w = prox(counted, self.rows.beside(threshold, v), **layer)
         if w.shape != v.shape:
             raise ValueError(
                 f"{self._name}.prox must return the shape of v, {tuple(v.shape)}, "
@@ -122,7 +123,10 @@ class Prior:
 
     def value(self, u: Tensor, unknowns: Tensor | None = None) -> Tensor:
         """The regulariser's value for each sample."""
-        return per_sample_sum(self.penalties(self.L(u)))
+        return self.total(self.L(u))
+
+    def total(self, field: Tensor) -> Tensor:
+        return per_sample_sum(self.penalties(field))
 
     def zero_field(self, u: Tensor) -> Tensor:
         """Zeros in the shape of Lu."""
@@ -156,8 +160,11 @@ class Prior:
         """Lᵀ target + (C − LᵀL) near."""
         if self.is_convolution:
             return self.Lt(target)
-        bounded = inverse_fft(forward_fft(near, self.shape) * self.eigenvalues, self.shape, True)
-        return self.Lt(target - self.L(near)) + bounded
+        return self.Lt(target - self.L(near)) + self.convolve(near)
+
+    def convolve(self, u: Tensor) -> Tensor:
+        """Cu."""
+        return inverse_fft(forward_fft(u, self.shape) * self.eigenvalues, self.shape, True)
 
     def precondition(self, right: Tensor, shift: Any) -> Tensor:
         """(C + shift · I)⁻¹ right."""

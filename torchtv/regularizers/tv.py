@@ -12,7 +12,6 @@ from torchtv.common.shortcuts import shortcut, stands_in_for
 from torchtv.regularizers.base import Regularizer
 from torchtv.regularizers.fused import FusedDifferences, FusedHuber, FusedTV
 from torchtv.regularizers.options import (
-    factors_for,
     grid_of,
     has_fixed_axes,
     keep_axis_weights,
@@ -139,7 +138,21 @@ class TV(Regularizer):
 
     def scaled(self, v: Tensor) -> Tensor:
         """The differences times their `axis_weights`."""
-        return v if self.axis_weights is None else v * factors_for(self.axis_weights, v)
+        weights, axes = self.axis_weights, v.shape[1]
+        if weights is None:
+            return v
+        if not isinstance(weights, torch.Tensor):
+            weights = torch.stack([(x * v.new_ones(())).reshape(()) for x in weights])
+        maps = weights.view(-1, *[1] * axes) if weights.ndim == 1 else weights
+        sizes, shape = maps.shape[-axes:], v.shape[-axes:]
+        fits = all([size in (1, wanted) for size, wanted in zip(sizes, shape)])
+        if not fits or maps.ndim <= axes or maps.shape[-axes - 1] != axes:
+            raise ValueError(
+                f"axis_weights must have {axes} entries for images of shape {tuple(shape)}, or be "
+                f"maps (..., {axes}, *shape); got shape {tuple(weights.shape)}"
+            )
+        maps = maps.to(v.dtype).reshape(-1, axes, *[1] * (v.ndim - 2 - axes), *sizes)
+        return v * (maps if len(maps) == 1 else maps.repeat_interleave(v.shape[0] // len(maps), 0))
 
     @stands_in_for(analyze, scaled)
     def is_convolution(self) -> bool:

@@ -12,7 +12,9 @@ from torchtv.common.shortcuts import stands_in_for
 from torchtv.driver.loop import Run, Settings, Stages
 from torchtv.driver.solver import ModelOptions, Number, Solver
 from torchtv.problem.problem import Problem
-from torchtv.solvers.linearized import Linearized
+from torchtv.solvers.linearized import Linearized, u_step
+
+_STAGES = (16.0, 32.0, 64.0, 128.0)  # the paper's
 
 
 class FTVCSState(NamedTuple):
@@ -37,6 +39,9 @@ class FTVCS(Linearized):
         tol: a sample moves on to the next β when ‖u⁺ − u‖ ≤ tol · ‖u‖, and stops after the last.
             With 0, the values of β share the `max_iter` iterations evenly.
         max_iter: the most iterations.
+        precondition: bound AᵀA by a convolution in place of ‖A‖², which takes far fewer iterations
+            for blur, CT, Fourier data and 0/1 patterns.
+        automatic: that, with μ and β chosen from the data in any units. The call takes `noise`.
         regularizer: the prior, by default `TV()`; `tv` is another name for it.
         bounds, fidelity: only `ADMM` and `reconstruct` take other than the defaults.
 
@@ -46,22 +51,29 @@ class FTVCS(Linearized):
     """
 
     self_contained = True
+    relative_beta = 200.0  # so that it rounds TV off only below 0.5% of the contrast
 
     @listing_options(Solver.__init__)
     def __init__(
         self,
         mu: Number = 200.0,
         *,
-        beta: Number | Sequence[float] = (16.0, 32.0, 64.0, 128.0),
+        beta: Number | Sequence[float] = _STAGES,
         tau: Number | None = None,
         tol: float = 1e-3,
         max_iter: int = 5000,
+        precondition: bool = False,
+        automatic: bool = False,
         **model: Unpack[ModelOptions],
     ) -> None:
         super().__init__(mu, tol=tol, max_iter=max_iter, **model)
         if isinstance(tau, str):
             raise ValueError(f'FTVCS takes a number or None as tau, got {tau!r}; "bb" needs IADM')
         self._keep("tau", tau)
+        has_defaults = not automatic or (
+            mu == 200 and isinstance(beta, Sequence) and (*beta,) == _STAGES
+        )
+        self._switch(precondition, automatic, has_defaults)
         if not isinstance(beta, Sequence):
             self._keep("beta", beta)
             return
@@ -74,7 +86,7 @@ class FTVCS(Linearized):
             raise ValueError(f"beta must be one value or an increasing sequence, got {beta}")
 
     def settings(self, problem: Problem) -> Settings:
-        beta, steps = self.beta, problem.steps
+        beta, steps = self.first_beta(problem), problem.steps
         if isinstance(beta, tuple):
             beta = beta[0] if steps is None else lambda k: self.beta[k * len(self.beta) // steps]
         return {"beta": beta, "tau": self.first_tau(problem)}
@@ -94,7 +106,7 @@ class FTVCS(Linearized):
     def change(self, problem: Problem, state: FTVCSState, run: Run) -> Tensor:
         """The end of a stage is not convergence, so there it reports a change above `tol`."""
         change = super().change(problem, state, run)
-        if not isinstance(self.beta, tuple):
+        if self.automatic or not isinstance(self.beta, tuple):
             return change
         over = (change <= self.tol) & (run.arguments()["beta"] < self.beta[-1])
         problem.notes["stage is over"] = over
@@ -102,13 +114,16 @@ class FTVCS(Linearized):
 
     def adapt(self, problem: Problem, state: FTVCSState, run: Run) -> Settings:
         """A sample moves on to the next β each time that it meets `tol`."""
-        if problem.steps or not isinstance(self.beta, tuple):
-            return run.adapted
+        if self.automatic or problem.steps or not isinstance(self.beta, tuple):
+            return super().adapt(problem, state, run)
         if run.iteration:
             beta, over = run.arguments()["beta"], problem.notes.get("stage is over")
             return run.adapted if over is None else {"beta": self._above(beta).where(over, beta)}
         reached = (run.resumed or {}).get("beta")
         return run.adapted if reached is None else {"beta": self._above(reached * (1 - 1e-6))}
+
+    def rounding(self, settings: Settings) -> Tensor:
+        return 1 / settings["beta"]
 
     @stands_in_for(step)
     def fused_step(self, problem: Problem, mu: Tensor, beta: Tensor, tau: Tensor) -> Stages:
@@ -125,6 +140,5 @@ class FTVCS(Linearized):
 def _fused_step(
     problem: Problem, state: FTVCSState, beta: Tensor, tau: Tensor, shift: Tensor
 ) -> FTVCSState:
-    R, u = problem.prior, state.image
-    w = R.w_step(u, None, None, beta)
-    return FTVCSState(R.u_step(w, problem.data.descend(u, tau), shift, u))
+    w = problem.prior.w_step(state.image, None, None, beta)
+    return FTVCSState(u_step(problem, state.image, w, tau, shift))

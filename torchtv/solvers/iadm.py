@@ -11,7 +11,7 @@ from torchtv.common.tensors import divide
 from torchtv.driver.loop import Run, Settings, Stages
 from torchtv.driver.solver import ModelOptions, Number, Solver
 from torchtv.problem.problem import Problem
-from torchtv.solvers.linearized import Linearized
+from torchtv.solvers.linearized import Linearized, u_step
 from torchtv.solvers.spectral import spectral_step
 
 __getattr__ = former_names(__name__)
@@ -42,6 +42,9 @@ class IADM(Linearized):
             Barzilai-Borwein steps, which need fewer iterations.
         tol: a sample stops when ‖u⁺ − u‖ ≤ tol · ‖u‖; 0 runs exactly `max_iter` iterations.
         max_iter: the most iterations.
+        precondition: bound AᵀA by a convolution in place of ‖A‖², which takes far fewer iterations
+            for blur, CT, Fourier data and 0/1 patterns.
+        automatic: that, with μ and β chosen from the data in any units. The call takes `noise`.
         regularizer: the prior, by default `TV()`; `tv` is another name for it.
         bounds, fidelity: only `ADMM` and `reconstruct` take other than the defaults.
 
@@ -52,6 +55,7 @@ class IADM(Linearized):
     """
 
     self_contained = True
+    relative_beta = 10.0  # the paper's 64, for the contrast of its images
 
     @listing_options(Solver.__init__)
     def __init__(
@@ -62,6 +66,8 @@ class IADM(Linearized):
         tau: Number | Literal["bb"] | None = None,
         tol: float = 5e-5,
         max_iter: int = 5000,
+        precondition: bool = False,
+        automatic: bool = False,
         **model: Unpack[ModelOptions],
     ) -> None:
         super().__init__(mu, tol=tol, max_iter=max_iter, **model)
@@ -72,9 +78,10 @@ class IADM(Linearized):
             self.tau = tau
         else:
             self._keep("tau", tau)
+        self._switch(precondition, automatic, not automatic or (mu, beta) == (500, 64))
 
     def settings(self, problem: Problem) -> Settings:
-        return {"beta": self.beta, "tau": self.first_tau(problem)}
+        return {"beta": self.first_beta(problem), "tau": self.first_tau(problem)}
 
     def init(self, problem: Problem) -> State:
         u, zero = problem.start, problem.per_sample(0.0)
@@ -91,7 +98,11 @@ class IADM(Linearized):
 
     def adapt(self, problem: Problem, state: State, run: Run) -> Settings:
         spectral = isinstance(self.tau, str) and not problem.at_fixed_point
-        return spectral_step(problem, state.image, run) if spectral else run.adapted
+        return (
+            spectral_step(problem, state.image, run)
+            if spectral
+            else super().adapt(problem, state, run)
+        )
 
     def resume(self, problem: Problem, state: State) -> State:
         """The next step sees only w − λ/β, so w takes that, and λ is zero as at a cold start."""
@@ -105,6 +116,5 @@ class IADM(Linearized):
 
 def _fused_step(problem: Problem, state: State, beta: Tensor, tau: Tensor, shift: Tensor) -> State:
     """It keeps w − λ/β in w and leaves λ at zero, which spares a field."""
-    R, u = problem.prior, state.image
-    w = R.w_step(u, state.w, state.beta, beta)
-    return State(R.u_step(w, problem.data.descend(u, tau), shift, u), w, state.lam, beta)
+    w = problem.prior.w_step(state.image, state.w, state.beta, beta)
+    return State(u_step(problem, state.image, w, tau, shift), w, state.lam, beta)

@@ -10,6 +10,7 @@ from torchtv.common.tensors import divide
 from torchtv.driver.loop import Run, Settings, map_states
 from torchtv.driver.solver import Solver, every
 from torchtv.problem.problem import Problem
+from torchtv.solvers.second_opinion import confirmed
 
 # The two-step weights are optimal for eigenvalues of AᵀA/‖A‖² in [ξ, 1]. A compressive A has
 # zero eigenvalues, so ξ is the small value that serves for severely ill-problem_and_mu problems.
@@ -54,6 +55,7 @@ class TwIST(Solver):
 
     trainable, self_contained = (), True
     reviews, looks_back = every(1), False
+    advice = "raise max_iter, or use IADM with automatic=True, which suits its steps to the data"
 
     def settings(self, problem: Problem) -> Settings:
         return {"tau": 1 / problem.data.lipschitz}
@@ -93,6 +95,9 @@ class TwIST(Solver):
 
     def change(self, problem: Problem, state: TwISTState, run: Run) -> Tensor:
         return state.recent_change
+
+    def confirm(self, problem: Problem, u: Tensor, settings: Settings, met: Tensor) -> Tensor:
+        return confirmed(self, problem, u, settings["mu"], met, None)
 
     def resume(self, problem: Problem, state: TwISTState) -> TwISTState:
         now, before = (problem.A(u) - problem.f for u in (state.image, state.before))

@@ -158,6 +158,10 @@ class Fourier(Circulant):
         peak = match_precision(self.mask, like).abs().amax(self._axes)
         return energy.amax(self._axes) * peak
 
+    @property
+    def receivers(self) -> int:  # type: ignore[override]
+        return 1 if self.coils is None else self.coils.shape[-len(self.shape) - 1]
+
     def coverage(self, like: Tensor) -> Tensor | None:
         def find() -> Tensor:
             assert self.coils is not None

@@ -136,6 +136,10 @@ class NUFFT(Operator):
     def data_step(self, f: Tensor) -> DataStep | None:
         return None
 
+    @property
+    def receivers(self) -> int:  # type: ignore[override]
+        return 1 if self.coils is None else self.coils.shape[-len(self.shape) - 1]
+
     def coverage(self, like: Tensor) -> Tensor | None:
         if self.coils is None:
             return None

@@ -35,6 +35,10 @@ class Block(MatrixOperator):
         rows = self._store(matrix, block**2, f"a {block} x {block} block")
         self.measurement_shape = (self._grid[0] * self._grid[1] * rows,)
 
+    @property
+    def group(self) -> int:  # type: ignore[override]
+        return len(self.matrix)
+
     def _forward(self, x: Tensor) -> Tensor:
         height, width = self.shape
         x = pad(x, (0, -width % self.block, 0, -height % self.block))

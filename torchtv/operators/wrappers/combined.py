@@ -42,6 +42,7 @@ class Frames(Wrapper):
             measurement_shape=None if each is None else (count, *each),
             batch_shape=A.batch_shape[:-1],
             mixes_channels=False,
+            receivers=1,
             incoherent=False,  # what stays the same from frame to frame is measured no better
             direct=False,
         )
