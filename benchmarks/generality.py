@@ -67,17 +67,21 @@ def main() -> None:
     options = parser.parse_args()
     held_out = list(split_images(options.folder, 0.04, 165)[1])[: options.images]
     nets = {}
-    for name in options.networks or ("iadm", "ftvcs", "prior", "general", "compressive"):
+    for name in options.networks or ("iadm-general", "ftvcs-general", "general", "prior"):
         net = load_named(name)
         is_prior = isinstance(net, torchtv.Regularizer)
         nets[f'`"{Path(name).stem}"`'] = (
             Method({"regularizer": net}) if is_prior else Method(network=net)
         )
-    plain = {b: Method({"tv": torchtv.TV(boundary=b)}) for b in ("periodic", "neumann")}
 
     def row(name: str, x: Tensor, A: operators.Operator, noise: float) -> list[str]:
+        colour = {"channels": "coupled"} if name.startswith("Colour") else {}
+        plain = {
+            b: Method({"tv": torchtv.TV(boundary=b, **colour)}) for b in ("periodic", "neumann")
+        }
+        told = {k: net.with_options(**colour) if net.network else net for k, net in nets.items()}
         tv = max(score.psnr for _, score in scores(plain, x, A, noise))
-        return [name, f"{tv:.2f}", *(f"{s.psnr - tv:+.2f}" for _, s in scores(nets, x, A, noise))]
+        return [name, f"{tv:.2f}", *(f"{s.psnr - tv:+.2f}" for _, s in scores(told, x, A, noise))]
 
     images = torch.stack(held_out)[:, :165, :165]
     print_table(["Mean PSNR in dB", "TV", *nets], (row(*case) for case in cases(images)))

@@ -31,7 +31,7 @@ def checked_out(commit: str, folder: Path) -> ModuleType:
     archive = subprocess.check_output(["git", "archive", f"{commit}:torchtv"])
     (package := folder / "earlier").mkdir()
     subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
-    for path in package.rglob("*.py"):
+    for path in package.rglob("*.py*"):
         path.write_text(path.read_text("utf-8").replace("torchtv", "earlier"), "utf-8")
     sys.path.append(str(folder))
     return importlib.import_module("earlier")
@@ -119,7 +119,7 @@ def rows(earlier: ModuleType, chosen: str) -> Iterator[tuple[str, ...]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit", nargs="?", default="4a7f0c0")
+    parser.add_argument("commit", nargs="?", default="26ae753")
     parser.add_argument("--jobs", default="", help="a pattern for their names")
     commit, chosen = vars(parser.parse_args()).values()
     warnings.simplefilter("ignore")

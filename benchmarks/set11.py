@@ -60,7 +60,7 @@ def main() -> None:
     images = [read_image(path).grey() for path in sorted((options.data / "set11").glob("*.tif"))]
     methods = {"Converged TV": Method({"tv": torchtv.TV(boundary="neumann"), "tol": 5e-4})}
     methods, chosen = {} if options.networks else methods, list(settings(options.data))
-    for name in options.networks or ("iadm", "ftvcs", "general", "compressive"):
+    for name in options.networks or ("iadm-general", "ftvcs-general", "general", "compressive"):
         methods[f'`"{Path(name).stem}"`'] = Method(network=load_named(name))
     if options.networks:
         chosen = [setting for setting in chosen if setting[0].startswith("Blocks, 25%")]

@@ -57,7 +57,7 @@ def test_a_constant_phase_changes_only_the_phase(name):
     assert distance(u[1], u[0] * phase[1]) < 1e-3
 
 
-@every_network
+@pytest.mark.parametrize("name", [*GENERAL, "iadm", "ftvcs"])
 def test_patterns_of_zeros_and_ones_do_as_well_as_signed_ones(name):
     x, signs = photograph(32), torch.randn(100, 256).sign()
     pairs = [[ops.Hadamard(SHAPE, 0.4, patterns=kind) for kind in ("signed", "binary")]]

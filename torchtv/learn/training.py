@@ -93,7 +93,8 @@ class Recipe:
             net = made_adaptive(net)
         if self.gated and isinstance(net, Unrolled) and net.refine:  # the other method's will do
             new = Unrolled.with_filters(self.model, net.layers, self.filters or 5, gated=True)
-            weights, rows = dict(net.named_parameters()), min(len(net.carry), len(new.carry))
+            weights: dict[str, Tensor] = dict(net.named_parameters())
+            rows = min(len(net.carry), len(new.carry))
             weights["carry"] = torch.cat([net.carry[:rows], new.carry[rows:]])
             new.load_state_dict(weights | {STABLE: torch.ones(())})
             net = new

@@ -1,7 +1,7 @@
 """A fixed number of a solver's steps, as a network."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor, nn
@@ -46,7 +46,8 @@ from torchtv.weights import shipped_weights
 _LOG_LIMIT, _LOG_LIMITS = 12.0, {"tau": 3.0, "rho": 6.0}
 _LONGEST_STEP = 0.9995  # of 2/‖A‖², where the sigmoid must start from a finite logit
 SOLVERS = {"ftvcs": FTVCS, "iadm": IADM, "admm": ADMM}
-PRETRAINED = ("iadm-general", "ftvcs-general", "iadm", "ftvcs")
+ShippedName = Literal["iadm-general", "ftvcs-general", "iadm", "ftvcs"]
+PRETRAINED: tuple[ShippedName, ...] = get_args(ShippedName)
 _EMBEDDING = 12  # numbers that a refining network makes of its features
 
 
@@ -178,9 +179,7 @@ class Unrolled(nn.Module):
         return net
 
     @classmethod
-    def pretrained(
-        cls, name: Literal["iadm-general", "ftvcs-general", "iadm", "ftvcs"] = "iadm"
-    ) -> "Unrolled":
+    def pretrained(cls, name: ShippedName = "iadm") -> "Unrolled":
         """A shipped network, trained on BSD400: `with_filters`, gated for the "general" ones."""
         check_choice(name, "name", PRETRAINED)
         (solver, _, general), weights = name.partition("-"), shipped_weights(name)

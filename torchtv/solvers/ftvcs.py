@@ -73,7 +73,7 @@ class FTVCS(Linearized):
         has_defaults = not automatic or (
             mu == 200 and isinstance(beta, Sequence) and (*beta,) == _STAGES
         )
-        self._switch(precondition, automatic, has_defaults)
+        self._switch(precondition, automatic, bool(has_defaults))
         if not isinstance(beta, Sequence):
             self._keep("beta", beta)
             return

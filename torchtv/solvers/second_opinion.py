@@ -1,6 +1,7 @@
 """The paper's stopping rules also stop where steps are merely short. So another method checks."""
 
 import warnings
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -51,7 +52,8 @@ def _distance(judge: Solver, trial: Problem, mu: Tensor, width: Tensor | None) -
     layout, R, u = trial.layout, trial.prior, trial.start
 
     def rounded(field: Tensor, threshold: Tensor) -> Tensor:  # the prox of Moreau's envelope
-        return field.lerp(R.shrink(field, threshold + width), threshold / (threshold + width))
+        wider = threshold + cast(Tensor, width)
+        return field.lerp(R.shrink(field, wider), threshold / wider)
 
     def prior(u: Tensor) -> Tensor:
         if width is None:
