@@ -47,3 +47,33 @@ def test_deepinv_test_and_trainer():
     optimizer = torch.optim.Adam(net.parameters(), 0.1)
     deepinv.Trainer(net, physics, optimizer, loader, epochs=4, save_path=None, **quiet).train()
     assert distance(net(physics(x), physics), x) < before
+
+
+@pytest.mark.parametrize("kind", ["real", "coils", "per sample"])
+def test_their_solvers_run_on_our_operators(kind):
+    x, masks = torchtv.phantom(16).expand(2, 1, 16, 16), torch.rand(2, 16, 16) < 0.8
+    masks[:, 0, 0] = True
+    if kind == "real":
+        A = ops.PartialDCT((16, 16), 0.8)
+    elif kind == "coils":
+        A = ops.Fourier(masks[0], coils=torch.ones(2, 16, 16) / 2**0.5)
+        x = torch.cat([x, -x], 1)
+    else:
+        A = ops.Fourier(masks, real=True)
+    physics = A.as_physics()
+    y = physics(x)
+    assert not y.is_complex() and abs(physics.adjointness_test(x)) < 1e-3
+    solver = deepinv.optim.PGD(
+        data_fidelity=deepinv.optim.L2(),
+        prior=deepinv.optim.TVPrior(n_it_max=10),
+        stepsize=1.0,
+        lambda_reg=0.01,
+        max_iter=30,
+    )
+    assert (solver(y, physics) - x).norm() < 0.7 * (physics.A_adjoint(y) - x).norm()
+
+
+def test_their_physics_measures_in_a_transform():
+    physics = deepinv.physics.Inpainting((1, 8, 8), mask=0.5)
+    f, x = torchtv.Measure(physics)(torch.rand(1, 8, 8))
+    assert torch.equal(f, physics.A(x[None])[0])

@@ -65,9 +65,9 @@ def test_units_batches_and_precision_do_not_matter(net):
     assert_close(net.iterates(f, A)[-1], u)
 
 
-def test_volumes_are_refused_by_name(net):
-    with pytest.raises(ValueError, match="TVNet cannot handle volumes"):
-        net(torch.ones(4, 4, 4), ops.Identity((4, 4, 4)))
+def test_signals_are_refused_by_name(net):
+    with pytest.raises(ValueError, match="TVNet takes images"):
+        net(torch.ones(4), ops.Identity((4,)))
 
 
 @pytest.mark.parametrize(

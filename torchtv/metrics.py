@@ -1,20 +1,22 @@
 """How good an image is: by the model, and against a reference."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torchtv.common.checks import broadcasts_to, check_choice, check_positive, check_same_device
-from torchtv.common.tensors import as_float, real_dtype
+from torchtv.common.tensors import as_float, as_tensor, pad_dims, real_dtype
 from torchtv.problem.model import FidelityName, Model, chosen_regularizer
 from torchtv.problem.problem import problem_and_mu
 from torchtv.regularizers.base import Regularizer
 
 # Wang et al.'s.
-_WINDOW = [math.exp(-(k**2) / (2 * 1.5**2)) for k in range(-5, 6)]
 _C1, _C2 = 0.01**2, 0.03**2
+_WINDOWS = {"wang": [math.exp(-(k**2) / (2 * 1.5**2)) for k in range(-5, 6)], "fastmri": [1.0] * 7}
+Peak = float | Tensor | None
+Convention = Literal["wang", "fastmri"]
 
 
 def objective(
@@ -65,51 +67,116 @@ def relative_error(u: Tensor, reference: Tensor, *, ndim: int = 2) -> Tensor:
     )
 
 
-def psnr(u: Tensor, reference: Tensor, *, peak: float = 1.0, ndim: int = 2) -> Tensor:
-    """10 log₁₀(peak²/mean|u − reference|²) in dB over the last `ndim` dimensions.
+def psnr(
+    u: Tensor,
+    reference: Tensor,
+    *,
+    peak: Peak = None,
+    ndim: int = 2,
+    channel_axis: int | None = None,
+    convention: Convention = "wang",
+) -> Tensor:
+    """10 log₁₀(peak²/mean|u − reference|²) in dB: `(*batch, H, W)` to `batch`.
 
-    Maps `(*batch, H, W)` to `batch`.
+    Args:
+        u: the images.
+        reference: their truth.
+        peak: the range of the values: a number, or a tensor with one per sample. By default it is
+            1, or the largest value of an integer type.
+        ndim: the number of an image's dimensions.
+        channel_axis: the axis of the colours, which then count as one image.
+        convention: "fastmri" compares magnitudes, and its default peak is the reference's
+            maximum. For its scores of a volume, give the slices' axis as `channel_axis`.
 
     >>> torchtv.psnr(torch.full((2, 2), 0.1), torch.zeros(2, 2)).round()
     tensor(20.)
     """
-    check_positive(peak, "peak")
-    error, _ = _difference(u, reference, ndim)
-    return -10 * (error.abs() / peak).square().mean(tuple(range(-ndim, 0))).log10()
+    x, y, peak = _compared(u, reference, peak, ndim, channel_axis, convention)
+    return -10 * ((x - y).abs() / peak).square().mean(tuple(range(-ndim - 1, 0))).log10()
 
 
-def ssim(u: Tensor, reference: Tensor, *, peak: float = 1.0, ndim: int = 2) -> Tensor:
-    """The mean structural similarity of Wang et al. (2004): `(*batch, H, W)` to `batch`.
+def ssim(
+    u: Tensor,
+    reference: Tensor,
+    *,
+    peak: Peak = None,
+    ndim: int = 2,
+    channel_axis: int | None = None,
+    convention: Convention = "wang",
+) -> Tensor:
+    """The mean structural similarity of Wang et al. (2004), with the options of `psnr`.
 
-    The window is their Gaussian of 11 pixels with σ = 1.5, wherever it fits whole. `peak` is the
-    range of the values. Complex images are compared by their magnitudes.
+    The window is their Gaussian of 11 pixels with σ = 1.5, wherever it fits whole. "fastmri" has a
+    box of 7 pixels and sample variances. Complex images are compared by their magnitudes.
 
     >>> float(torchtv.ssim(torchtv.phantom(32), torchtv.phantom(32)).round(decimals=4))
     1.0
     """
-    check_positive(peak, "peak")
     check_choice(ndim, "ndim", (1, 2, 3))
-    _difference(u, reference, ndim)
-    x, y = (as_float(z, "u") for z in (u, reference))
+    x, y, peak = _compared(u, reference, peak, ndim, channel_axis, convention)
     x, y = torch.broadcast_tensors(*((z.abs() if z.is_complex() else z) / peak for z in (x, y)))
-    dims, size = tuple(range(-ndim, 0)), len(_WINDOW)
+    window = _WINDOWS[convention]
+    dims, size = tuple(range(-ndim, 0)), len(window)
     if min(x.shape[-ndim:]) < size:
         raise ValueError(
             f"ssim needs at least {size} pixels along each of the last {ndim} axes, got shape "
-            f"{tuple(x.shape)}; put any colours first"
+            f"{tuple(x.shape)}; put any colours first, or pass channel_axis"
         )
     level = y.detach().mean(dims, keepdim=True)  # taken off, so that the variances do not cancel
     x, y = x - level, y - level
     means = torch.stack([x, y, x * x + y * y, x * y])
     for dim in dims:
         parts = (
-            w * means.narrow(dim, k, means.shape[dim] - size + 1) for k, w in enumerate(_WINDOW)
+            w * means.narrow(dim, k, means.shape[dim] - size + 1) for k, w in enumerate(window)
         )
-        means = sum(parts, next(parts)) / sum(_WINDOW)
+        means = sum(parts, next(parts)) / sum(window)
     mean_x, mean_y, squares, product = means
-    structure = (2 * (product - mean_x * mean_y) + _C2) / (squares - mean_x**2 - mean_y**2 + _C2)
+    c2 = _C2 * (1 - size**-ndim if convention == "fastmri" else 1)  # as if the variances grew
+    structure = (2 * (product - mean_x * mean_y) + c2) / (squares - mean_x**2 - mean_y**2 + c2)
     mean_x, mean_y = mean_x + level, mean_y + level
-    return (structure * (2 * mean_x * mean_y + _C1) / (mean_x**2 + mean_y**2 + _C1)).mean(dims)
+    brightness = (2 * mean_x * mean_y + _C1) / (mean_x**2 + mean_y**2 + _C1)
+    return (structure * brightness).mean((-ndim - 1, *dims))
+
+
+def _compared(
+    u: Any, reference: Any, peak: Peak, ndim: int, channel_axis: int | None, convention: str
+) -> tuple[Tensor, Tensor, Tensor | float]:
+    """Both as floats `(*batch, channels, *shape)`, and the peak in a form that fits them."""
+    check_choice(convention, "convention", tuple(_WINDOWS))
+    given = as_tensor(u, "u"), as_tensor(reference, "reference")
+    x, y = (as_float(z, "u") for z in given)
+    _difference(x, y, ndim)
+    if channel_axis is not None:
+        if not (x.ndim > ndim and -x.ndim <= channel_axis < x.ndim):
+            raise ValueError(f"u of shape {tuple(x.shape)} has no channel_axis {channel_axis}")
+        x, y = (z.expand(x.shape).movedim(channel_axis, -ndim - 1) for z in (x, y))
+    else:
+        x, y = x.unsqueeze(-ndim - 1), y.unsqueeze(-ndim - 1)
+    if convention == "fastmri":
+        x, y = (z.abs() if z.is_complex() else z for z in (x, y))
+        peak = y.detach().amax(tuple(range(-ndim - 1, 0))) if peak is None else peak
+    if peak is None:
+        peak = _peak_of_type(*given)
+    check_positive(peak, "peak")
+    if not isinstance(peak, Tensor):
+        return x, y, peak
+    batch = x.shape[: -ndim - 1]
+    if peak.ndim > len(batch) and peak.shape[len(batch) :].numel() == 1:  # it kept its dimensions
+        peak = peak.reshape(peak.shape[: len(batch)])
+    elif peak.ndim < len(batch) and peak.shape == batch[: peak.ndim]:  # one for all of a sample
+        peak = pad_dims(peak, len(batch) - peak.ndim)
+    if not broadcasts_to(peak.shape, batch):
+        raise ValueError(
+            f"peak must be a number, or one per sample of shape {tuple(batch)}; "
+            f"got {tuple(peak.shape)}"
+        )
+    return x, y, pad_dims(peak.to(x.device), ndim + 1)
+
+
+def _peak_of_type(*images: Tensor) -> float:
+    whole = [x for x in images if not (x.is_floating_point() or x.is_complex())]
+    tops = {torch.iinfo(x.dtype).max for x in whole if x.dtype != torch.bool and x.itemsize <= 2}
+    return float(max(tops, default=1))  # wider integers are lists of numbers, not pictures
 
 
 def _difference(u: Tensor, reference: Tensor, ndim: int) -> tuple[Tensor, Tensor]:

@@ -70,6 +70,10 @@ def mu_by_holding_out(problem: Problem) -> Tensor:
 def held_out(problem: Problem, share: float, source: torch.Generator | None) -> Tensor:
     """A random share, sparing the few measurements on which the coarse image depends."""
     draw = torch.rand(problem.f.shape[-1], generator=source, device="cpu")
+    return (draw < share).to(problem.f.device) & ~coarse_measurements(problem)
+
+
+def coarse_measurements(problem: Problem) -> Tensor:
     like, shift = problem.layout.zeros(), problem.layout.per_sample(1e-2, "")  # ten pixels wide
     noise = torch.randn(like.shape[1:], generator=generator(1), device="cpu").to(like)
     smooth = splitting.solve(problem.prior.grid, noise.expand_as(like), shift)
@@ -77,7 +81,7 @@ def held_out(problem: Problem, share: float, source: torch.Generator | None) -> 
     for response in (problem.A.flat_response.abs(), problem.A(smooth).abs()):
         typical = divide(response.sum(-1, keepdim=True), (response > 0).sum(-1, keepdim=True))
         spared |= response > 3 * typical
-    return (draw < share).to(spared.device) & ~spared
+    return spared
 
 
 def lowest_point(x: Tensor, y: Tensor) -> Tensor:

@@ -11,7 +11,13 @@ from typing import Any
 
 import typer
 
-from torchtv.files.access import EXPECTED_ERRORS, check_not_an_input, guarding_inputs, mark_as_input
+from torchtv.files.access import (
+    EXPECTED_ERRORS,
+    check_not_an_input,
+    check_writable,
+    guarding_inputs,
+    mark_as_input,
+)
 
 
 def report(level: str, message: object) -> None:
@@ -46,3 +52,4 @@ def _refuse_early(arguments: dict[str, Any]) -> None:
             mark_as_input(value)
     if arguments.get("output"):
         check_not_an_input(arguments["output"])
+        check_writable(Path(arguments["output"]))

@@ -1,12 +1,16 @@
 """Opening files with errors that name them, and writing them whole, and never over an input."""
 
 import contextlib
+import hashlib
 import os
+import tempfile
 from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
 _PAIR = (".cfl", ".hdr")  # BART's two files, which it names without a suffix
+_LONGEST_NAME = 230
+_FILE_SUFFIXES = (".png", ".tif", ".tiff", ".npy", ".npz", ".csv", ".nii", ".gz", ".safetensors")
 #: The inputs so far, by device and inode, which links and other spellings share.
 _inputs: ContextVar[dict[tuple[int, int], Path] | None] = ContextVar("inputs", default=None)
 PathLike = str | os.PathLike[str]
@@ -45,7 +49,7 @@ def writing(path: PathLike, tidy: bool = True) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     if tidy:
         remove_leftovers(path.parent, {path.name})
-    temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
+    temporary = path.with_name(f".{_short(path.name)}.{os.getpid()}.part")
     try:
         yield temporary
         with temporary.open("rb+") as file:
@@ -55,8 +59,32 @@ def writing(path: PathLike, tidy: bool = True) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def _short(name: str) -> str:
+    """A name may have 255 bytes, and a temporary one needs room for its ending."""
+    raw = os.fsencode(name)
+    return name if len(raw) <= _LONGEST_NAME else hashlib.sha256(raw).hexdigest()
+
+
+def check_writable(path: Path) -> None:
+    """Find out before the work. It may name a file or a folder."""
+    try:
+        folder = next(x for x in path.absolute().parents if x.exists())
+        if path.is_dir():
+            if path.suffix.lower() in _FILE_SUFFIXES:
+                raise IsADirectoryError("it is a folder")
+            folder = path
+        with tempfile.TemporaryFile(dir=folder):
+            pass
+        if max(len(os.fsencode(part)) for part in path.parts) > 255:
+            raise OSError("its name is too long")
+    except OSError as error:
+        reason = error.strerror or error
+        raise FileError(path, f"cannot be written ({reason}); choose another place") from None
+
+
 def remove_leftovers(folder: Path, names: set[str]) -> None:
     """Delete what a killed process left of its attempts to write these files."""
+    names = set(map(_short, names))
     for leftover in folder.glob(".*.*.part"):
         name, writer, _ = leftover.name[1:].rsplit(".", 2)
         if name in names and writer.isdecimal() and not _is_running(int(writer), leftover):

@@ -55,14 +55,16 @@ def write_slices(
 def _write_nifti(
     output: Path, count: int, images: Iterator[Tensor], voxel: tuple[float, ...] | None
 ) -> None:
-    """A volume (H, W, slices), with `voxel` in millimetres; NIfTI stores the first axis fastest."""
+    """A volume (H, W, slices), with `voxel` in millimetres; NIfTI stores the first axis fastest.
+
+    It claims no orientation, since the axes are the scan's own and not the patient's.
+    """
     try:
         import nibabel
     except ImportError:
         raise FileError(output, 'needs NiBabel: pip install "torchtv[mri]"') from None
     first, header = next(images), nibabel.Nifti1Header()
     header.set_data_shape((*first.shape, count))
-    header.set_sform(np.diag([*(voxel or (1, 1, 1)), 1]), code="aligned")
     if voxel:
         header.set_zooms(voxel)
         header.set_xyzt_units("mm")

@@ -20,6 +20,7 @@ from torchtv.regularizers.tv import TV
 from torchtv.solvers.denoiser import denoised
 
 _MOST_CHANNELS = 4
+_PER_PIXEL = ("data_weight", "x0", "weight")
 
 
 @with_options_of(reconstruct)
@@ -35,7 +36,8 @@ def denoise(
     """Remove noise from images `(..., H, W)`. Without `mu` or `noise`, it is estimated.
 
     The noise may grow with the brightness, or be correlated, as a camera's is. `channel_axis` names
-    the axis of the colours, which then share their edges. `spacing` gives a pixel's size along each
+    the axis of the colours, which then share their edges; arrays with as many axes as `y` have
+    them there too. `spacing` gives a pixel's size along each
     axis; three sizes make `y` a volume `(..., D, H, W)`. The other options are those of
     `reconstruct`, and the default TV has Neumann boundaries.
 
@@ -75,19 +77,24 @@ def deblur(
     torch.Size([60, 60])
     """
     axes, kernel = _axes(y, channel_axis, spacing), as_float(kernel, "kernel")
-    y, options = axes.arranged(y), axes.with_prior(options)
+    y, chosen = axes.arranged(y), axes.with_prior(options)
     shape = y.shape[-axes.ndim :]
+    if channel_axis is not None and kernel.ndim == y.ndim:
+        sizes = {1, y.shape[-axes.ndim - 1]}
+        # One that fits only with its colours first, or is of one colour then, stays as it is.
+        if kernel.shape[channel_axis] in sizes and kernel.shape[-axes.ndim - 1] != 1:
+            kernel = axes.arranged(kernel)
     A, inside = blur_of(
         kernel if isinstance(kernel, torch.nn.Parameter) else kernel.to(y.device), shape
     )
-    if (weight := options.get("weight")) is not None:
-        weight = as_float(weight, "weight")
-        if weight.shape[-axes.ndim :] == shape:  # it goes on beyond the border as it ends
+    for name in ("weight", "x0"):
+        if np.shape(chosen.get(name))[-axes.ndim :] == shape:
+            x = as_float(chosen[name], name)  # it goes on beyond the border as it ends
             for axis, part in enumerate(inside[1:], start=-axes.ndim):
-                places = torch.arange(A.shape[axis], device=weight.device) - part.start
-                weight = weight.index_select(axis, places.clamp(0, shape[axis] - 1))
-            options["weight"] = weight
-    return axes.restored(reconstruct(y, A, mu=mu, noise=noise, **options)[inside])
+                places = torch.arange(A.shape[axis], device=x.device) - part.start
+                x = x.index_select(axis, places.clamp(0, shape[axis] - 1))
+            chosen[name] = x
+    return axes.restored(reconstruct(y, A, mu=mu, noise=noise, **chosen)[inside])
 
 
 def blur_of(kernel: Tensor, shape: Sequence[int]) -> tuple[Operator, Any]:
@@ -156,6 +163,7 @@ class _Axes(NamedTuple):
     ndim: int
     channel: int | None
     weights: tuple[float, ...] | None
+    shape: tuple[int, ...]
 
     def arranged(self, y: Any) -> Tensor:
         y = y if isinstance(y, Tensor) else as_float(y, "y")
@@ -164,11 +172,18 @@ class _Axes(NamedTuple):
     def restored(self, u: Tensor) -> Tensor:
         return u if self.channel is None else u.movedim(-self.ndim - 1, self.channel)
 
-    def with_prior(self, options: SolveOptions) -> SolveOptions:
+    def with_prior(self, options: SolveOptions) -> dict[str, Any]:
         coupled = TV(boundary="neumann", channels="coupled") if self.channel is not None else None
         R = chosen_regularizer(options.get("tv"), options.get("regularizer"), coupled or NEUMANN_TV)
         R = R.with_axis_weights(self.weights) if self.weights else R
-        return {**options, "tv": None, "regularizer": R}
+        given: Any = {k: self.beside(x) if k in _PER_PIXEL else x for k, x in options.items()}
+        return given | {"tv": None, "regularizer": R}
+
+    def beside(self, x: Any) -> Any:
+        """An array with the picture's axes is laid out like the picture, if it fits that way."""
+        if self.channel is None or x is None or np.ndim(x) != len(self.shape):
+            return x
+        return self.arranged(x) if broadcasts_to(np.shape(x), self.shape) else x
 
 
 def _axes(y: Any, channel_axis: int | None, spacing: Sequence[float] | None) -> _Axes:
@@ -192,7 +207,7 @@ def _axes(y: Any, channel_axis: int | None, spacing: Sequence[float] | None) -> 
             "pass channel_axis=-1, or put the colours first, as with y.movedim(-1, -3)"
         )
     sizes = [n for k, n in enumerate(shape) if channel_axis not in (k, k - len(shape))]
-    return _Axes(ndim, channel_axis, axis_weights(spacing, sizes[-ndim:]))
+    return _Axes(ndim, channel_axis, axis_weights(spacing, sizes[-ndim:]), shape)
 
 
 def binned(x: Tensor, side: int) -> Tensor:

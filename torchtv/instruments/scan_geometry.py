@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -12,10 +11,8 @@ from torchtv.common.memory import check_pixels
 from torchtv.instruments.rotation_axis import is_full_turn
 from torchtv.instruments.tomography import is_truncated
 from torchtv.operators.tomography.divergent import ConeBeam, FanBeam
-from torchtv.operators.tomography.radon import Radon
-from torchtv.operators.tomography.scanner import redundancy_weights
+from torchtv.operators.tomography.radon import SHIFTED, Radon
 
-_SHIFTED = 0.15  # of the detector; an axis further from its middle makes a half acquisition
 _MARGIN = 0.25  # of the side, around an object that reaches past the detector, to hold the rest
 
 
@@ -30,7 +27,7 @@ class Geometry(NamedTuple):
 
     @property
     def is_half_acquisition(self) -> bool:
-        return is_full_turn(self.angles) and abs(self.center / self.cells - 0.5) > _SHIFTED
+        return is_full_turn(self.angles) and abs(self.center / self.cells - 0.5) > SHIFTED
 
     @property
     def side(self) -> int:
@@ -68,20 +65,14 @@ class Geometry(NamedTuple):
 
     def back_projector(self, margin: int) -> Callable[[Tensor], Tensor]:
         """Filtered, with the Hann window. Views that end within the object go on as they end."""
-        more, share = 0, torch.ones(())
-        if self.distances is not None or not (margin or self.is_half_acquisition):
-            A = self.projector()
-        else:
-            more = self.side // 2
-            wider = self.cells + 2 * more, self.center + more
+        more = self.side // 2 if margin and self.distances is None else 0
+        # The inner edge of a half acquisition is no end of the view.
+        outer = [self.center > self.cells / 2, self.center < self.cells / 2]
+        before, after = (more * (side or not self.is_half_acquisition) for side in outer)
+        A = self.projector()
+        if more:
+            wider = self.cells + before + after, self.center + before
             A = Radon((self.side,) * 2, self.angles.float(), *wider)
-        if more and self.is_half_acquisition:  # the wider detector hides which lines it sees once
-            places = torch.arange(self.cells) - self.center
-            arcs = torch.full_like(self.angles, math.tau / len(self.angles))
-            share = 2 * redundancy_weights(self.angles, arcs, 0 * places, places)
-
-        def image_of(f: Tensor) -> Tensor:
-            f = pad(f * share.to(f), (more, more), "replicate" if margin else "constant")
-            return A.to(f.device).fbp(f, window="hann")
-
-        return image_of
+        return lambda f: A.to(f.device).fbp(
+            pad(f, (before, after), "replicate") if more else f, window="hann"
+        )

@@ -22,7 +22,7 @@ from torchtv.driver.loop import (
     scheduled,
     stages_of,
 )
-from torchtv.driver.running import image_of, run
+from torchtv.driver.running import image_of, returned, run
 from torchtv.driver.solution import ConvergenceWarning
 from torchtv.driver.solver import Number, Solver
 from torchtv.learn.anderson import fixed_point
@@ -93,7 +93,7 @@ class Implicit(nn.Module):
                     return image_of(solver, problem, values)
                 fixed, last = run(solver, problem, values)[0][:2]
             if not torch.is_grad_enabled():
-                return problem.layout.unpack(fixed.image)
+                return returned(problem, fixed.image)
             problem, values = solver.problem(
                 f, A, mu, noise, weight=weight, data_weight=data_weight, x0=None
             )
@@ -105,7 +105,7 @@ class Implicit(nn.Module):
             stages = stages_of(solver, problem, again.arguments())
             outputs = _tensors(stages.run(problem, fixed))
         adjoint = _Adjoint(solver, problem, stages, fixed)
-        return problem.layout.unpack(with_gradient(fixed.image, outputs, adjoint.solve, _REFUSAL))
+        return returned(problem, with_gradient(fixed.image, outputs, adjoint.solve, _REFUSAL))
 
 
 def _tensors(state: State) -> list[Tensor]:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv.automatic.choosing_mu import held_out
+from torchtv.automatic.choosing_mu import coarse_measurements
 from torchtv.common.tensors import divide
 from torchtv.operators.core.masks import Weighted
 from torchtv.problem.inputs import one_call
@@ -33,6 +33,7 @@ def held_out_loss(
         f: the measurements.
         A: their operator.
         share: what is held out. The few measurements that carry the coarse image never are.
+            All coils lose the same points.
         generator: a CPU generator for the draw.
         options: such as `noise`.
 
@@ -45,7 +46,15 @@ def held_out_loss(
         problem = Problem(f, A, Model())
         layout, operator = problem.layout, problem.A.operator
         with torch.no_grad():
-            held = layout.unpack_measurements(held_out(problem, share, generator))
+            drawn = torch.rand(problem.f.shape[-1], generator=generator, device="cpu") < share
+            spared = coarse_measurements(problem)
+            drawn, spared = map(
+                layout.unpack_measurements, (drawn.to(spared.device).expand_as(spared), spared)
+            )
+            if operator.receivers > 1:  # one coil's reading would give the others' away
+                coil = -len(operator.measurement_shape or ())
+                drawn, spared = drawn.narrow(coil, 0, 1), spared.any(coil, keepdim=True)
+            held = (drawn & ~spared).expand(layout.unpack_measurements(problem.f).shape)
             held = held & operator.measured(layout.example)
     f = layout.unpack_measurements(problem.f)
     error = (operator(net(f * ~held, Weighted(operator, ~held), **options)) - f) * held

@@ -10,6 +10,7 @@ from torchvision.transforms import v2
 from torchtv.common.checks import check_positive
 from torchtv.operators.base import Operator
 from torchtv.operators.core.masks import add_noise
+from torchtv.operators.wrappers.foreign import for_images
 
 
 class Measure(v2.Transform):
@@ -32,8 +33,8 @@ class Measure(v2.Transform):
 
     def __init__(self, A: Operator, *, noise: float = 0.0) -> None:
         super().__init__()
-        if not isinstance(A, Operator):
-            raise TypeError(f"A must be a torchtv operator, got {type(A).__name__}")
+        if not (isinstance(A, Operator) or hasattr(A, "A_adjoint")):
+            raise TypeError(f"A must be a torchtv operator or a physics, got {type(A).__name__}")
         check_positive(noise, "noise", or_zero=True)
         self.A, self.noise = A, noise
 
@@ -43,4 +44,5 @@ class Measure(v2.Transform):
         x = x.as_subclass(Tensor)
         if not (x.is_floating_point() or x.is_complex()):
             x = v2.functional.to_dtype(x, torch.float32, scale=True)
-        return add_noise(self.A(x), self.A, self.noise), x
+        A = for_images(self.A, x)
+        return add_noise(A(x), A, self.noise), x

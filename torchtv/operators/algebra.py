@@ -19,7 +19,7 @@ _TRAITS: tuple[str, ...] = (
     "direct",
     "leaves_holes",
 )
-_TRAITS += ("group", "receivers")
+_TRAITS += ("is_empty_outside", "group", "receivers")
 
 
 class Product(Operator):
@@ -41,7 +41,7 @@ class Product(Operator):
         extra = len(produced) - len(outer.shape) if produced and outer.shape else 0
         outer_batch = outer.batch_shape[: max(len(outer.batch_shape) - extra, 0)]
         self.batch_shape = tuple(torch.broadcast_shapes(outer_batch, inner.batch_shape))
-        self.opaque = outer.opaque or inner.opaque
+        self.opaque, self.is_empty_outside = outer.opaque or inner.opaque, inner.is_empty_outside
 
     def _forward(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))

@@ -3,6 +3,7 @@
 from __future__ import annotations  # PyTorch 2.9 cannot compile `X | None` on a nested function
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self, TypeVar
@@ -67,6 +68,8 @@ class Operator(nn.Module):
     direct: bool = False
     #: True if some pixels are not measured at all, so that the prior alone fills them.
     leaves_holes: bool = False
+    #: True if nothing lies outside the `coverage`, so that results are 0 there.
+    is_empty_outside: bool = False
     is_identity: bool = False
     #: The readings in a row that one part of the image gives, as a block does; None for all.
     group: int | None = None
@@ -167,6 +170,16 @@ class Operator(nn.Module):
 
     def __truediv__(self, divisor: float | Tensor) -> Operator:
         return self * (1 / divisor)
+
+    def as_physics(self) -> Any:
+        """This operator as a DeepInverse `LinearPhysics`, for images `(B, C, *shape)`.
+
+        As in DeepInverse, complex images and measurements have their real and imaginary parts as
+        channels.
+        """
+        from torchtv.operators.wrappers.physics import OperatorPhysics  # it imports DeepInverse
+
+        return OperatorPhysics(self)
 
     # Short cuts. By default they are found by applying the operator to noise.
 
@@ -274,6 +287,10 @@ class Operator(nn.Module):
         f = f.filled(0) if not isinstance(f, Tensor) and np.ma.isMaskedArray(f) else f
         return self._accept(f, "f", self.measurement_shape)
 
+    def fitted_to(self, f: Tensor) -> Operator:
+        """The operator for these measurements, if it left a size open."""
+        return self
+
     def image_like(self, f: Tensor) -> Tensor:
         """Zeros with the shape, dtype and device of Aᴴf; they take no memory."""
         if self.opaque or self.measurement_shape is None or not is_concrete(f) or not f.numel():
@@ -348,6 +365,8 @@ class Operator(nn.Module):
                     f"{name} must have shape (..., {expected}) for this {type(self).__name__}, "
                     f"got {tuple(x.shape)}"
                 )
+            if self.batch_shape and name == "x":
+                warn_if_crossed(lead, "x", self.batch_shape, "the operator")
         for own in _own_tensors(self):
             if own is not None and not is_host_number(own):
                 check_same_device(x, name, own, "the operator A")
@@ -402,6 +421,17 @@ def _indices(module: nn.Module) -> list[Tensor]:
 
 def _own_tensors(module: nn.Module) -> list[Tensor | None]:
     return [*own_tensors(module), *_indices(module)]
+
+
+def warn_if_crossed(lead: tuple[int, ...], name: str, other: tuple[int, ...], owner: str) -> None:
+    """(B, 1) against (B,) pairs every sample with every other's operator."""
+    if len(other) == 1 and other[0] > 1 and tuple(lead[-2:]) == (other[0], 1):
+        warnings.warn(
+            f"{name} has the leading dimensions {tuple(lead)} and {owner} {tuple(other)}, which "
+            f"broadcast to {(*lead[:-1], *other)}; for one each, squeeze that axis of {name}, or "
+            f"give {owner} one too, as with coils[:, None]",
+            stacklevel=4,
+        )
 
 
 def is_host_number(x: Tensor) -> bool:

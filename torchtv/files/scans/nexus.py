@@ -13,6 +13,9 @@ from torchtv.files.access import FileError, mark_as_input
 from torchtv.files.scans.record import DatasetRows, RawScan, Rows, in_radians, text_of
 
 _KEYS = {"data": 0, "flat": 1, "dark": 2}  # 3 marks a frame as invalid, and −1 one for alignment
+_STEADY = 0.2  # of a cell, from end to end; it widens a cell's blur by at most 6%
+_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9}
+_METRES |= dict.fromkeys(("um", "µm", "μm", "micron", "microns"), 1e-6)
 
 
 def open_nexus(path: Path, file: Any, files: contextlib.ExitStack) -> RawScan:
@@ -29,7 +32,11 @@ def open_nexus(path: Path, file: Any, files: contextlib.ExitStack) -> RawScan:
     if not (views := chosen["data"]).any():
         raise FileError(path, "has no projections: its image_key is nowhere 0")
     for name in ("sample/x_translation", "sample/y_translation", "sample/z_translation"):
-        if (moves := entry.get(name)) and moves.shape == (count,) and np.ptp(moves[()][views]):
+        if (
+            (moves := entry.get(name))
+            and moves.shape == (count,)
+            and _wanders(moves, views, detector)
+        ):
             raise FileError(path, f"has a {name} that changes between views, which is not applied")
     theta = _angles(path, entry, stack, count)
     mark_as_input(theta.file.filename)
@@ -41,6 +48,18 @@ def open_nexus(path: Path, file: Any, files: contextlib.ExitStack) -> RawScan:
 
     parts = {name: rows(frames) for name, frames in chosen.items() if frames.any()}
     return RawScan((len(angles), *every_frame.shape[1:]), parts, angles)
+
+
+def _wanders(moves: Any, views: np.ndarray, detector: Any) -> bool:
+    """Whether the stage moves by more than a small part of a cell; any move, if that is unknown."""
+    span, cell = float(np.ptp(moves[()][views])), detector.get("x_pixel_size")
+    if not span or cell is None:
+        return bool(span)
+    own, cells = (text_of(x.attrs.get("units", x.attrs.get("unit", ""))) for x in (moves, cell))
+    if own != cells and not {own, cells} <= set(_METRES):
+        return True
+    ratio = 1 if own == cells else _METRES[own] / _METRES[cells]
+    return not span * ratio <= _STEADY * float(np.min(cell[()]))
 
 
 def _groups(parent: Any) -> Iterator[Any]:

@@ -8,7 +8,13 @@ import torch
 from torch import Tensor
 
 from torchtv.common.autograd import apply_linear
-from torchtv.common.checks import check_choice, check_count, check_finite, check_same_device
+from torchtv.common.checks import (
+    broadcasts_to,
+    check_choice,
+    check_count,
+    check_finite,
+    check_same_device,
+)
 from torchtv.common.tensors import (
     as_float,
     complex_dtype,
@@ -19,6 +25,7 @@ from torchtv.common.tensors import (
     times,
 )
 from torchtv.kernels.sampling import coil_sum
+from torchtv.operators.base import Operator, warn_if_crossed
 from torchtv.operators.core.circulant import Circulant
 from torchtv.operators.core.masks import as_mask, masked
 from torchtv.operators.core.preconditioner import Preconditioner
@@ -32,14 +39,15 @@ class Fourier(Circulant):
     broadcast against the batch, which gives each sample its own. With `centered=True` the zero
     frequency and the image's origin are in the middle, as in fastMRI, BART and SigPy. Images come
     back complex unless `real=True`. `ndim=3` transforms volumes `(..., D, H, W)`. With several
-    `sets` of maps `(sets, coils, H, W)` from `coil_maps`, images are `(..., sets, H, W)`.
+    `sets` of maps `(sets, coils, H, W)` from `coil_maps`, images are `(..., sets, H, W)`. A mask
+    of lines `(1, W)` serves every row. Reconstructions are 0 where all coils are.
 
     >>> mask = operators.variable_density_mask((32, 32), ratio=0.25)
     >>> operators.Fourier(mask)(torch.rand(32, 32)).dtype
     torch.complex64
     """
 
-    self_contained = True
+    self_contained = is_empty_outside = True
     mask: Tensor
     coils: Tensor | None
     sets = 1
@@ -61,6 +69,10 @@ class Fourier(Circulant):
                 f"mask must be real with at least {ndim} dimensions, "
                 f"got {mask.dtype} of shape {tuple(mask.shape)}"
             )
+        if coils is not None and broadcasts_to(mask.shape[-ndim:], np.shape(coils)[-ndim:]):
+            grid = tuple(np.shape(coils)[-ndim:])
+            if grid != mask.shape[-ndim:]:
+                mask = mask.expand(*mask.shape[:-ndim], *grid).contiguous()
         shape = tuple(mask.shape[-ndim:])
         super().__init__(shape, shape)
         self.centered, self.real = centered, real
@@ -84,7 +96,24 @@ class Fourier(Circulant):
         self.measurement_shape = tuple(coils.shape[-ndim - 1 :])
         self.sets, self.mixes_channels = sets, sets > 1
         lead = coils.shape[: -self.ndim - 1]
+        warn_if_crossed(self.batch_shape, "mask", lead, "coils")
         self.batch_shape = tuple(torch.broadcast_shapes(self.batch_shape, lead))
+
+    def _leaves_open(self, x: Any) -> bool:
+        """Whether the mask is one row or column, such as (1, W), that stands for all of x's."""
+        if 1 not in self.shape or self.coils is not None or not isinstance(x, Tensor):
+            return False
+        grid = x.shape[-len(self.shape) :]
+        return grid != self.shape and broadcasts_to(self.shape, grid)
+
+    def _accept(self, value: Any, name: str, trailing: tuple[int, ...] | None) -> Tensor:
+        return super()._accept(value, name, None if self._leaves_open(value) else trailing)
+
+    def fitted_to(self, f: Tensor) -> Operator:
+        if not self._leaves_open(f):
+            return self
+        mask = self.mask.expand(*self.batch_shape, *f.shape[-len(self.shape) :]).contiguous()
+        return Fourier(mask, self.centered, real=self.real, ndim=len(self.shape))
 
     @property
     def _axes(self) -> tuple[int, ...]:
@@ -137,6 +166,8 @@ class Fourier(Circulant):
         return torch.fft.ifftshift(power, self._axes) if self.centered else power
 
     def gram(self, x: Tensor) -> Tensor:
+        if self._leaves_open(x):
+            return self.adjoint(self(x))
         dims = self._axes
         x = x.expand(torch.broadcast_shapes(x.shape, (*self.batch_shape, *self._sample_shape)))
 

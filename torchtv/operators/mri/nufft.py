@@ -46,7 +46,7 @@ class NUFFT(Operator):
     torch.Size([100])
     """
 
-    self_contained = True
+    self_contained = is_empty_outside = True
     points: Tensor
     coils: Tensor | None
 

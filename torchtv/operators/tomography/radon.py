@@ -3,10 +3,17 @@
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchtv.common.tensors import real_dtype
 from torchtv.kernels.projection import Beams
-from torchtv.operators.tomography.scanner import Scanner, Window
+from torchtv.operators.tomography.scanner import Scanner, Window, redundancy_weights
+
+#: Of the detector; an axis further from its middle makes a full turn a half acquisition.
+SHIFTED = 0.15
+_NEARLY_A_TURN = 0.9 * math.tau
 
 
 class Radon(Scanner):
@@ -51,8 +58,31 @@ class Radon(Scanner):
         return Beams((1, self.shape[0], self.shape[1]), 1, self.detectors)
 
     def fbp(self, f: Any, *, window: Window = "ramp") -> Tensor:
-        """Filtered back-projection, with each view weighted by the arc that it stands for."""
-        f = self.check_measurements(f)
+        """Filtered back-projection, with each view weighted by the arc that it stands for.
+
+        In a half acquisition, a full turn with the axis near the detector's edge, the lines that
+        are seen twice share their weight.
+        """
+        f, A = self.check_measurements(f), self
+        if self.is_half_acquisition:
+            angles, cells = self.angles.detach().to(real_dtype(f)), self.detectors
+            places = torch.arange(cells, device=f.device) - self._axis
+            f = 2 * f * redundancy_weights(angles, self._arcs(f, math.tau), 0 * places, places)
+            # The filter's tails reach past the detector, to where the other side is seen.
+            f, A = (
+                pad(f, (cells, cells)),
+                Radon(self.shape, self.angles, 3 * cells, self.center + cells),
+            )
         arcs = self._arcs(f)
         weights = self._per_view(math.pi * arcs / arcs.sum(-1, keepdim=True))
-        return self.adjoint(self._ramp_filtered(f, window) * weights)
+        return A.adjoint(self._ramp_filtered(f, window) * weights)
+
+    @property
+    def _axis(self) -> float:
+        return self.center if isinstance(self.center, float) else float(self.center.detach())
+
+    @property
+    def is_half_acquisition(self) -> bool:
+        if abs(self._axis / self.detectors - 0.5) <= SHIFTED:
+            return False
+        return bool((self._arcs(self.angles, math.tau).sum(-1) > _NEARLY_A_TURN).all())

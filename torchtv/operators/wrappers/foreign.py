@@ -82,16 +82,30 @@ class Physics(Operator):
 
     def __init__(self, physics: Any, f: Tensor) -> None:
         super().__init__(tuple(physics.A_adjoint(f).shape[2:]), None)
-        self.physics = physics
+        self.physics, self._data_ndim = physics, getattr(f, "ndim", 2) - 1
         if not torch.compiler.is_compiling():
             with contextlib.suppress(TypeError):  # not every object can be a key
                 self._cache = _CACHES.setdefault(physics, self._cache)
 
     def _forward(self, x: Tensor) -> Tensor:
-        return self.physics.A(x)
+        return _as_one_batch(self.physics.A, x, self.ndim)
 
     def _adjoint(self, f: Tensor) -> Tensor:
-        return self.physics.A_adjoint(f)
+        return _as_one_batch(self.physics.A_adjoint, f, self._data_ndim)
+
+
+def _as_one_batch(apply: Any, x: Tensor, ndim: int) -> Tensor:
+    """DeepInverse takes exactly one leading dimension."""
+    if x.ndim == ndim + 1:
+        return apply(x)
+    y = apply(x.reshape(-1, *x.shape[-ndim:]))
+    return y.reshape(*x.shape[:-ndim], *y.shape[1:])
+
+
+def for_images(A: Any, x: Tensor) -> Operator:
+    """As `as_operator`, where there is one image `(C, H, W)` and no measurements yet."""
+    is_physics = hasattr(A, "A") and hasattr(A, "A_adjoint")
+    return as_operator(A, A.A(x[None]) if is_physics else x)
 
 
 class StackedPhysics(Physics):
@@ -116,7 +130,7 @@ class StackedPhysics(Physics):
 def as_operator(A: Any, f: Tensor) -> Operator:
     """Accept an `Operator` or a DeepInverse `LinearPhysics`, and name the wrapper for the rest."""
     if isinstance(A, Operator):
-        return A
+        return A.fitted_to(f)
     if hasattr(A, "A") and hasattr(A, "A_adjoint"):
         return Physics(A, f)
     wrapper = "Dense(A, shape)"
