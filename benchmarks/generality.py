@@ -12,10 +12,11 @@ from torch import Tensor
 
 import torchtv
 from benchmarks.common import brain, coil_maps, gaussian_kernel, half_turn, print_table
+from benchmarks.scoring import scores
 from torchtv import operators
 from torchtv.files.networks import load_named
-from torchtv.files.training_run import split_images
-from torchtv.instruments.methods import Method, scores
+from torchtv.instruments.methods import Method
+from torchtv.workflow.crops import split_images
 
 
 def cases(x: Tensor) -> Iterator[tuple[str, Tensor, operators.Operator, float]]:
@@ -80,8 +81,8 @@ def main() -> None:
             b: Method({"tv": torchtv.TV(boundary=b, **colour)}) for b in ("periodic", "neumann")
         }
         told = {k: net.with_options(**colour) if net.network else net for k, net in nets.items()}
-        tv = max(score.psnr for _, score in scores(plain, x, A, noise))
-        return [name, f"{tv:.2f}", *(f"{s.psnr - tv:+.2f}" for _, s in scores(told, x, A, noise))]
+        tv = max(scores(plain, x, A, noise))
+        return [name, f"{tv:.2f}", *(f"{s - tv:+.2f}" for s in scores(told, x, A, noise))]
 
     images = torch.stack(held_out)[:, :165, :165]
     print_table(["Mean PSNR in dB", "TV", *nets], (row(*case) for case in cases(images)))

@@ -14,7 +14,7 @@ from benchmarks.common import describe_machine, print_table, with_noise
 from torchtv import operators
 from torchtv.files.access import listing
 from torchtv.files.images import IMAGE_SUFFIXES, read_image
-from torchtv.files.pictures import write_panels
+from torchtv.files.reports import write_panels
 
 # The printed relative error in percent, objective and iterations, of TwIST and then of IADM.
 TABLE_1 = {

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 import torchtv
 from benchmarks.common import print_table
 from torchtv import operators
-from torchtv.files.training_run import split_images
+from torchtv.workflow.crops import split_images
 
 NEUMANN = torchtv.TV(boundary="neumann")
 

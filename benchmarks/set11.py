@@ -13,10 +13,11 @@ from torch import Tensor
 
 import torchtv
 from benchmarks.common import print_table
+from benchmarks.scoring import scores
 from torchtv import operators
 from torchtv.files.images import read_image
 from torchtv.files.networks import load_named
-from torchtv.instruments.methods import Method, scores
+from torchtv.instruments.methods import Method
 
 
 def settings(data: Path) -> Iterator[tuple[str, Callable[..., operators.Operator], float]]:
@@ -46,7 +47,7 @@ def mean_psnr(
         def view(u: Tensor, height: int = height, width: int = width) -> Tensor:
             return u.real[:height, :width].clamp(0, 1)
 
-        rows.append([score.psnr for _, score in scores(methods, padded, A, noise, view)])
+        rows.append(list(scores(methods, padded, A, noise, view)))
     return torch.tensor(rows).mean(0)
 
 

@@ -17,6 +17,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+from raw_files import write_fastmri
 from reference import photograph
 
 import torchtv
@@ -31,6 +32,7 @@ MODULES = [
     *(found.name for found in pkgutil.walk_packages(torchtv.__path__, "torchtv.")),
 ]
 SPACES = {"operators": operators, "functional": torchtv.functional}
+SPACES |= {"io": torchtv.io, "datasets": torchtv.datasets}
 PUBLIC = [name for name in torchtv.__all__ if name not in SPACES]
 PUBLIC += [f"{space}.{name}" for space, module in SPACES.items() for name in module.__all__]
 LAYERS = {
@@ -48,7 +50,10 @@ LAYERS = {
     "instruments": 6,
     "learn": 6,
     "files": 7,
-    "cli": 8,
+    "workflow": 8,
+    "io": 9,
+    "datasets": 9,
+    "cli": 10,
 }
 
 
@@ -74,8 +79,13 @@ def test_the_reference_has_every_public_name_and_option():
         r"auto\w+:: torchtv\.(\S+)", (ROOT / "docs/reference.md").read_text("utf-8")
     )
     assert sorted(listed) == sorted(PUBLIC)
-    # `held_out_loss` hands its options to the caller's own network.
-    for name in set(listed) - {"ConvergenceWarning", "DivergenceError", "held_out_loss"}:
+    # `held_out_loss` hands its options to the caller's own network, and `Scans` to its reader.
+    for name in set(listed) - {
+        "ConvergenceWarning",
+        "DivergenceError",
+        "held_out_loss",
+        "datasets.Scans",
+    }:
         arguments = inspect.signature(operator.attrgetter(name)(torchtv)).parameters
         assert all(x.kind != x.VAR_KEYWORD for x in arguments.values()), name
     assert {*SolveOptions.__annotations__} < {*inspect.signature(torchtv.deblur).parameters}
@@ -92,6 +102,8 @@ def test_pages(page, cli):
         assert (page.parent / target).exists()
     for name in ("photo.png", "photos/all/a.png", "photos/all/b.png"):
         write_image(name, Picture(photograph(72), False))
+    for folder in ("train", "test"):
+        write_fastmri(Path("scans", folder, "volume.h5"))
     exec("\n".join(blocks(page, "python")), {"__name__": "example"})
 
     matrix = np.random.default_rng(0).random((60, 256))

@@ -1,4 +1,4 @@
-from . import functional as functional, operators as operators
+from . import datasets as datasets, functional as functional, io as io, operators as operators
 from .automatic.reconstruction import reconstruct as reconstruct, solve as solve
 from .driver.solution import (
     ConvergenceWarning as ConvergenceWarning,
@@ -33,5 +33,7 @@ from .solvers.admm import ADMM as ADMM
 from .solvers.ftvcs import FTVCS as FTVCS
 from .solvers.iadm import IADM as IADM
 from .solvers.twist import TwIST as TwIST
+from .workflow.evaluation import evaluate as evaluate
+from .workflow.fitting import fit as fit
 
 __version__: str

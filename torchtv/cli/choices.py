@@ -10,9 +10,10 @@ from typer import Exit, echo
 
 import torchtv
 from torchtv.cli.methods import choose_method
-from torchtv.cli.options import choose_device, rank_and_count, solve_options, wait_for_ranks
+from torchtv.cli.options import choose_device, solve_options, wait_for_ranks
 from torchtv.cli.reporting import report
 from torchtv.common.checks import check_choice, check_positive
+from torchtv.common.ranks import rank_and_count
 from torchtv.files.access import listing, mark_as_input
 from torchtv.files.arrays import ARRAY_SUFFIXES
 from torchtv.files.batch import Reconstruct, plan, run_batch

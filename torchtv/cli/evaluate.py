@@ -1,6 +1,5 @@
 """`torchtv evaluate`."""
 
-import csv
 from pathlib import Path
 from statistics import fmean
 from typing import Annotated, Any
@@ -25,19 +24,17 @@ def evaluate(
     noise: Annotated[
         float, Option(min=0, help="Add Gaussian noise of this size; white is 1.")
     ] = 0.0,
-    seed: Annotated[int, Option(help="Seeds the operator.")] = 0,
+    seed: Annotated[int, Option(help="Seeds the operator and the noise.")] = 0,
     device: DeviceOption = "cpu",
 ) -> None:
     """Compare methods by PSNR, SSIM and time; by default tv, iadm and tvnet.
 
     The CSV has a row for each image and method. The picture shows the first image.
     """
+    import torchtv
     from torchtv.cli.methods import choose_method
-    from torchtv.files.access import check_not_an_input, listing, mark_as_input, writing
-    from torchtv.files.images import IMAGE_SUFFIXES, GreyImages
+    from torchtv.files.access import check_not_an_input, mark_as_input
     from torchtv.files.networks import SHIPPED
-    from torchtv.files.pictures import write_panels
-    from torchtv.instruments.methods import scores
 
     if output.suffix.lower() != ".csv":
         raise ValueError(f"--output must end in .csv, got {output}")
@@ -45,28 +42,23 @@ def evaluate(
     for name in method or ("tv", "iadm", "tvnet"):
         is_model = name in SHIPPED or Path(name).is_file() or name.endswith(".safetensors")
         methods[name] = choose_method(name, None, {}) if is_model else choose_method(None, name, {})
-    paths, picture = listing(folder, IMAGE_SUFFIXES), output.with_suffix(".png")
-    for path in paths:
+
+    def draw(shape: tuple[int, ...], _: int) -> Any:
+        return simulated_operator(operator, shape, ratio, seed)
+
+    images = torchtv.datasets.Simulated(folder, draw, noise=noise, seed=seed)
+    for path in images.images.paths:
         mark_as_input(path)
-    for path in (output, picture):
+    for path in (output, picture := output.with_suffix(".png")):
         check_not_an_input(path)
-    where, rows = choose_device(device), []
-    panels: dict[str, Any] = {}
-    for path, image in zip(paths, GreyImages(paths)):
-        x = image.to(where)
-        A = simulated_operator(operator, x, ratio, seed).to(where)
-        if not panels:  # this run also keeps the loading of kernels out of the times
-            panels = {path.name: x} | {
-                f"{Path(name).name}: {score.psnr:.2f} dB": score.image
-                for name, score in scores(methods, x, A, noise)
-            }
-        rows += [(path.name, name, *score[:3]) for name, score in scores(methods, x, A, noise)]
-    with writing(output) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([("image", "method", "psnr", "ssim", "seconds"), *rows])
-    write_panels(picture, panels)
+    rows = torchtv.evaluate(
+        methods, images, tell_noise=True, picture=picture, device=choose_device(device)
+    )
+    torchtv.io.write_table(output, rows)
     width = max(map(len, [*methods, "method"]))
     echo(f"{'method':{width}}   PSNR    SSIM  seconds")
     for name in methods:
-        means = map(fmean, zip(*(row[2:] for row in rows if row[1] == name)))
+        own = [row for row in rows if row["method"] == name]
+        means = (fmean(row[key] for row in own) for key in ("psnr", "ssim", "seconds"))
         echo(f"{name:{width}}" + "{:7.2f} {:7.4f} {:8.3f}".format(*means))
     echo(f"wrote {output} and {picture}")

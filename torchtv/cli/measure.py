@@ -6,22 +6,19 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option, echo
 
 if TYPE_CHECKING:
-    from torch import Tensor
-
     from torchtv.operators.base import Operator
 
 OperatorName = Annotated[str, Option(help="dct, hadamard or fourier.")]
 
 
-def simulated_operator(name: str, x: "Tensor", ratio: float, seed: int) -> "Operator":
+def simulated_operator(name: str, shape: tuple[int, ...], ratio: float, seed: int) -> "Operator":
     from torchtv import operators
     from torchtv.common.checks import check_choice
 
     check_choice(name, "--operator", ("dct", "hadamard", "fourier"))
-    shape = tuple(x.shape[-2:])
     if name == "fourier":
         mask = operators.variable_density_mask(shape, ratio, seed=seed)
-        return operators.Fourier(mask, real=not x.is_complex())
+        return operators.Fourier(mask, real=True)
     return (operators.PartialDCT if name == "dct" else operators.Hadamard)(shape, ratio, seed=seed)
 
 
@@ -46,7 +43,7 @@ def measure(
         raise ValueError(f"--output must end in .npz, got {output}")
     picture = read_image(image)
     x = picture.grey() if grey else picture.pixels
-    A = simulated_operator(operator, x, ratio, seed)
+    A = simulated_operator(operator, tuple(x.shape[-2:]), ratio, seed)
     f = add_noise(A(x), A, noise, generator(seed + 1))
     write_measurements(output, Measurements(f, A, noise, picture.colour and not grey))
     echo(f"measured {'x'.join(map(str, x.shape))} pixels at {ratio:.0%}; wrote {output}")

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from torchtv.common.ranks import local_device, rank_and_count
+
 if TYPE_CHECKING:
     import torch
 
@@ -35,17 +37,6 @@ def solve_options(solving: dict[str, Any]) -> dict[str, Any]:
     return {name: x for name, x in options.items() if x is not None}
 
 
-def rank_and_count() -> tuple[int, int]:
-    """A RANK without a WORLD_SIZE belongs to some other program."""
-    count = int(os.environ.get("WORLD_SIZE") or 1)
-    rank = int(os.environ.get("RANK") or 0) if count > 1 else 0
-    if not 0 <= rank < count:
-        raise ValueError(
-            f"the environment has RANK={rank} and WORLD_SIZE={count}; mend or unset them"
-        )
-    return rank, count
-
-
 def is_spare() -> bool:
     """Whether `torchrun` has started another process that does this job, which cannot be shared."""
     return rank_and_count()[0] > 0 and "TORCHELASTIC_RUN_ID" in os.environ
@@ -65,9 +56,7 @@ def choose_device(name: str) -> "torch.device":
     import torch
 
     try:
-        device = torch.device(name)
-        if device.type == "cuda" and device.index is None:
-            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        device = local_device(name)
         torch.zeros(1, device=device).item()
     except (RuntimeError, AssertionError, ImportError) as error:
         reason = str(error).splitlines()[0].split(". ")[0]

@@ -141,18 +141,17 @@ def _restore(
     source = read_source(image, channel_axis, volume is not None)
     pixels, colour = source.picture
     is_stack = pixels.ndim > 2 + colour
-    if volume and (not is_stack or source.spacing == ()):
-        raise ValueError(
-            f"{image} is no volume: it has one page, or pages of several channels or times"
-        )
+    stack = source.stack if is_stack else None
+    lead, depth = (stack.shape, stack.depth_axis) if stack else (pixels.shape[:1], 0)
+    if volume and (not is_stack or depth is None):
+        raise ValueError(f"{image} is no volume: it has one page, or only channels and times")
     check_output(output, pages=is_stack)
     if is_stack and not volume:
         echo(f"{len(pixels)} pages, each taken apart; --volume joins them")
-    weights = (
-        axis_weights(spacing or source.spacing, (len(pixels), *pixels.shape[-2:]))
-        if volume
-        else None
-    )
+    # Solvers have the channels, times and colours before the depth.
+    y = pixels.unflatten(0, lead).movedim(depth or 0, -3) if volume else pixels
+    spacing = spacing or (stack and stack.spacing)
+    weights = axis_weights(spacing, y.shape[-3:]) if volume else None
     style = {"boundary": "neumann", "channels": "coupled" if colour else None}
     method = choose_method(
         solving["model"],
@@ -163,18 +162,20 @@ def _restore(
     )
     if is_spare():
         return
-    swap = (0, 1) if volume and colour else (0, 0)  # solvers have the colours before the depth
-    f, A, inside = pose(
-        pixels.transpose(*swap).to(choose_device(solving["device"])), 3 if volume else 2
-    )
+    f, A, inside = pose(y.to(choose_device(solving["device"])), 3 if volume else 2)
     outcome = method.solve(f, A)
     if findings := outcome.findings():
         echo(", ".join(findings))
     if outcome.noise == 0 and solving["noise"] is None:
         echo("no noise was found, so none is removed; --noise SIGMA overrules that")
-    result = Picture(outcome.image[inside].transpose(*swap), colour)
+    u = outcome.image[inside]
+    result = Picture(u.movedim(-3, depth or 0).flatten(0, len(lead) - 1) if volume else u, colour)
+    if stack and stack.spacing and (zoom := pixels.shape[-1] // u.shape[-1]) > 1:
+        stack = stack._replace(spacing=(stack.spacing[0], *(zoom * x for x in stack.spacing[1:])))
     alpha = source.alpha
     if alpha is not None and alpha.shape[-2:] != result.pixels.shape[-2:]:
         alpha = binned(alpha, alpha.shape[-1] // result.pixels.shape[-1])
-    write_image(output, result, alpha=alpha, deep=source.deep, channel_axis=source.channel_axis)
+    write_image(
+        output, result, alpha=alpha, deep=source.deep, channel_axis=source.channel_axis, stack=stack
+    )
     echo(f"wrote {output}")

@@ -1,11 +1,15 @@
 """`torchtv train`."""
 
+import dataclasses
+import hashlib
+import os
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.options import DeviceOption, choose_device, rank_and_count
+from torchtv.cli.options import DeviceOption, choose_device
+from torchtv.common.ranks import rank_and_count
 
 
 def train(
@@ -64,9 +68,11 @@ def train(
     Each checkpoint is validated and written beside the output. Run the same command again to
     resume from it exactly. Under torchrun the ranks train together.
     """
-    from torchtv.files.training_run import run_training
+    import torchtv
+    from torchtv.cli.recipe import Recipe
+    from torchtv.files.access import check_not_an_input
+    from torchtv.files.networks import Checkpoint, load_checkpoint, save_checkpoint
     from torchtv.learn.tasks import OPERATORS
-    from torchtv.learn.training import Recipe
 
     recipe = Recipe(
         model=model,
@@ -85,9 +91,36 @@ def train(
         filters=filters,
         gated=gated,
     )
-    rank, ranks = rank_and_count()
-    score = run_training(
-        recipe, folder, output, validation, checkpoint_every, choose_device(device), ranks
+    checkpoint = output.with_name(f"{output.stem}.checkpoint.safetensors")
+    net = recipe.network(checkpoint)
+    training, held_out = torchtv.datasets.Crops.split(
+        folder,
+        validation,
+        batches=steps,
+        batch_size=batch_size,
+        crop=crop,
+        operators=recipe.operators,
+        ratios=ratios,
+        noise=noise,
+        seed=seed,
+        cut_tiles=isinstance(net, torchtv.Unrolled) and not net.stable,
     )
-    if rank == 0:
-        echo(f"wrote {output}: {score:.2f} dB on the held-out images")
+    paths = training.images.paths  # type: ignore[attr-defined]
+    names = os.fsencode("\n".join(path.relative_to(folder).as_posix() for path in paths))
+    check_not_an_input(output)
+    scores = torchtv.fit(
+        net,
+        training,
+        steps=steps,
+        lr=learning_rate,
+        validation=held_out,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        seed=seed,
+        bfloat16=bfloat16,
+        device=choose_device(device),
+        settings=dataclasses.asdict(recipe) | {"images": hashlib.sha256(names).hexdigest()[:16]},
+    )
+    if rank_and_count()[0] == 0:
+        save_checkpoint(Checkpoint(net, load_checkpoint(checkpoint).training), output)
+        echo(f"wrote {output}: {scores[steps]:.2f} dB on the held-out images")

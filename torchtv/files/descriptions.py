@@ -1,4 +1,4 @@
-"""A network's class and arguments as JSON, and the network that such a description names."""
+"""A module's class and arguments as JSON, and the module that such a description names."""
 
 import dataclasses
 from typing import Any
@@ -6,11 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchtv import operators as ops
 from torchtv.driver.solver import Solver
 from torchtv.learn.implicit import Implicit
 from torchtv.learn.plug_and_play import PlugAndPlay
 from torchtv.learn.tvnet import TVNet
 from torchtv.learn.unrolled import Unrolled
+from torchtv.operators.algebra import Product, Scaled, Sum
 from torchtv.regularizers.base import Regularizer, WeightedSum
 from torchtv.regularizers.filters import Filters
 from torchtv.regularizers.gated import GatedFilters
@@ -22,6 +24,8 @@ from torchtv.solvers.ftvcs import FTVCS
 from torchtv.solvers.iadm import IADM
 from torchtv.solvers.twist import TwIST
 
+_SCANNER = ("shape", "angles", "detectors", "center")
+_DIVERGENT = ("source_distance", "detector_distance", "spacing")
 #: Each class, and those of its arguments that it keeps under their own names.
 _ARGUMENTS: dict[type[nn.Module], tuple[str, ...]] = {
     **dict.fromkeys((ADMM, FTVCS, IADM, TwIST), ("regularizer", "bounds", "fidelity")),
@@ -44,22 +48,46 @@ _ARGUMENTS: dict[type[nn.Module], tuple[str, ...]] = {
     Filters: ("kernels", "boundary", "mu_factor", "axis_weights", "zero_mean", "channels"),
     GatedFilters: ("layers", "size", "width"),
     WeightedSum: ("pairs",),
+    ops.Block: ("matrix", "shape", "block"),
+    ops.Blur: ("kernel", "shape", "boundary"),
+    ops.ConeBeam: (*_SCANNER, *_DIVERGENT),
+    ops.Dense: ("matrix", "shape"),
+    ops.Downsample: ("shape", "factor"),
+    ops.FanBeam: (*_SCANNER, *_DIVERGENT),
+    ops.Fourier: ("mask", "centered", "real", "coils", "sets"),
+    ops.Hadamard: ("shape", "patterns", "rows", "permutation"),
+    ops.Identity: ("shape",),
+    ops.Mask: ("mask",),
+    ops.NUFFT: ("points", "shape", "coils"),
+    ops.PartialDCT: ("shape", "rows", "permutation"),
+    ops.Radon: _SCANNER,
+    ops.Snapshot: ("masks", "shift"),
+    Product: ("outer", "inner"),
+    Scaled: ("inner", "factor"),
+    Sum: ("first", "second"),
 }
 _KINDS = {kind.__name__: kind for kind in _ARGUMENTS}
 _MAX_LAYERS = 100_000
 
 
 def describe(net: nn.Module) -> dict[str, Any]:
-    if type(net) not in _ARGUMENTS:
+    kind = ops.Dense if type(net) is ops.Gaussian else type(net)
+    if kind not in _ARGUMENTS:
         raise TypeError(
             f"net must be one of {', '.join(_KINDS)}, got {type(net).__name__}; use its state_dict"
         )
-    arguments = {name: getattr(net, name) for name in _ARGUMENTS[type(net)]}
+    arguments = {name: getattr(net, name) for name in _ARGUMENTS[kind]}
+    if isinstance(net, ops.Fourier | ops.Mask):
+        arguments["ndim"] = len(net.shape)
+    if isinstance(net, ops.ConeBeam):
+        arguments["detectors"] = net.rows, net.detectors
+    if isinstance(net, ops.Downsample) and net.blur is not None:
+        arguments["kernel"] = net.blur.kernel
     if isinstance(net, Solver):
         arguments |= net.config()
     if isinstance(net, Unrolled):
         arguments |= {"train": net.trained, "shrinkage": net.shrinkage is not None}
-    return {"kind": type(net).__name__} | {k: _describe_value(x) for k, x in arguments.items()}
+    return {"kind": kind.__name__} | {k: _describe_value(x) for k, x in arguments.items()}
 
 
 def _describe_value(value: Any) -> Any:
@@ -77,6 +105,25 @@ def _describe_value(value: Any) -> Any:
             "frozen": not value.requires_grad,
         }
     return "inf" if value == float("inf") else value
+
+
+def build_operator(description: dict[str, Any], tensors: dict[str, Tensor], at: str = "") -> Any:
+    """An operator checks its tensors and derives its sizes from them, so it gets the real ones."""
+    arguments = dict(description)
+    kind = _KINDS[arguments.pop("kind")]
+    for name, value in arguments.items():
+        if isinstance(value, list):
+            arguments[name] = tuple(value)
+        elif isinstance(value, dict) and "kind" in value:
+            arguments[name] = build_operator(value, tensors, f"{at}{name}.")
+        elif isinstance(value, dict):
+            x = tensors[at + ("blur.kernel" if kind is ops.Downsample else name)]
+            arguments[name] = nn.Parameter(x, not value["frozen"]) if value["parameter"] else x
+    return kind(**arguments)
+
+
+def is_operator(description: dict[str, Any]) -> bool:
+    return issubclass(_KINDS[description["kind"]], ops.Operator)
 
 
 def build(description: dict[str, Any], own: dict[str, Any]) -> nn.Module:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchtv.common.memory import check_bytes, check_pixels
 from torchtv.files.access import FileError, PathLike, reading, writing
-from torchtv.files.tiff import whole_tiff
+from torchtv.files.tiff import Stack, whole_tiff
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
 OUTPUT_SUFFIXES = (".png", ".tif", ".tiff", ".npy")
@@ -207,6 +207,7 @@ def write_image(
     alpha: Tensor | None = None,
     deep: bool = False,
     channel_axis: int = -1,
+    stack: Stack | None = None,
 ) -> None:
     """TIFF and `.npy` keep the true values; a PNG is a view of 8 bits, or 16 if `deep`.
 
@@ -234,7 +235,9 @@ def write_image(
         else:
             extras: Any = None if alpha is None else ["unassalpha"]
             colours = "rgb" if picture.colour else "minisblack"
-            tifffile.imwrite(file, array, photometric=colours, extrasamples=extras)
+            array = array.reshape(*stack.shape, *array.shape[1:]) if stack else array
+            axes = stack.options(array, picture.colour) if stack else {}
+            tifffile.imwrite(file, array, photometric=colours, extrasamples=extras, **axes)
 
 
 def _view(path: Path, array: np.ndarray, deep: bool) -> np.ndarray:

@@ -94,8 +94,6 @@ def _operator(kind: str, shape: tuple[int, ...], field: Any) -> operators.Operat
 class MeasurementFiles(Sequence[Measurements]):
     """Files that are read when asked for, so that a folder need not fit in memory."""
 
-    are_images = False
-
     def __init__(self, paths: Sequence[Path]) -> None:
         self.paths = paths
 

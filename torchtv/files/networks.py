@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchtv.common.internals import unwrapped
 from torchtv.files.access import FileError, PathLike, check_version, reading, writing
-from torchtv.files.descriptions import build, describe
+from torchtv.files.descriptions import build, build_operator, describe, is_operator
 from torchtv.learn import base_values
 from torchtv.learn.tvnet import TVNet
 from torchtv.learn.unrolled import PRETRAINED, Unrolled
@@ -22,6 +22,7 @@ from torchtv.regularizers.filters import Filters
 #: Later versions add options to networks; an earlier file means their defaults.
 VERSION = 4
 _KEY = "torchtv"
+_KIND = "a network written by torchtv.save"
 _OPTIMIZER = "optimizer/"
 SHIPPED: dict[str, Callable[[], nn.Module]] = {
     **{name: functools.partial(Unrolled.pretrained, name) for name in PRETRAINED},
@@ -42,7 +43,7 @@ class Checkpoint(NamedTuple):
 
 
 def save(net: nn.Module, path: PathLike) -> None:
-    """Write one of torchtv's networks, solvers or regularisers, with its settings.
+    """Write one of torchtv's networks, solvers, regularisers or operators, with its settings.
 
     The write is atomic, and later releases will open the file.
 
@@ -52,17 +53,24 @@ def save(net: nn.Module, path: PathLike) -> None:
 
 
 def load(
-    path: PathLike, *, shrinkage: Shrinkage = None, denoiser: Any = None, regularizer: Any = None
+    path: PathLike,
+    *,
+    shrinkage: Shrinkage = None,
+    denoiser: Any = None,
+    regularizer: Any = None,
+    into: nn.Module | None = None,
 ) -> nn.Module:
-    """Rebuild, on the CPU, the network that `save` or `torchtv train` wrote.
+    """Rebuild, on the CPU, what `save`, `fit` or `torchtv train` wrote.
 
     The file holds no code. If the network had your own `shrinkage`, `denoiser` or `regularizer`,
-    pass a like one to be filled.
+    pass a like one to be filled. For `fit`'s checkpoint of any other module, pass one as `into`.
 
     >>> torchtv.save(torchtv.Unrolled(torchtv.IADM(), layers=3), "net.safetensors")
     >>> torchtv.load("net.safetensors").layers
     3
     """
+    if into is not None:
+        return fill(into, read_checkpoint(path)[1], path)
     return load_checkpoint(
         path, shrinkage=shrinkage, denoiser=denoiser, regularizer=regularizer
     ).net
@@ -79,7 +87,13 @@ def load_named(name: str) -> nn.Module:
 
 def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
     net = unwrapped(checkpoint.net)
-    header = {"version": VERSION, "network": describe(net), "training": checkpoint.training}
+    try:
+        description = describe(net)
+    except TypeError:
+        if checkpoint.training is None:
+            raise
+        description = None  # a user's own module, which only its weights can stand for
+    header = {"version": VERSION, "network": description, "training": checkpoint.training}
     # The header holds the solver's numbers.
     weights = {k: x for k, x in net.state_dict().items() if not k.startswith(base_values.PREFIX)}
     tensors = weights | {_OPTIMIZER + k: v for k, v in (checkpoint.optimizer or {}).items()}
@@ -88,8 +102,9 @@ def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
         temporary.write_bytes(safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
 
 
-def load_checkpoint(path: PathLike, **own: Any) -> Checkpoint:
-    with reading(path, "a network written by torchtv.save") as path:
+def read_checkpoint(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, Tensor]]:
+    """The header, the weights and the optimiser's state."""
+    with reading(path, _KIND) as path:
         with safetensors.safe_open(path, framework="pt") as file:
             metadata, names = file.metadata() or {}, file.keys()
             if _KEY not in metadata:
@@ -97,10 +112,30 @@ def load_checkpoint(path: PathLike, **own: Any) -> Checkpoint:
             header = json.loads(metadata[_KEY])
             check_version(path, header["version"], VERSION)
             tensors = {name: file.get_tensor(name).clone() for name in names}
-        if not all(x.isfinite().all() for x in tensors.values()):
+        # A network within another module has its bounds among its entries.
+        if not all(x.isfinite().all() for k, x in tensors.items() if base_values.PREFIX not in k):
             raise FileError(path, "holds NaN or infinite weights; use an earlier checkpoint")
-        weights = {k: v for k, v in tensors.items() if not k.startswith(_OPTIMIZER)}
-        optimizer = {k.removeprefix(_OPTIMIZER): v for k, v in tensors.items() if k not in weights}
+    weights = {k: v for k, v in tensors.items() if not k.startswith(_OPTIMIZER)}
+    optimizer = {k.removeprefix(_OPTIMIZER): v for k, v in tensors.items() if k not in weights}
+    return header, weights, optimizer
+
+
+def fill(net: nn.Module, weights: dict[str, Tensor], path: PathLike) -> nn.Module:
+    left_out = {k: x for k, x in net.state_dict().items() if k.startswith(base_values.PREFIX)}
+    try:
+        net.load_state_dict(left_out | weights)
+    except RuntimeError as error:
+        raise FileError(path, f"holds the weights of another network: {error}") from None
+    return net
+
+
+def load_checkpoint(path: PathLike, **own: Any) -> Checkpoint:
+    header, weights, optimizer = read_checkpoint(path)
+    with reading(path, _KIND):
+        if header["network"] is None:
+            raise FileError(path, "holds your own module's weights; call load(path, into=module)")
+        if is_operator(header["network"]):
+            return Checkpoint(build_operator(header["network"], weights))
         # Built without storage, so that a header cannot ask for more than the file holds.
         with torch.device("meta"):
             net = build(header["network"], own)

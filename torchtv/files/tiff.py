@@ -1,14 +1,27 @@
-"""Opening a TIFF file, which tifffile would read as far as it goes."""
+"""Opening a TIFF file, which tifffile would read as far as it goes; and its axes."""
 
 import contextlib
 import math
 import struct
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 import tifffile
 
 from torchtv.files.access import FileError
+
+_MICROMETRES = {
+    "m": 1e6,
+    "cm": 1e4,
+    "mm": 1e3,
+    "µm": 1.0,
+    "um": 1.0,
+    "nm": 1e-3,
+    "Å": 1e-4,
+    "pm": 1e-6,
+}
 
 
 @contextlib.contextmanager
@@ -35,3 +48,65 @@ def _is_cut_short(tiff: tifffile.TiffFile) -> bool:
             planes = math.prod((tiff.shaped_metadata or ())[0]["shape"]) // first.size
         ends.append(first.dataoffsets[0] + planes * sum(first.databytecounts))
     return max(ends, default=0) > file.size
+
+
+class Stack(NamedTuple):
+    """What ImageJ or OME says of a TIFF's pages."""
+
+    #: Such as "ZC", with their sizes.
+    axes: str
+    shape: tuple[int, ...]
+    #: A voxel's depth, height and width, in one unit, if the file gives them.
+    spacing: tuple[float, ...] | None
+    unit: str | None
+    is_ome: bool
+
+    @property
+    def depth_axis(self) -> int | None:
+        """Z, or else the only axis, unless that holds channels."""
+        if "Z" in self.axes:
+            return self.axes.index("Z")
+        return 0 if self.axes not in "C" and len(self.axes) == 1 else None
+
+    def options(self, array: Any, colour: bool) -> dict[str, Any]:
+        """Those of `tifffile.imwrite` that say the same."""
+        axes = self.axes + "YX" + "S" * (array.ndim > len(self.axes) + 2)
+        metadata: dict[str, Any] = {"axes": axes}
+        if self.is_ome or colour or array.dtype != "float32" or "S" in axes:
+            for axis, size in zip("ZYX", self.spacing or ()):
+                metadata[f"PhysicalSize{axis}"] = size
+                metadata |= {f"PhysicalSize{axis}Unit": "µm"} if self.is_ome else {}
+            return {"ome": True, "metadata": metadata}
+        if self.spacing is None:
+            return {"imagej": True, "metadata": metadata}
+        metadata |= {"spacing": self.spacing[0]} | ({"unit": self.unit} if self.unit else {})
+        resolution = 1 / self.spacing[2], 1 / self.spacing[1]
+        return {"imagej": True, "metadata": metadata, "resolution": resolution}
+
+
+def declared_stack(tiff: tifffile.TiffFile) -> Stack | None:
+    series: Any = tiff.series[0]
+    lead = [(axis, n) for axis, n in zip(series.axes, series.shape) if axis not in "YXS"]
+    if not (tiff.is_ome or tiff.is_imagej) or not lead or any(x not in "TZC" for x, _ in lead):
+        return None
+    if len(tiff.series) > 1 and tiff.is_ome:
+        raise FileError(tiff.filehandle.path, "holds several images; save them apart")
+    unit: str | None
+    if tiff.is_ome:
+        pixels: Any = ElementTree.fromstring(tiff.ome_metadata or "").find(".//{*}Pixels")
+        unit, sizes = (
+            "µm",
+            [
+                float(pixels.get(f"PhysicalSize{axis}", 0))
+                * _MICROMETRES.get(pixels.get(f"PhysicalSize{axis}Unit", "µm"), 0)
+                for axis in "ZYX"
+            ],
+        )
+    else:
+        imagej, (across, down) = tiff.imagej_metadata or {}, tiff.pages.first.resolution
+        unit, sizes = (
+            imagej.get("unit"),
+            [imagej.get("spacing", 0), down and 1 / down, across and 1 / across],
+        )
+    axes, shape = zip(*lead)
+    return Stack("".join(axes), shape, tuple(sizes) if min(sizes) > 0 else None, unit, tiff.is_ome)

@@ -1,7 +1,8 @@
-"""What a command reconstructs with, `solve` or a trained network, and how it scores."""
+"""What a command reconstructs with, `solve` or a trained network."""
 
-import time
-from collections.abc import Callable, Iterator, Mapping
+import contextlib
+import inspect
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -9,11 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from torchtv.automatic.reconstruction import solve
-from torchtv.common.tensors import generator
+from torchtv.common.internals import unwrapped
 from torchtv.learn.tvnet import TVNet
-from torchtv.metrics import psnr, ssim
 from torchtv.operators.base import Operator
-from torchtv.operators.core.masks import add_noise
 
 _KINDS = "the noise grows with the brightness", "neighbours share the noise"
 
@@ -45,6 +44,9 @@ class Method:
         net = self.network
         return net is None or isinstance(net, TVNet) or bool(getattr(net, "automatic", False))
 
+    def __call__(self, f: Tensor, A: Operator, noise: Any = None) -> Tensor:
+        return (self if noise is None else self.with_options(noise=noise)).solve(f, A).image
+
     @torch.inference_mode()
     def solve(self, f: Tensor, A: Operator) -> Outcome:
         if self.network is None:
@@ -57,31 +59,26 @@ class Method:
         return Outcome(self.network.to(f.device)(f, A, **told))
 
 
-class Score(NamedTuple):
-    """Means over the batch, and the wall time for all of it."""
+def told_noise(method: Any, noise: Any) -> dict[str, Any]:
+    """The argument that tells a method the noise, if it has one and can use it."""
+    method = unwrapped(method)
+    is_deaf = not getattr(method, "automatic", True) or {"mu", "noise"} & {
+        *getattr(method, "keywords", ())
+    }
+    if noise is None or is_deaf:
+        return {}
+    arguments = inspect.signature(getattr(method, "forward", method)).parameters
+    return {"noise": noise} if "noise" in arguments else {}
 
-    psnr: float
-    ssim: float
-    seconds: float
-    image: Tensor
 
-
-def scores(
-    methods: Mapping[str, Method],
-    x: Tensor,
-    A: Operator,
-    noise: float,
-    view: Callable[[Tensor], Tensor] = lambda u: u,
-) -> Iterator[tuple[str, Score]]:
-    """All methods get the same measurements of x and are told the noise. `view` is what counts."""
-    f, truth = add_noise(A(x), A, noise, generator(0)), view(x)
-    for name, method in methods.items():
-        started = time.perf_counter()
-        u = method.with_options(noise=noise).solve(f, A).image
-        if u.is_cuda:
-            torch.cuda.synchronize(u.device)
-        seconds, u = time.perf_counter() - started, view(u)
-        yield (
-            name,
-            Score(float(psnr(u, truth).mean()), float(ssim(u.real, truth).mean()), seconds, u),
-        )
+@contextlib.contextmanager
+def evaluating(method: Any) -> Iterator[None]:
+    parts = list(method.modules()) if isinstance(method, nn.Module) else []
+    modes = [part.training for part in parts]
+    for part in parts:
+        part.training = False
+    try:
+        yield
+    finally:
+        for part, mode in zip(parts, modes):
+            part.training = mode

@@ -1,30 +1,17 @@
-"""From one slice or volume of k-space to its image, finding out what the file does not say."""
+"""What a file of k-space does not say: its centring and its coil maps; and the picture's crop."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchtv.instruments.methods import Method
-from torchtv.instruments.trajectories import Sampling, gridded_centre
-from torchtv.operators.base import Operator
+from torchtv.instruments.trajectories import gridded_centre
 from torchtv.operators.mri.espirit import calibration_region, coil_maps
 from torchtv.operators.mri.fourier import Fourier
-from torchtv.operators.mri.nufft import NUFFT
 
 #: A second set is used if, with the first, it explains at least this much more of the centre of
 #: k-space. A real head without fold-over gave 2e-5; a slight fold that cost 7 dB, 1e-3.
 _FOLDED_ENERGY = 1.5e-4
-
-
-class Findings(NamedTuple):
-    #: Samples per pixel.
-    sampled: float
-    #: 0 if there are no maps, and each coil is reconstructed apart.
-    sets: int
-    noise: float | None
-    mu: float | None
 
 
 def is_centered(kspace: Tensor) -> bool:
@@ -34,23 +21,15 @@ def is_centered(kspace: Tensor) -> bool:
     return bool((energy * (down[:, None] + across - 0.5)).sum() > 0)
 
 
-def reconstruct_grid(
-    kspace: Tensor,
-    mask: Tensor | None,
-    maps: Tensor | None,
-    sets: int | None,
-    calibration: Tensor | None,
-    method: Method,
-) -> tuple[Tensor, Findings]:
-    """The image of centred k-space (coils, *grid): complex, or a root sum of squares."""
-    mask = (kspace != 0).any(0) if mask is None else mask
-    kspace = kspace * mask
-    if maps is None and sets != 0 and len(kspace) > 1:
-        find: Callable[..., Tensor | None] = _slice_maps if mask.ndim == 2 else _volume_maps
-        maps = find(kspace if calibration is None else calibration, sets)
-    count = 1 if maps is None or maps.ndim == kspace.ndim else len(maps)
-    A = Fourier(mask, True, coils=maps, ndim=mask.ndim, sets=count)
-    return _solved(kspace, A, maps, float(mask.float().mean()), method)
+def grid_maps(kspace: Tensor, sets: int | None) -> Tensor | None:
+    """From centred k-space (coils, *grid); None if it has no calibration region."""
+    return (_slice_maps if kspace.ndim == 3 else _volume_maps)(kspace, sets)
+
+
+def readout_maps(samples: Tensor, points: Tensor, shape: tuple[int, int]) -> Tensor | None:
+    """The same from samples (coils, m) along a trajectory."""
+    centre = gridded_centre(samples, points, shape)
+    return None if centre is None else coil_maps(centre)
 
 
 def _slice_maps(kspace: Tensor, sets: int | None) -> Tensor | None:
@@ -78,14 +57,29 @@ def _volume_maps(kspace: Tensor, sets: int | None) -> Tensor | None:
     return (maps * phase).movedim(0, 1).contiguous()
 
 
-def in_recon_space(image: Tensor, kept: tuple[int, ...], matrix: tuple[int, ...]) -> Tensor:
-    """The middle `kept` pixels, interpolated to `matrix` through their spectrum."""
-    image = _middle(image, kept)
-    if kept == matrix:
-        return image
-    spectrum = torch.fft.fftshift(torch.fft.fftn(torch.fft.ifftshift(image), norm="forward"))
-    spectrum = torch.fft.ifftshift(_middle(spectrum, matrix))
-    return torch.fft.fftshift(torch.fft.ifftn(spectrum, norm="forward"))
+@dataclass(frozen=True)
+class View:
+    """From a solved image to the picture that its file asks for."""
+
+    ndim: int
+    #: Whether it has an axis of coils or of sets, whose root sum of squares is the picture.
+    is_joined: bool
+    centered: bool
+    #: The middle pixels to keep, and the grid to which their spectrum interpolates them.
+    sizes: tuple[tuple[int, ...], tuple[int, ...]] | None
+
+    def __call__(self, image: Tensor) -> Tensor:
+        if self.is_joined:
+            image = torch.linalg.vector_norm(image, dim=-self.ndim - 1)
+        if self.sizes is None:
+            return image
+        (kept, matrix), dims, fft = self.sizes, tuple(range(-self.ndim, 0)), torch.fft
+        image = _middle(image if self.centered else fft.fftshift(image, dims), kept)
+        if kept != matrix:
+            spectrum = fft.fftn(fft.ifftshift(image, dims), dim=dims, norm="forward")
+            spectrum = fft.ifftshift(_middle(fft.fftshift(spectrum, dims), matrix), dims)
+            image = fft.fftshift(fft.ifftn(spectrum, dim=dims, norm="forward"), dims)
+        return image if self.centered else fft.ifftshift(image, dims)
 
 
 def _middle(x: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -94,33 +88,6 @@ def _middle(x: Tensor, shape: tuple[int, ...]) -> Tensor:
     for size, wanted in zip(x.shape[::-1], shape[::-1]):
         margins += [before := wanted // 2 - size // 2, wanted - size - before]
     return torch.nn.functional.pad(x, margins)
-
-
-def reconstruct_readouts(
-    samples: Tensor, sampling: Sampling, maps: Tensor | None, sets: int | None, method: Method
-) -> tuple[Tensor, Findings]:
-    """As `reconstruct_grid`, for samples (coils, m) along a trajectory."""
-    if sets == 2:
-        raise ValueError("a trajectory takes one set of maps; for a larger object, raise --size")
-    points, shape = sampling.points.to(samples.device), sampling.shape
-    if maps is None and sets != 0 and len(samples) > 1:
-        centre = gridded_centre(samples, points, shape)
-        maps = None if centre is None else coil_maps(centre)
-    A = NUFFT(points, shape, maps)
-    return _solved(samples, A, maps, len(points) / (shape[0] * shape[1]), method)
-
-
-def _solved(
-    f: Tensor, A: Operator, maps: Tensor | None, sampled: float, method: Method
-) -> tuple[Tensor, Findings]:
-    image, noise, mu, _ = method.solve(f, A)
-    ndim = len(A.shape)
-    # Outside the maps nothing is measured, and TV would only smear the object's edge outwards.
-    image = image if maps is None else image * (maps != 0).any(-ndim - 1)
-    if image.ndim > ndim:
-        image = image[0] if len(image) == 1 else torch.linalg.vector_norm(image, dim=0)
-    sets = 0 if maps is None else 1 if maps.ndim == ndim + 1 else len(maps)
-    return image, Findings(sampled, sets, noise, mu)
 
 
 def _coarse(kspace: Tensor, mask: Tensor) -> Tensor:

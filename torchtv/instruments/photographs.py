@@ -88,7 +88,7 @@ def deblur(
         kernel if isinstance(kernel, torch.nn.Parameter) else kernel.to(y.device), shape
     )
     for name in ("weight", "x0"):
-        if np.shape(chosen.get(name))[-axes.ndim :] == shape:
+        if np.shape(chosen.get(name, 0))[-axes.ndim :] == shape:
             x = as_float(chosen[name], name)  # it goes on beyond the border as it ends
             for axis, part in enumerate(inside[1:], start=-axes.ndim):
                 places = torch.arange(A.shape[axis], device=x.device) - part.start

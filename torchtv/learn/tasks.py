@@ -35,11 +35,10 @@ _CARTOON_SHARE = 0.05
 
 
 class Task(NamedTuple):
-    #: None if only the measurements are known.
-    x: Tensor | None
+    x: Tensor
     f: Tensor
     A: operators.Operator
-    noise: float | None
+    noise: float
 
 
 def draw_task(

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchvision.transforms import v2
 
 from torchtv.common.checks import check_positive
+from torchtv.common.tensors import as_tensor
 from torchtv.operators.base import Operator
 from torchtv.operators.core.masks import add_noise
 from torchtv.operators.wrappers.foreign import for_images
@@ -40,9 +41,14 @@ class Measure(v2.Transform):
 
     @torch.no_grad()
     def transform(self, inpt: Any, params: dict[str, Any]) -> tuple[Tensor, Tensor]:
-        x = inpt if isinstance(inpt, Tensor) else v2.functional.pil_to_tensor(inpt)
-        x = x.as_subclass(Tensor)
-        if not (x.is_floating_point() or x.is_complex()):
-            x = v2.functional.to_dtype(x, torch.float32, scale=True)
+        x = as_image(inpt)
         A = for_images(self.A, x)
         return add_noise(A(x), A, self.noise), x
+
+
+def as_image(image: Any) -> Tensor:
+    """A PIL image, an array or a tensor as floats, with integers scaled to [0, 1]."""
+    x = v2.functional.pil_to_tensor(image) if hasattr(image, "getbands") else image
+    x = as_tensor(x, "an image").as_subclass(Tensor)
+    is_float = x.is_floating_point() or x.is_complex()
+    return x if is_float else v2.functional.to_dtype(x, torch.float32, scale=True)

@@ -107,3 +107,5 @@ class KSpace(NamedTuple):
     axes: tuple[int, ...] = ()
     #: Of coil maps. With more than one, `read` gives (sets, coils, ...).
     sets: int = 1
+    #: An image's own reconstruction, if the file holds one.
+    reference: Callable[[int], Any] | None = None

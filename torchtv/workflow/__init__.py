@@ -1,0 +1,1 @@
+"""From raw files to a trained network and a table."""
