@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from torchtv.automatic.choosing_mu import lowest_point
-from torchtv.common.tensors import divide
+from torchtv.common.tensors import divide, median
 from torchtv.kernels import prox
 from torchtv.kernels.grid import Grid
 
@@ -61,7 +61,7 @@ def _scores(removed: list[Tensor], blank: Tensor, variation: Tensor) -> Tensor:
     sizes = torch.stack([_block_means(r.square()) for r in removed])
     changes = torch.stack([_block_means((new - old).square()) for old, new in pairwise(removed)])
     ranked = sizes[-2].masked_fill(blank, math.nan)
-    quiet = ranked <= ranked.nanmedian(-1, keepdim=True).values
+    quiet = ranked <= median(ranked)[..., None]
 
     def mean(x: Tensor, blocks: Tensor) -> Tensor:
         return divide((x * blocks).sum(-1, keepdim=True), blocks.sum(-1, keepdim=True))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from torchtv.common.tensors import divide, white_noise
+from torchtv.common.tensors import divide, median, white_noise
 
 _BLOCK = 8
 _FEWEST_BLOCKS, _FEWEST_ACROSS = 36, 4  # fewer cannot tell one model from another
@@ -151,7 +151,7 @@ def flat_density(planes: Tensor, binning: int) -> Tensor:
     count = math.ceil(_FLAT_SHARE * roughness.shape[1])
     flattest = roughness.masked_fill(unused, math.inf).topk(count, largest=False).indices
     measured = _mean_over(powers, band & ~odd).masked_fill(unused, math.nan).gather(1, flattest)
-    return measured.nanmedian(1).values.nan_to_num(0).sqrt()
+    return median(measured).nan_to_num(0).sqrt()
 
 
 def dithered(planes: Tensor) -> Tensor:

@@ -193,3 +193,9 @@ def can_overwrite(*operands: Tensor) -> bool:
 def times(temporary: Tensor, factor: Tensor) -> Tensor:
     """`temporary * factor`, which may overwrite `temporary`; the result must have its shape."""
     return temporary.mul_(factor) if can_overwrite(temporary, factor) else temporary * factor
+
+
+def median(x: Tensor) -> Tensor:
+    """Along the last axis, without NaNs. On CUDA, PyTorch's own has no deterministic form."""
+    middle = ((~x.isnan()).sum(-1, keepdim=True) - 1).clamp_min(0) // 2
+    return x.sort().values.gather(-1, middle)[..., 0]

@@ -50,6 +50,10 @@ class Method:
     @torch.inference_mode()
     def solve(self, f: Tensor, A: Operator) -> Outcome:
         if self.network is None:
+            for option in self.options.values():
+                if isinstance(option, nn.Module):  # a prior with weights
+                    with torch.inference_mode(False):
+                        option.to(f.device)
             found = solve(f, A, **self.options)
             noise = None if found.noise is None else float(found.noise.mean())
             seen = zip(_KINDS, found.noise_model or ())

@@ -79,6 +79,8 @@ class Layout:
         value = as_tensor(value, name)
         if value.ndim:
             check_same_device(value, name, like, "f")
+        elif value.is_cpu and not like.is_cpu:  # a product takes it as a number, with no upload
+            return like.new_ones(self.scalar_shape, dtype=real_dtype(like)) * value
         given = tuple(value.shape)
         rank = len(self.batch)
         aligned = (given + (1,) * rank)[:rank]

@@ -81,7 +81,8 @@ def _project(
             pixel = tl.where(by_rows, line * width + j, j * width + line)
             for upper in tl.static_range(1 if FLAT else 2):
                 k = tl.floor(level).to(tl.int32) + upper
-                voxel = tl.load(x + k * height * width + pixel, inside & (k >= 0) & (k < depth), 0)
+                plane = k.to(tl.int64) * height * width
+                voxel = tl.load(x + plane + pixel, inside & (k >= 0) & (k < depth), 0)
                 total += voxel * _tent(place - j) * _tent(level - k)
     tl.store(f + start + i, total * tl.load(path + 5, live, 0), live)
 

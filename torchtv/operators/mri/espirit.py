@@ -15,6 +15,7 @@ _SIGNAL = 1e-3  # of the largest squared singular value
 _SUPPORT = 0.8  # the eigenvalue below which a pixel holds no object
 _LEAST_REGION = 8
 _CHUNK = 2**22  # matrix entries that are decomposed at once
+_MOST_MATRICES = 2**14  # cuSOLVER's batched solver is reported to fail near twice as many
 
 
 def coil_maps(kspace: Any, centered: bool = True, sets: int = 1) -> Tensor:
@@ -90,7 +91,7 @@ def _slice_maps(kspace: Tensor, sets: int) -> Tensor:
     rows, across = torch.einsum("ypq,cprdqs->ycdrs", waves(height), projector), waves(width)
     reference = torch.linalg.svd(centre.flatten(1), full_matrices=False).U[:, 0]
     bands = []
-    for band in rows.split(max(1, _CHUNK // (width * coils**2))):
+    for band in rows.split(max(1, min(_CHUNK // coils**2, _MOST_MATRICES) // width)):
         values, vectors = torch.linalg.eigh(torch.einsum("xrs,ycdrs->yxcd", across, band))
         values, vectors = values[..., -sets:].flip(-1), vectors[..., -sets:].flip(-1)
         # An eigenvector's phase is arbitrary. That of the strongest virtual coil is smooth.
