@@ -1,6 +1,7 @@
 """`reconstruct`: choose μ, the method, the penalties and when to stop."""
 
 import math
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Unpack
 
 from torch import Tensor
@@ -11,7 +12,7 @@ from torchtv.driver.running import RunOptions, image_of, solution_of
 from torchtv.driver.solution import Solution
 from torchtv.driver.solver import ModelOptions, Number, Solver
 from torchtv.driver.stopping import DEFAULT_TOL
-from torchtv.problem.inputs import one_call
+from torchtv.problem.inputs import one_call, without_offset
 from torchtv.problem.model import PLAIN_TV, Bounds, FidelityName, Model, chosen_regularizer
 from torchtv.problem.problem import Problem, problem_and_mu
 from torchtv.regularizers.base import Regularizer
@@ -30,6 +31,7 @@ class SolveOptions(ModelOptions, RunOptions, total=False):
     x0: Tensor | None
     tol: float | None
     max_iter: int
+    offset: bool
 
 
 class Plan(NamedTuple):
@@ -37,6 +39,8 @@ class Plan(NamedTuple):
     problem: Problem
     mu: Tensor
     run: RunOptions
+    #: What was taken off the readings, if they have an offset.
+    mean: Tensor | None = None
 
 
 def plan(
@@ -54,6 +58,7 @@ def plan(
     tol: float | None = None,
     max_iter: int = 5000,
     x0: Tensor | None = None,
+    offset: bool = False,
     **run: Unpack[RunOptions],
 ) -> Plan:
     check_options(run, ["mu", "noise", *SolveOptions.__annotations__])
@@ -67,6 +72,9 @@ def plan(
         mu is not None and not isinstance(mu, str),
         Model(chosen_regularizer(tv, regularizer), bounds, fidelity),
     )
+    if offset and fidelity != "l2":
+        raise ValueError(f'offset=True needs fidelity="l2", got {fidelity!r}')
+    f, A, mean = without_offset(f, A, data_weight) if offset else (f, A, None)
     inputs = {"weight": weight, "data_weight": data_weight, "x0": x0}
     problem, chosen = problem_and_mu(f, A, model, mu if given else 1.0, **inputs)
     if not (given or problem.is_empty):
@@ -81,7 +89,7 @@ def plan(
     elif tol and x0 is None and run.get("state") is None and not problem.prior.denoises_cheaply:
         problem = problem.replace(x0=tv_start(problem, chosen))
     solver = kind(tol=tol, max_iter=max_iter, regularizer=PLAIN_TV)  # the problem has the model
-    return Plan(solver, problem, chosen, run)
+    return Plan(solver, problem, chosen, run, mean)
 
 
 def _prefers_primal_dual(problem: Problem) -> bool:
@@ -119,6 +127,7 @@ def reconstruct(
         bounds: `(lower, upper)` for the image, with None for no bound.
         fidelity: "l1" makes the data term μ‖Au − f‖₁, for impulsive noise, and "poisson"
             μ Σ (Au − f log Au), for counts.
+        offset: fit an unknown constant b in the readings too, f ≈ Au + b, one for each image.
         tol, max_iter: the stopping rule; the default `tol` aims at an error well under 1%.
         x0, state, history, callback, progress, compile: as in `ADMM.solve`.
 
@@ -129,7 +138,7 @@ def reconstruct(
     True
     """
     with one_call(f):
-        solver, problem, chosen, run = plan(f, A, mu, noise, **options)
+        solver, problem, chosen, run, _ = plan(f, A, mu, noise, **options)
         return image_of(solver, problem, chosen, **run)
 
 
@@ -150,5 +159,10 @@ def solve(
     (tensor([True, True]), torch.Size([2]))
     """
     with one_call(f):
-        solver, problem, chosen, run = plan(f, A, mu, noise, **options)
-        return solution_of(solver, problem, chosen, **run)
+        solver, problem, chosen, run, mean = plan(f, A, mu, noise, **options)
+        solution = solution_of(solver, problem, chosen, **run)
+        if mean is None:
+            return solution
+        centred: Any = problem.A.operator
+        offset = mean - centred.mean(centred.inner(solution.image))
+        return replace(solution, offset=offset.flatten(centred.dims[0])[..., 0])

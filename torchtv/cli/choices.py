@@ -51,7 +51,7 @@ def choose_reader(
 
 
 def choose_solver(
-    solving: dict[str, Any], boundary: str, anisotropic: bool, l1: bool
+    solving: dict[str, Any], boundary: str, anisotropic: bool, l1: bool, offset: bool
 ) -> Reconstruct:
     device, options, model = (
         choose_device(solving["device"]),
@@ -66,6 +66,7 @@ def choose_solver(
     style: dict[str, Any] = {"isotropic": not anisotropic, "boundary": boundary}
     Model(torchtv.TV(**style), options.get("bounds"))
     options |= {"fidelity": "l1"} if l1 else {}
+    options |= {"offset": True} if offset else {}
     methods = [
         choose_method(model, solving["regularizer"], options, channels=channels, **style)
         for channels in (None, "coupled")

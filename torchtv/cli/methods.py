@@ -29,7 +29,9 @@ def choose_method(
     if isinstance(loaded, Regularizer) and regularizer is None:
         return Method(options | {"regularizer": loaded.requires_grad_(False)})
     method = Method(options, loaded)
-    if regularizer or set(options) - ({"noise", "bounds"} if method.takes_noise else set()):
+    if regularizer or set(options) - (
+        {"noise", "bounds", "offset"} if method.takes_noise else set()
+    ):
         raise ValueError(
             "--model has its own settings; drop the options that describe TV, mu and the stop"
         )

@@ -41,6 +41,10 @@ def reconstruct(
     boundary: Annotated[str, Option(help="periodic or neumann.")] = "periodic",
     anisotropic: Annotated[bool, Option("--anisotropic", help="Use anisotropic TV.")] = False,
     l1: Annotated[bool, Option("--l1", help="Use the l1 data term, for impulsive noise.")] = False,
+    offset: Annotated[
+        bool,
+        Option("--offset", help="Fit an unknown constant in the readings, such as stray light."),
+    ] = False,
     precision: Annotated[
         str, Option(help="single or double. By default that of the data, and single in a TIFF.")
     ] = "auto",
@@ -62,7 +66,7 @@ def reconstruct(
     extension = "." + suffix.lower().lstrip(".")
     check_output(output / f"*{extension}" if is_folder else output)
     read = choose_reader(matrix, shape, order.upper(), mask, coils, centered, real, decimal, column)
-    solve = choose_solver(solving, boundary, anisotropic, l1)
+    solve = choose_solver(solving, boundary, anisotropic, l1, offset)
     solve = in_precision(solve, precision, extension if is_folder else output.suffix.lower())
     if is_folder:
         own_data = bool(matrix or mask)

@@ -58,6 +58,7 @@ class Solution:
         noise: the σ from which `solve` chose μ, given or estimated, `batch`; 0 if none shows.
         noise_model: its `.growth` with the signal and whether it is `.correlated`, each `batch`,
             if it was estimated from a picture.
+        offset: the constant in the readings, `batch`, with `offset=True`.
 
     >>> A = operators.PartialDCT((32, 32))
     >>> solution = torchtv.ADMM(mu=500).solve(A(torchtv.phantom(32)), A)
@@ -74,3 +75,4 @@ class Solution:
     history: History | None = None
     noise: Tensor | None = None
     noise_model: NoiseModel | None = None
+    offset: Tensor | None = None

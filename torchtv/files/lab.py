@@ -31,10 +31,15 @@ def matrix_reader(
     pixels = math.prod(shape)
     array = read_array(
         matrix,
-        lambda found: len(found) == 2 and found[1] == pixels and found[0] > 1,
-        f"a matrix with one row per measurement and {pixels} columns, one per pixel of --shape",
+        lambda found: found[1:] in ((pixels,), shape) and found[0] > 1,
+        f"a matrix with one row per measurement and {pixels} columns, one per pixel of --shape, "
+        f"or a stack of patterns (m, {', '.join(map(str, shape))})",
         decimal,
     )
+    if array.ndim > 2:
+        if order == "F":
+            raise ValueError(f"{matrix} holds whole patterns, which need no --order; leave it out")
+        array = array.flatten(1)
     if order == "F":  # pixel p of the row-by-row order is column columns[p] of the matrix
         columns = torch.arange(pixels).reshape(shape[::-1]).permute(*reversed(range(len(shape))))
         if isinstance(array, torch.Tensor):

@@ -22,6 +22,7 @@ Fits = Callable[[tuple[int, ...]], bool]
 
 _BYTES_PER_CHARACTER = 12  # the text in its forms, and two readings of "0,1,0" in float64
 _NARROW_GROUP = re.compile(r"(?<=\d)[\xa0\u202f\u2009](?=\d{3}(?!\d))")  # never between columns
+_NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.(?:float|u?int|complex)\d+\(([^()\n]*)\)")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -173,7 +174,7 @@ def _decode(data: bytes) -> str:
 def _split(text: str) -> tuple[list[_Line], str, list[_Line], set[int]]:
     """The titles and headers, the last comment among them, the rows, and the columns of remarks."""
     lines, comments = [], []
-    text = _NARROW_GROUP.sub("", text).translate(_PLAIN)
+    text = _NUMPY_SCALAR.sub(r"\1", _NARROW_GROUP.sub("", text).translate(_PLAIN))
     for number, raw in enumerate(re.split(r"\r*\n|\r", text), start=1):
         if _COMMENT.match(raw):
             comments.append(_Line(number, raw))

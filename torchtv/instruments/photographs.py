@@ -164,9 +164,12 @@ class _Axes(NamedTuple):
     channel: int | None
     weights: tuple[float, ...] | None
     shape: tuple[int, ...]
+    #: The masked entries of a NumPy masked array.
+    hidden: Tensor | None
 
     def arranged(self, y: Any) -> Tensor:
-        y = y if isinstance(y, Tensor) else as_float(y, "y")
+        if not isinstance(y, Tensor):
+            y = as_float(y.filled(0) if np.ma.isMaskedArray(y) else y, "y")
         return y if self.channel is None else y.movedim(self.channel, -self.ndim - 1)
 
     def restored(self, u: Tensor) -> Tensor:
@@ -177,6 +180,10 @@ class _Axes(NamedTuple):
         R = chosen_regularizer(options.get("tv"), options.get("regularizer"), coupled or NEUMANN_TV)
         R = R.with_axis_weights(self.weights) if self.weights else R
         given: Any = {k: self.beside(x) if k in _PER_PIXEL else x for k, x in options.items()}
+        if self.hidden is not None:
+            weight = given.get("data_weight")
+            weight = 1 if weight is None else as_float(weight, "data_weight")
+            given["data_weight"] = weight * ~self.beside(self.hidden)
         return given | {"tv": None, "regularizer": R}
 
     def beside(self, x: Any) -> Any:
@@ -207,7 +214,9 @@ def _axes(y: Any, channel_axis: int | None, spacing: Sequence[float] | None) -> 
             "pass channel_axis=-1, or put the colours first, as with y.movedim(-1, -3)"
         )
     sizes = [n for k, n in enumerate(shape) if channel_axis not in (k, k - len(shape))]
-    return _Axes(ndim, channel_axis, axis_weights(spacing, sizes[-ndim:]), shape)
+    is_masked = not isinstance(y, Tensor) and np.ma.is_masked(y)
+    hidden = torch.from_numpy(np.ma.getmaskarray(y).copy()) if is_masked else None
+    return _Axes(ndim, channel_axis, axis_weights(spacing, sizes[-ndim:]), shape, hidden)
 
 
 def binned(x: Tensor, side: int) -> Tensor:

@@ -17,7 +17,7 @@ from torchtv.kernels.grid import without_wrap
 from torchtv.learn.inputs import is_colour, normalised
 from torchtv.learn.layers import LEAST_NOISE, fit, results, run_layers, tv_solution, within_bounds
 from torchtv.learn.tvnet_layers import AdaptiveLayer, Layer, Tuning
-from torchtv.problem.inputs import one_call
+from torchtv.problem.inputs import one_call, without_offset
 from torchtv.problem.model import NEUMANN_TV, Bounds, Model
 from torchtv.problem.problem import Problem, first_estimate
 from torchtv.regularizers.colour import from_opponent, to_opponent
@@ -128,6 +128,7 @@ class TVNet(nn.Module):
         x0: Tensor | None = None,
         bounds: Bounds | None = None,
         channels: Literal["apart", "coupled"] | None = None,
+        offset: bool = False,
     ) -> Tensor:
         """Reconstruct. Frames and volumes are filtered plane by plane.
 
@@ -140,10 +141,10 @@ class TVNet(nn.Module):
             x0: the images to start from.
             bounds: `(lower, upper)`, to which each layer's image is clamped.
             channels: "coupled" takes `(..., 3, H, W)` for colour images.
+            offset: allow for an unknown constant in the readings.
         """
-        return self._images(f, A, False, noise, bounds, channels, data_weight=data_weight, x0=x0)[
-            -1
-        ]
+        inputs = {"data_weight": data_weight, "x0": x0}
+        return self._images(f, A, False, noise, bounds, channels, offset, **inputs)[-1]
 
     @listing_options(forward)
     def iterates(self, f: Tensor, A: Any, **options: Any) -> Tensor:
@@ -158,11 +159,14 @@ class TVNet(nn.Module):
         noise: Any = None,
         bounds: Any = None,
         channels: Any = None,
+        offset: bool = False,
         **inputs: Any,
     ) -> list[Tensor]:
         with one_call():
             with full_precision(f):
                 colour = is_colour(channels, A, f)
+                if offset:
+                    f, A, _ = without_offset(f, A, inputs.get("data_weight"))
                 problem = Problem(
                     f, A, Model(_COLOUR_TV if colour else NEUMANN_TV, bounds), **inputs
                 )

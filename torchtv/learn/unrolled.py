@@ -32,7 +32,7 @@ from torchtv.learn.layers import (
     tv_solution,
     within_bounds,
 )
-from torchtv.problem.inputs import one_call
+from torchtv.problem.inputs import one_call, without_offset
 from torchtv.problem.model import Bounds, Model
 from torchtv.problem.problem import Problem, problem_and_mu, smooth_estimate
 from torchtv.regularizers.filters import Filters, cosine_filters
@@ -204,14 +204,15 @@ class Unrolled(nn.Module):
         x0: Tensor | None = None,
         bounds: Bounds | None = None,
         channels: Literal["apart", "coupled"] | None = None,
+        offset: bool = False,
     ) -> Tensor:
         """Reconstruct. The options are those of the solver's `solve`.
 
         An automatic network takes `noise` in place of `mu`, or finds it as `reconstruct` does. It
         also takes `bounds`, to which it clamps its layers, and `channels="coupled"` for colour
-        images `(..., 3, H, W)`.
+        images `(..., 3, H, W)`. `offset` is that of `reconstruct`.
         """
-        inputs = {"weight": weight, "data_weight": data_weight, "x0": x0}
+        inputs = {"weight": weight, "data_weight": data_weight, "x0": x0, "offset": offset}
         return self._images(f, A, False, mu, noise, bounds, channels, **inputs)[-1]
 
     @listing_options(forward)
@@ -230,6 +231,10 @@ class Unrolled(nn.Module):
         self, f: Any, A: Any, mu: Any, noise: Any, bounds: Any, channels: Any, **inputs: Any
     ) -> tuple[Problem, Tensor]:
         solver, R = self.solver, self.solver.regularizer
+        if inputs.pop("offset", False):
+            if solver.fidelity != "l2":
+                raise ValueError(f'offset=True needs fidelity="l2", got {solver.fidelity!r}')
+            f, A, _ = without_offset(f, A, inputs.get("data_weight"))
         if not self.automatic:
             for name, x in (("bounds", bounds), ("channels", channels)):
                 if x is not None:

@@ -21,8 +21,16 @@ from torchtv.common.checks import (
 from torchtv.common.devices import is_plain, may_wait
 from torchtv.common.probing import adjoint_products
 from torchtv.common.shortcuts import is_self_contained
-from torchtv.common.tensors import as_float, complex_dtype, full_precision, is_concrete, real_dtype
+from torchtv.common.tensors import (
+    as_float,
+    complex_dtype,
+    full_precision,
+    is_concrete,
+    is_tracked,
+    real_dtype,
+)
 from torchtv.operators.base import Operator
+from torchtv.operators.core.centring import Centred
 from torchtv.operators.core.masks import Weighted
 from torchtv.operators.wrappers.combined import Stack
 from torchtv.operators.wrappers.foreign import StackedPhysics, as_operator
@@ -62,6 +70,8 @@ def checked_inputs(
     if keep is not None:
         operator = Weighted(operator, keep)
     weight = None if data_weight is None else _checked_weight(data_weight, f)
+    if weight is not None and not is_tracked(weight):  # a trained weight needs to see its value
+        f = f.masked_fill(weight == 0, 0)
     if is_concrete(f) and not (is_plain(f) and all_finite(f)):
         measured = operator.measured(operator.image_like(torch.zeros_like(f)))
         measured = measured if weight is None else measured & (weight > 0)
@@ -78,6 +88,14 @@ def checked_inputs(
     if image.numel() and may_wait(f):
         _test_adjoint(operator.inner if isinstance(operator, Weighted) else operator, image)
     return f, operator, image, weight
+
+
+def without_offset(f: Any, A: Any, data_weight: Any) -> tuple[Tensor, Centred, Tensor]:
+    """f and A with their means taken off, and the mean of f."""
+    f, operator, image, weight = checked_inputs(f, A, data_weight)
+    seen = operator.measured(image).to(real_dtype(f))
+    centred = Centred(operator, seen, weight, f.ndim - (image.ndim - operator.ndim))
+    return centred.centre(f), centred, centred.mean(f)
 
 
 def _checked_weight(value: Any, f: Tensor) -> Tensor:
