@@ -20,13 +20,12 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     ("kind", "unit"), [(torchtv.FTVCS, 255), (torchtv.IADM, 65535), (torchtv.IADM, 1e-7)]
 )
-def test_the_papers_solvers_name_the_beta_that_suits_the_units(kind, unit):
+def test_the_papers_solvers_name_the_option_that_suits_the_units(kind, unit):
     x, A = torchtv.phantom(32), ops.PartialDCT((32, 32), 0.4)
     assert kind(200).solve(A(x), A).converged
-    with pytest.warns(UserWarning, match="beta=") as seen:
+    with pytest.warns(UserWarning, match="automatic=True"):
         assert not kind(200 / unit).solve(A(unit * x), A).converged
-    beta = float(str(seen[0].message).split("beta=")[1].split()[0])
-    u = torchtv.IADM(200 / unit, beta=beta)(A(unit * x), A) / unit
+    u = torchtv.IADM(automatic=True)(A(unit * x), A, mu=200 / unit) / unit
     assert distance(u, torchtv.reconstruct(A(x), A, mu=200)) < 0.02
 
 
@@ -152,7 +151,9 @@ def test_large_integers_and_real_kspace():
 
 
 def test_unknown_options_list_the_known():
-    with pytest.raises(TypeError, match=r"no option maxiter; choose from mu, beta, .*max_iter, tv"):
+    with pytest.raises(
+        TypeError, match=r"no option maxiter; choose from mu, beta, .*max_iter, .*tv"
+    ):
         torchtv.IADM(maxiter=5)
     with pytest.raises(TypeError, match=r"no option verbose; .*progress"):
         torchtv.ADMM().solve(torch.ones(2, 2), ops.Identity((2, 2)), verbose=True)

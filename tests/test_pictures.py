@@ -130,7 +130,8 @@ def test_commands_take_priors_and_models(cli, option):
     assert distance(torch.from_numpy(np.load("u.npy")), x) < 0.85 * distance(y, x)
     np.save("y.npy", y.expand(5, -1, -1))
     if option == "--model=iadm":
-        assert "2-D" in cli("denoise", "y.npy", "--volume", option, "-o", "u.npy", code=1)
+        cli("denoise", "y.npy", "--volume", option, "--noise=0.1", "-o", "u.npy")
+        assert distance(torch.from_numpy(np.load("u.npy"))[2], x) < 0.85 * distance(y, x)
 
 
 def test_ssim_is_scikit_images():

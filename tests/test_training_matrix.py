@@ -168,7 +168,6 @@ REFUSALS = {
     ("denoise", functional): "tol=0",
     ("denoise", exporting): "tol=0",
     ("scipy", exporting): "Sparse",
-    ("autograd function", checkpointing): "give Function its adjoint",
 }
 
 
@@ -242,7 +241,7 @@ PARAMETERS = {
     "x0": (SHAPE, lambda p: through(x0=p)),
     **{name: ((), lambda p, name=name: solver(**{name: p})) for name in ("mu", "beta", "tau")},
 }
-FIXED = "source_distance detector_distance spacing alpha mu_factor huber axis_weights bounds voxels"
+FIXED = "source_distance detector_distance spacing mu_factor bounds voxels"
 
 
 @pytest.mark.parametrize("name", PARAMETERS)

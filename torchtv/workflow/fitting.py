@@ -78,6 +78,8 @@ def fit(
         raise ValueError(f"{type(net).__name__} has nothing to train; call requires_grad_() on it")
     where = next(net.parameters()).device if device is None else local_device(device)
     (rank, ranks), path = rank_and_count(), None if checkpoint is None else Path(checkpoint)
+    if distributed.is_initialized():
+        rank, ranks = distributed.get_rank(), distributed.get_world_size()
     run = {"steps": steps, "learning_rate": lr, "seed": seed, "bfloat16": bfloat16, "ranks": ranks}
     run = json.loads(json.dumps(run | dict(settings or {})))
     if path is not None:
@@ -110,17 +112,15 @@ def fit(
 
 @contextlib.contextmanager
 def _together(device: torch.device, ranks: int) -> Iterator[None]:
-    if ranks == 1 or distributed.is_initialized():
+    with contextlib.ExitStack() as group:
+        if ranks > 1 and not distributed.is_initialized():
+            if device.type == "cuda":
+                torch.cuda.set_device(device)
+            distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+            group.callback(distributed.destroy_process_group)
         yield
-        return
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
-    try:
-        yield
-        distributed.barrier()  # so the checkpoint is there when any rank returns
-    finally:
-        distributed.destroy_process_group()
+        if ranks > 1:
+            distributed.barrier()  # so the checkpoint is there when any rank returns
 
 
 def _resumed(net: nn.Module, path: Path, run: dict[str, Any]) -> tuple[dict[str, Any], Any]:
