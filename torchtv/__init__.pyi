@@ -3,6 +3,7 @@ from .automatic.reconstruction import reconstruct as reconstruct, solve as solve
 from .driver.solution import (
     ConvergenceWarning as ConvergenceWarning,
     DivergenceError as DivergenceError,
+    FitWarning as FitWarning,
     Solution as Solution,
 )
 from .driver.solver import Solver as Solver

@@ -58,6 +58,8 @@ class Estimate(NamedTuple):
     #: σ per sample; 0 where the prediction never gets worse.
     noise: Tensor
     mu: Tensor
+    #: The share of the variance of held-out measurements that the best stage predicts.
+    explained: Tensor
 
 
 class Hints(NamedTuple):
@@ -93,13 +95,15 @@ class _Stage(NamedTuple):
     sigma: Tensor
     #: t over the number of measurements.
     unfitted: Tensor
+    explained: Tensor
 
 
 def cross_validate(problem: Problem, effort: Effort, hints: Hints | None = None) -> Estimate:
     """Gradients follow the result's units, but not the choice."""
     unit = least_noise(problem)
     with torch.no_grad():
-        levels, errors, sigmas, unfitted = map(torch.stack, zip(*_stages(problem, effort, hints)))
+        stages = map(torch.stack, zip(*_stages(problem, effort, hints)))
+        levels, errors, sigmas, unfitted, explained = stages
         levels, sigmas, unfitted = (
             x[:, None].expand_as(errors) for x in (levels, sigmas, unfitted)
         )
@@ -112,7 +116,7 @@ def cross_validate(problem: Problem, effort: Effort, hints: Hints | None = None)
         level, sigma = (
             torch.where(noisy, x / unit, 0).amax(0) for x in (level, sigmas.gather(0, best)[0])
         )
-    return Estimate(sigma * unit, mu_for_noise(problem, level * unit))
+    return Estimate(sigma * unit, mu_for_noise(problem, level * unit), explained.amax(0))
 
 
 def _stages(problem: Problem, effort: Effort, hints: Hints | None) -> Iterator[_Stage]:
@@ -138,6 +142,10 @@ def _stages(problem: Problem, effort: Effort, hints: Hints | None) -> Iterator[_
         return (one.f - one.A(u)) * seen / epsilon
 
     variation = problem.layout.length(misfit(problem, layout.zeros() + problem.units.flat))
+    centred = (
+        problem.f - divide((problem.f * fitted).sum(-1, True), fitted.sum(-1, True))
+    ) * fitted
+    variance = divide(layout.length(centred / epsilon).square(), fitted.sum(-1, True))
     exact = terms[0].exact_step is not None
     level = epsilon * (_FIRST / (1 + exact) * divide(variation, count.sqrt())).clamp_min(1)
     if hints is not None:
@@ -161,7 +169,9 @@ def _stages(problem: Problem, effort: Effort, hints: Hints | None) -> Iterator[_
         errors = torch.stack(kinds)  # one is zero if it had nothing to predict
         errors = errors.masked_fill(ended | ~(trace > 0) | (errors == 0), torch.inf)
         sigma, unfitted = epsilon * divide(size, trace).sqrt(), divide(trace, count)
-        yield _Stage(level, errors, sigma, unfitted)
+        missed = divide(size * count, trace.square() * variance)
+        explained = (1 - missed).masked_fill((variance > 0) & (ended | ~(trace > 0)), 0)
+        yield _Stage(level, errors, sigma, unfitted, explained.clamp_min(0))
 
         floor = torch.where(unfitted > _UNFITTED, _DEEPER * epsilon, epsilon) if exact else epsilon
         floor = floor if hints is None else floor.maximum(_AROUND[0] * hints.sigma)

@@ -85,15 +85,15 @@ def _top(planes: Tensor) -> Tensor:
     return planes == planes.amax((1, 2, 3), keepdim=True)
 
 
-def _clipped(planes: Tensor, at_limit: Tensor, binning: int, step: int) -> Tensor:
+def _clipped(at_limit: Tensor, binning: int, step: int) -> Tensor:
     """The blocks in which more than a few pixels are at a limit."""
-    return avg_pool2d(at_limit.to(planes.dtype), _BLOCK * binning, step * binning).flatten(1) > 0.05
+    return avg_pool2d(at_limit.float(), _BLOCK * binning, step * binning).flatten(1) > 0.05
 
 
 def affine_variance(planes: Tensor, counts: bool) -> Variance:
     """The line that most blocks' variances lie on, if it fits more of them than a constant does.
 
-    It needs no such evidence for `counts`, or where the darkest blocks have no noise at all.
+    It needs no such evidence for `counts`, or where a few darkest blocks have no noise at all.
     """
     overlap = 2 if planes[0].numel() < LEAST_SIDE**2 else 1  # a small picture has few flat blocks
     blocks = _blocks(planes, step := _BLOCK // overlap)
@@ -101,7 +101,7 @@ def affine_variance(planes: Tensor, counts: bool) -> Variance:
     fine = down + across >= _BLOCK - 2
     means, variances = blocks.mean((-2, -1)), _mean_over(powers, fine)
     white = _mean_over(powers, ~fine & (down + across > 1)) < _OUTLIER * variances
-    used = white & ~_clipped(planes, _top(planes), 1, step)
+    used = white & ~_clipped(_top(planes), 1, step)
     low = means.masked_fill(~used, math.inf).amin(1, keepdim=True).nan_to_num(0, 0)
     darkest = planes.amin((1, 2, 3))[:, None]
     black = (blocks.amax((-2, -1)) == darkest).any(1, keepdim=True)
@@ -119,7 +119,8 @@ def affine_variance(planes: Tensor, counts: bool) -> Variance:
         (scores - level).clamp(-2 * _OUTLIER, _OUTLIER).square().nanmean(-1).nan_to_num(math.inf)
     )
     cost, best = costs[1:].min(0)
-    evidence = -math.inf if counts else torch.where(black[:, 0], -_EVIDENCE, _EVIDENCE)
+    dark = black[:, 0] & ~has_blank_background(planes)
+    evidence = -math.inf if counts else torch.where(dark, -_EVIDENCE, _EVIDENCE)
     agreeing = ((scores - level).abs() < _OUTLIER).sum(-1)[1:].gather(0, best[None])[0]
     enough = agreeing >= (_AGREEING * (variances > 0).sum(1)).clamp_min(_FEWEST_BLOCKS)
     found = (enough & (cost < costs[0] - evidence))[:, None].to(means)
@@ -147,11 +148,20 @@ def flat_density(planes: Tensor, binning: int) -> Tensor:
     order, odd = down + across, (down + across) % 2 == 1
     band = order >= _BLOCK if binning == 1 else (order >= 2) & (order < _BLOCK - 2)
     roughness = _mean_over(powers, odd & (order > 1))
-    unused = (roughness == 0) | _clipped(planes, _top(planes) | _top(-planes), binning, step)
+    blank = (planes == 0) & has_blank_background(planes).view(-1, 1, 1, 1)
+    unused = (roughness == 0) | _clipped(_top(planes) | _top(-planes) | blank, binning, step)
     count = math.ceil(_FLAT_SHARE * roughness.shape[1])
     flattest = roughness.masked_fill(unused, math.inf).topk(count, largest=False).indices
     measured = _mean_over(powers, band & ~odd).masked_fill(unused, math.nan).gather(1, flattest)
-    return median(measured).nan_to_num(0).sqrt()
+    shown = (~_clipped(blank, binning, step)).sum(1, keepdim=True)
+    beyond = torch.arange(count, device=planes.device) >= _FLAT_SHARE * shown
+    return median(measured.masked_fill(beyond, math.nan)).nan_to_num(0).sqrt()
+
+
+def has_blank_background(planes: Tensor) -> Tensor:
+    """Whether as many blocks as count for flat hold nothing but zeros, per sample."""
+    blank = avg_pool2d(planes.abs(), _BLOCK).flatten(1) == 0
+    return blank.sum(1) > _FLAT_SHARE * blank.shape[1]
 
 
 def dithered(planes: Tensor) -> Tensor:

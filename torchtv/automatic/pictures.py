@@ -34,6 +34,7 @@ class Choice(NamedTuple):
     model: NoiseModel | None = None
     #: For the prior: the noise's strength at each pixel, over its mean.
     weight: Tensor | None = None
+    explained: Tensor | None = None
 
 
 def _planes(problem: Problem) -> Tensor:
@@ -75,7 +76,15 @@ def choose_for_picture(whole: Problem, effort: Effort, counts: bool) -> Choice:
     if weight is not None:  # on the TV that stands in for the caller's prior
         tv = problem.prior
         trial.prior = tv_like(tv, weight * (1 if tv.weight is None else tv.weight))
-    sigma, mu = cross_validate(trial, effort, hints)
+    sigma, mu, explained = cross_validate(trial, effort, hints)
+    sample = picture_noise.sample_of(planes)
+    blank = picture_noise.has_blank_background(sample).view(sigma.shape) & ~hints.sure
+    if sharp and not (is_plain(blank) and not blank.any()):
+        # The rim of a blank background passes for fine detail, so the flat blocks decide.
+        flat = picture_noise.flat_density(sample, 1).view(sigma.shape)
+        blank = blank & (sigma > 0) & (flat > 0)
+        sigma = torch.where(blank, flat / unit.detach() * unit, sigma)
+        mu = torch.where(blank, mu_for_noise(problem, sigma), mu)
     with torch.no_grad():
         white = sigma.masked_fill(hints.sigma > 0, torch.inf)  # the flat blocks confirm it
         found = _correlated(problem, planes, white) if sharp else (known, known)
@@ -89,7 +98,8 @@ def choose_for_picture(whole: Problem, effort: Effort, counts: bool) -> Choice:
     # The line was fitted to the finest detail, which says little of correlated noise.
     growth = variance.slope.view(layout.scalar_shape) * sigma.detach().square() * ~shared
     model = NoiseModel(growth.view(layout.batch), shared.view(layout.batch))
-    return Choice(sigma, mu, model, None if weight is None else weight.masked_fill(shared, 1))
+    weight = None if weight is None else weight.masked_fill(shared, 1)
+    return Choice(sigma, mu, model, weight, explained)
 
 
 def _excerpt(problem: Problem) -> Problem:

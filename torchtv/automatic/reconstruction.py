@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchtv.automatic.weighing import tv_start, weighed
 from torchtv.common.checks import check_count, check_options, check_positive, with_options_of
+from torchtv.common.tensors import is_tracked
 from torchtv.driver.running import RunOptions, image_of, solution_of
 from torchtv.driver.solution import Solution
 from torchtv.driver.solver import ModelOptions, Number, Solver
@@ -81,6 +82,8 @@ def plan(
         problem, chosen = weighed(problem, noise, thorough=mu is not None)
     if tol is None:  # the errors of a small image average out less, and precision costs little
         tol = DEFAULT_TOL * min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)
+    if tol and _prefers_whitening(problem):
+        problem = problem.whitened()
     kind: type[Solver] = ADMM
     if tol and not problem.is_empty and Denoiser.suits(problem):  # `tol=0` has released iterates
         kind = Denoiser
@@ -90,6 +93,14 @@ def plan(
         problem = problem.replace(x0=tv_start(problem, chosen))
     solver = kind(tol=tol, max_iter=max_iter, regularizer=PLAIN_TV)  # the problem has the model
     return Plan(solver, problem, chosen, run, mean)
+
+
+def _prefers_whitening(problem: Problem) -> bool:
+    """Then the primal-dual method takes it. A trained weight of 0 would lose its gradient."""
+    weight = problem.data.fidelity.weight
+    if weight is None or is_tracked(weight) or problem.is_empty:
+        return False
+    return problem.data.fidelity.quadratic and problem.data.exact_step is None
 
 
 def _prefers_primal_dual(problem: Problem) -> bool:

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchtv.automatic.choosing_mu import mu_by_holding_out, mu_for_noise, mu_for_outliers
+from torchtv.automatic.misfit import check_fit
 from torchtv.automatic.noise import QUICK, THOROUGH, cross_validate, stated_noise
 from torchtv.automatic.pictures import Choice, choose_for_picture, is_picture
-from torchtv.common.devices import is_plain
 from torchtv.common.tensors import root
 from torchtv.driver.loop import iterate
 from torchtv.driver.solver import Number
@@ -17,6 +17,7 @@ from torchtv.regularizers.tv import tv_like
 from torchtv.solvers.primal_dual import PrimalDual
 
 _START_ITERATIONS = 8  # the first review of `reconstruct`, by which the aliasing has gone
+_SAME_NOISE = 0.3  # in the logarithm: a gain of 1.8, whose μ would lose about half a decibel
 
 
 def weighed(problem: Problem, noise: Number | None, thorough: bool) -> tuple[Problem, Tensor]:
@@ -25,6 +26,7 @@ def weighed(problem: Problem, noise: Number | None, thorough: bool) -> tuple[Pro
     if choice.weight is not None and problem.prior.is_pointwise:
         problem = problem.weighted(choice.weight)
     problem.noise, problem.noise_model = choice.noise, choice.model
+    problem.explained = choice.explained
     return problem, choice.mu
 
 
@@ -38,25 +40,28 @@ def noise_and_mu(problem: Problem, noise: Number | None, thorough: bool) -> Choi
             )
         return Choice(None, mu_by_holding_out(problem) if thorough else mu_for_outliers(problem))
     plain, variance = least_squares_tv(problem), fidelity.variance()
-    # Whole numbers are counts, whose noise is known. Others have been scaled.
-    counts = None if variance is None or noise is not None or thorough else _are_whole(problem.f)
     exposed = noise is None and problem.A.operator.exposes_noise(problem.layout.example)
-    known = counts is not None and is_plain(counts) and counts.all()
-    effort, model, weight = THOROUGH if thorough else QUICK, None, None
-    estimated = thorough or (exposed and not known)
-    if estimated and is_picture(plain):
-        sigma, mu, model, weight = choose_for_picture(plain, effort, variance is not None)
-        weight = weight if variance is None else None  # a Poisson data term weighs by itself
-    elif estimated:
-        sigma, mu = cross_validate(plain, effort)
-    else:
+    effort, model, weight, explained = THOROUGH if thorough else QUICK, None, None, None
+    if not (thorough or exposed):
         mu = mu_for_noise(plain, sigma := stated_noise(plain, noise))
-    if counts is not None and variance is not None and sigma is not None:
-        sigma = torch.where(counts, (variance * problem.data.typical_weight).sqrt(), sigma)
+    elif is_picture(plain):
+        sigma, mu, model, weight, explained = choose_for_picture(
+            plain, effort, variance is not None
+        )
+        weight = weight if variance is None else None  # a Poisson data term weighs by itself
+    else:
+        sigma, mu, explained = cross_validate(plain, effort)
+        if not plain.A.operator.direct:
+            check_fit(plain, explained, thorough)
+    if variance is not None and noise is None and not thorough:
+        # The noise of counts is known, unless the estimate shows that they have a gain.
+        known = (variance * _count_size(problem.f) * problem.data.typical_weight).sqrt()
+        counts = (known > 0) & ((sigma == 0) | ((sigma / known).log().abs() < _SAME_NOISE))
+        sigma = torch.where(counts, known, sigma)
         mu = torch.where(counts, mu_for_noise(plain, sigma), mu)
     if plain is not problem:
         mu = mu * problem.model.regularizer.mu_factor * problem.strength / plain.strength
-    return Choice(sigma, mu if variance is None else mu * variance, model, weight)
+    return Choice(sigma, mu if variance is None else mu * variance, model, weight, explained)
 
 
 @torch.no_grad()
@@ -89,5 +94,9 @@ def least_squares_tv(problem: Problem) -> Problem:
     return Problem(f, operator, model).replace(prior=tv)
 
 
-def _are_whole(f: Tensor) -> Tensor:
-    return (f == f.round()).all(-1, keepdim=True)
+def _count_size(f: Tensor) -> Tensor:
+    """For whole numbers, the least step if it divides them all, or else 1. For others, 0."""
+    steps = f.detach().sort().values.diff(prepend=torch.zeros_like(f[..., :1]))
+    step = steps.masked_fill(steps <= 0, torch.inf).amin(-1, keepdim=True).nan_to_num(posinf=1)
+    step = step.where((f % step == 0).all(-1, keepdim=True), 1)
+    return step * (f == f.round()).all(-1, keepdim=True)

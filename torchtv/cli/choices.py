@@ -1,6 +1,5 @@
 """The parts of `torchtv reconstruct`: its reader, its method, and its work on a folder."""
 
-import re
 from pathlib import Path
 from typing import Any
 
@@ -17,41 +16,37 @@ from torchtv.common.ranks import rank_and_count
 from torchtv.files.access import listing, mark_as_input
 from torchtv.files.arrays import ARRAY_SUFFIXES
 from torchtv.files.batch import Reconstruct, plan, run_batch
-from torchtv.files.lab import Reader, kspace_reader, matrix_reader
+from torchtv.files.lab import Reader, kspace_reader
 from torchtv.files.measurements import Measurements, read_measurements
+from torchtv.files.single_pixel import Camera
 from torchtv.problem.model import Model, check_mu
 
 
 def choose_reader(
-    matrix: str | None,
-    shape: str | None,
-    order: str,
+    camera: dict[str, Any],
     mask: str | None,
     coils: str | None,
     centered: bool,
     real: bool,
     decimal: str | None,
-    column: str | None,
 ) -> Reader:
-    check_choice(order, "--order", ("C", "F"))
+    check_choice(camera["order"], "--order", ("C", "F"))
     check_choice(decimal, "--decimal", (None, ".", ","))
-    if matrix and mask:
-        raise ValueError("give --matrix or --mask, not both")
-    if not matrix and (shape or order == "F" or column):
-        raise ValueError("--shape, --order and --column go with a matrix; pass --matrix too")
+    given = [f"--{name}" for name, value in camera.items() if value != getattr(Camera, name)]
+    sources = [x for x in given if x in ("--matrix", "--hadamard")]
+    if len(sources) + bool(mask) > 1:
+        raise ValueError("give --matrix, --hadamard or --mask, not both")
+    if given and not sources:
+        raise ValueError(f"{given[0]} describes patterns; pass --matrix too, or --hadamard")
     if not mask and (coils or centered or real):
         raise ValueError("--coils, --centered and --real describe k-space; pass --mask too")
     if mask:
         return kspace_reader(mask, coils, centered, real, decimal)
-    if not matrix:
-        return read_measurements
-    if not shape or not re.fullmatch(r"[1-9]\d*([xX×,][1-9]\d*){1,2}", shape):
-        raise ValueError(f"--matrix needs --shape HEIGHTxWIDTH, such as 64x64; got {shape!r}")
-    return matrix_reader(matrix, tuple(map(int, re.findall(r"\d+", shape))), order, decimal, column)
+    return Camera(**camera, decimal=decimal) if sources else read_measurements
 
 
 def choose_solver(
-    solving: dict[str, Any], boundary: str, anisotropic: bool, l1: bool, offset: bool
+    solving: dict[str, Any], boundary: str, anisotropic: bool, l1: bool, offset: bool, quiet: bool
 ) -> Reconstruct:
     device, options, model = (
         choose_device(solving["device"]),
@@ -77,7 +72,11 @@ def choose_solver(
     def solve(data: Measurements) -> torch.Tensor:
         sigma = noise if noise is not None or mu or l1 else data.noise
         method = methods[data.colour].with_options(noise=sigma)
-        return method.solve(data.f.to(device), data.A.to(device)).image
+        method = method.with_options(offset=True) if data.offset else method
+        outcome = method.solve_blind(data.f.to(device), data.A.to(device))
+        if (findings := [*data.facts, *outcome.findings()]) and not quiet:
+            echo(", ".join(findings))
+        return outcome.image
 
     return solve
 

@@ -48,6 +48,9 @@ def ct(
         bool | None,
         Option("--rings/--no-rings", help="Suppress rings; by default if any are found."),
     ] = None,
+    drift: Annotated[
+        bool, Option(help="Undo a drift of the beam that shows in the air beside the object.")
+    ] = True,
     views: Annotated[int | None, Option(min=1, help="Use only so many, evenly spread.")] = None,
     slices: Annotated[str, Option(help="Which slices: a number, or START:STOP.")] = ":",
     flat: Annotated[Path | None, Option(help="The open beam's counts: a TIFF or folder.")] = None,
@@ -70,6 +73,7 @@ def ct(
 
     from torchtv.cli.methods import choose_method
     from torchtv.files.slices import write_slices
+    from torchtv.instruments.methods import Outcome
     from torchtv.io import read_projections
 
     model, regularizer, options = solving["model"], solving["regularizer"], solve_options(solving)
@@ -89,6 +93,7 @@ def ct(
         beam=beam,
         bin=binning,
         rings=rings,
+        drift=drift,
         views=views,
         slices=slices,
         flat=flat,
@@ -98,16 +103,19 @@ def ct(
     )
     echo(found.summary)
     if not ({"mu", "noise"} & set(options) or fbp or method.network or found.is_cone):
-        mu = found.mu(**{name: method.options[name] for name in ("regularizer", "bounds")})
-        method = method.with_options(mu=mu)
-        echo(f"mu {mu:.3g}")
+        first = found.first_step(**{x: method.options[x] for x in ("regularizer", "bounds")})
+        method = method.with_options(mu=float(first.mu))
+        echo(", ".join(Outcome.of(first).findings()))
     back_project = found.geometry.back_projector(found.margin) if fbp else None
 
     @functools.lru_cache(1)
     def solved(index: int) -> torch.Tensor:
         f, A, _ = sample = found[index]
         if back_project is None:
-            return sample.crop(method(f, A))
+            outcome = method.solve(f, A)
+            if found.is_cone:
+                echo(", ".join(outcome.findings()))
+            return sample.crop(outcome.image)
         return back_project(f)[list(found.chosen)] if found.is_cone else back_project(f)
 
     def image(number: int) -> torch.Tensor:

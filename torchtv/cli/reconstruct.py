@@ -11,6 +11,10 @@ _ORDER_HELP = (
     "How the matrix flattens the image: C is row by row, as in NumPy; F is column by column, as "
     "in MATLAB. The wrong order gives a plausible but wrong image."
 )
+_HADAMARD_HELP = (
+    "Hadamard patterns in this order: natural, sequency, zigzag, serpentine (as in JPEG), "
+    "cake-cutting, walsh (a 2-D spectrum), or a file that lists the rows."
+)
 
 
 @with_options(solving_options)
@@ -22,9 +26,21 @@ def reconstruct(
         Path, Option("--output", "-o", help="A .png, .tif or .npy file, or a folder.")
     ],
     matrix: Annotated[
-        str | None, Option(help="The sensing matrix, one row per measurement.")
+        str | None, Option(help="A row per measurement, a stack of patterns, or a folder of them.")
     ] = None,
-    shape: Annotated[str | None, Option(help="With --matrix: HEIGHTxWIDTH, such as 64x64.")] = None,
+    hadamard: Annotated[str | None, Option(help=_HADAMARD_HELP)] = None,
+    shape: Annotated[str | None, Option(help="With either: HEIGHTxWIDTH, such as 64x64.")] = None,
+    patterns: Annotated[
+        str | None, Option(help="With --hadamard: signed or binary; by default as the signs show.")
+    ] = None,
+    paired: Annotated[
+        bool, Option("--paired", help="Each pattern's reading is followed by its negative's.")
+    ] = False,
+    inverted: Annotated[
+        bool, Option("--inverted", help="The detector saw the mirrors that were off.")
+    ] = False,
+    lag: Annotated[int, Option(help="The frames by which the readings come late.")] = 0,
+    first: Annotated[int | None, Option(min=2, help="Use only so many readings.")] = None,
     order: Annotated[str, Option(help=_ORDER_HELP)] = "C",
     mask: Annotated[str | None, Option(help="The sampling mask, if the source is k-space.")] = None,
     coils: Annotated[str | None, Option(help="With --mask: coil sensitivity maps.")] = None,
@@ -61,15 +77,20 @@ def reconstruct(
     from torchtv.files.arrays import split_source
     from torchtv.files.images import Picture, check_output, write_image
 
-    inputs = {split_source(name)[0].resolve() for name in (source, matrix, mask, coils) if name}
+    inputs = {
+        split_source(name)[0].resolve() for name in (source, matrix, hadamard, mask, coils) if name
+    }
     is_folder = Path(source).is_dir()
     extension = "." + suffix.lower().lstrip(".")
     check_output(output / f"*{extension}" if is_folder else output)
-    read = choose_reader(matrix, shape, order.upper(), mask, coils, centered, real, decimal, column)
-    solve = choose_solver(solving, boundary, anisotropic, l1, offset)
+    camera = {"matrix": matrix, "hadamard": hadamard, "shape": shape, "order": order.upper()}
+    camera |= {"patterns": patterns, "column": column}
+    frames = {"paired": paired, "inverted": inverted, "lag": lag, "first": first}
+    read = choose_reader(camera | frames, mask, coils, centered, real, decimal)
+    solve = choose_solver(solving, boundary, anisotropic, l1, offset, quiet=is_folder)
     solve = in_precision(solve, precision, extension if is_folder else output.suffix.lower())
     if is_folder:
-        own_data = bool(matrix or mask)
+        own_data = bool(matrix or hadamard or mask)
         reconstruct_folder(
             Path(source), output, extension, batch_size, read, solve, inputs, own_data
         )

@@ -66,6 +66,7 @@ def solution_of(
         history=monitor.history() if monitor else None,
         noise=None if problem.noise is None else problem.noise.reshape(batch),
         noise_model=problem.noise_model,
+        explained=None if problem.explained is None else problem.explained.reshape(batch),
     )
 
 

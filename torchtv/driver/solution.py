@@ -18,6 +18,18 @@ class DivergenceError(RuntimeError):
     """
 
 
+class FitWarning(UserWarning):
+    """The readings do not fit A. The message names the likely slip, if one is found.
+
+    >>> import warnings
+    >>> A = operators.Dense(torch.rand(400, 64) < 0.5, (8, 8))
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     u = torchtv.reconstruct(A(torchtv.phantom(8)).roll(1), A)
+    >>> "lag their patterns by 1" in str(caught[0].message)
+    True
+    """
+
+
 class History(NamedTuple):
     """A row per iteration: `objective` and `change` are `(iterations, *batch)`."""
 
@@ -59,6 +71,8 @@ class Solution:
         noise_model: its `.growth` with the signal and whether it is `.correlated`, each `batch`,
             if it was estimated from a picture.
         offset: the constant in the readings, `batch`, with `offset=True`.
+        explained: the share of the variance of held-out readings that the image predicts, `batch`,
+            if the noise was estimated.
 
     >>> A = operators.PartialDCT((32, 32))
     >>> solution = torchtv.ADMM(mu=500).solve(A(torchtv.phantom(32)), A)
@@ -76,3 +90,4 @@ class Solution:
     noise: Tensor | None = None
     noise_model: NoiseModel | None = None
     offset: Tensor | None = None
+    explained: Tensor | None = None

@@ -3,8 +3,9 @@
 import contextlib
 import hashlib
 import os
+import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -118,6 +119,22 @@ def listing(folder: Path, suffixes: tuple[str, ...], recursive: bool = False) ->
     if not found:
         raise FileError(folder, f"holds no file that ends in {', '.join(suffixes)}")
     return sorted(found)
+
+
+def numbered_series(
+    folder: Path, suffixes: tuple[str, ...], others: Collection[Path] = ()
+) -> list[Path]:
+    """Pictures in the order of their numbers, without the `others`."""
+    left_out = {x.resolve() for x in others}
+    paths = [x for x in listing(folder, suffixes) if x.resolve() not in left_out]
+    series = {re.sub(r"\d+", "#", x.stem) for x in paths}
+    if len(series) != 1:
+        raise FileError(
+            folder,
+            f"must hold one numbered series of pictures, but has {sorted(series)}; "
+            "move the others, such as flat and dark fields, to folders of their own",
+        )
+    return sorted(paths, key=lambda x: [int(number) for number in re.findall(r"\d+", x.stem)])
 
 
 @contextlib.contextmanager

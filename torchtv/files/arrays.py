@@ -37,13 +37,14 @@ def read_array(
     decimal: str | None = None,
     *,
     column: str | None = None,
+    gaps: bool = True,
     finite: bool = True,
     dense: bool = False,
     vet: Callable[[tuple[int, ...]], None] | None = None,
 ) -> Any:
     """The one array in `source` whose shape `fits`, as a tensor or a SciPy sparse array.
 
-    `vet` may refuse its shape before it is loaded.
+    `vet` may refuse its shape before it is loaded. `gaps` is as in `read_table`.
     """
     path, name = split_source(source)
     suffix = path.suffix.lower()
@@ -61,7 +62,7 @@ def read_array(
             if not fits(tuple(array.shape)):
                 raise FileError(path, f"has shape {tuple(array.shape)}; expected {expected}")
         elif suffix in TEXT_SUFFIXES:
-            array = read_table(path, fits, expected, decimal, name or column)
+            array = read_table(path, fits, expected, decimal, name or column, gaps)
         else:
             raise FileError(path, f"has an unknown type; expected {', '.join(ARRAY_SUFFIXES)}")
         if is_sparse(array):

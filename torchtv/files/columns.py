@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 _AXIS_NAME = re.compile(r"(?i)\W*(t|time\w*|zeit|index|idx|i|n|no|nr|id|frame|sample|pattern)\b")
-_FAILED = re.compile(r"(?i)#.*|n/?a|null|none|err\w*|over\w*|ovl\w*|-+|\?+")  # a missing reading
+FAILED = re.compile(r"(?i)#.*|n/?a|null|none|err\w*|over\w*|ovl\w*|-+|\?+")  # a missing reading
 
 
 def numbered_remarks(
@@ -28,7 +28,7 @@ def numbered_remarks(
     remarks = {
         k
         for k, cells in enumerate(zip(*body))
-        if all(map(is_words, cells)) and any(x and not _FAILED.fullmatch(x) for x in cells)
+        if all(map(is_words, cells)) and any(x and not FAILED.fullmatch(x) for x in cells)
     }
     if not remarks or len(body) < 4:
         return lines, set()

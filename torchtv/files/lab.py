@@ -1,6 +1,5 @@
-"""A lab's own files: measurements with a sensing matrix, or k-space with a mask."""
+"""A lab's own k-space, with its mask or its trajectory."""
 
-import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -14,58 +13,13 @@ from torchtv import operators
 from torchtv.common.checks import check_finite
 from torchtv.common.memory import check_pixels
 from torchtv.files.access import FileError, reading
-from torchtv.files.arrays import TEXT_SUFFIXES, is_sparse, read_array, read_dense, split_source
+from torchtv.files.arrays import read_dense, split_source
 from torchtv.files.cfl import cfl_path, read_cfl
 from torchtv.files.images import IMAGE_SUFFIXES, read_mask_picture
 from torchtv.files.measurements import Measurements
 
 _STRAY_ZEROS = 0.01  # of the samples; quantised data has a few
 Reader = Callable[[str | Path], Measurements]
-
-
-def matrix_reader(
-    matrix: str, shape: tuple[int, ...], order: str, decimal: str | None, column: str | None = None
-) -> Reader:
-    """Read the matrix, and return a reader for measurements that were taken with it."""
-    check_pixels(shape, "--shape")
-    pixels = math.prod(shape)
-    array = read_array(
-        matrix,
-        lambda found: found[1:] in ((pixels,), shape) and found[0] > 1,
-        f"a matrix with one row per measurement and {pixels} columns, one per pixel of --shape, "
-        f"or a stack of patterns (m, {', '.join(map(str, shape))})",
-        decimal,
-    )
-    if array.ndim > 2:
-        if order == "F":
-            raise ValueError(f"{matrix} holds whole patterns, which need no --order; leave it out")
-        array = array.flatten(1)
-    if order == "F":  # pixel p of the row-by-row order is column columns[p] of the matrix
-        columns = torch.arange(pixels).reshape(shape[::-1]).permute(*reversed(range(len(shape))))
-        if isinstance(array, torch.Tensor):
-            array = (array.to_sparse_coo() if is_sparse(array) else array).index_select(
-                1, columns.flatten()
-            )
-        else:
-            array = array.tocsc()[:, columns.flatten().numpy()]
-    A = (operators.Sparse if is_sparse(array) else operators.Dense)(array, shape)
-    rows = array.shape[0]
-
-    def read(source: str | Path) -> Measurements:
-        single = split_source(source)[0].suffix.lower() in TEXT_SUFFIXES
-
-        def fits(found: tuple[int, ...]) -> bool:
-            if single or len(found) != 2:
-                return found == (rows,)
-            # The matrix itself may be in the same file, and is not a batch of measurements.
-            return rows in found and (found[0] != found[1]) and found != (rows, pixels)
-
-        f = read_dense(
-            source, fits, f"{rows} measurements, one per row of the matrix", decimal, column=column
-        )
-        return Measurements((f if f.shape[-1] == rows else f.mT).squeeze(0), A)
-
-    return read
 
 
 def kspace_reader(

@@ -29,10 +29,14 @@ class Measurements(NamedTuple):
     noise: float | None = None
     #: Whether the last leading dimension of `f` is red, green and blue.
     colour: bool = False
+    #: Whether `f` is known to hold an unknown constant.
+    offset: bool = False
+    #: What the reader assumed, in words.
+    facts: tuple[str, ...] = ()
 
 
 def write_measurements(path: PathLike, measurements: Measurements) -> None:
-    f, A, noise, colour = measurements
+    f, A, noise, colour, *_ = measurements
     fields: dict[str, Any] = {"torchtv_version": VERSION, "operator": type(A).__name__}
     fields |= {"f": f.numpy(force=True), "shape": A.shape, "noise": noise or 0.0, "colour": colour}
     if isinstance(A, operators.Fourier):

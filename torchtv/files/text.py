@@ -16,13 +16,17 @@ import numpy as np
 
 from torchtv.common.memory import check_bytes
 from torchtv.files.access import FileError
-from torchtv.files.columns import column_names, data_column, numbered_remarks, picked_column
+from torchtv.files.columns import FAILED, column_names, data_column, numbered_remarks, picked_column
 
 Fits = Callable[[tuple[int, ...]], bool]
 
 _BYTES_PER_CHARACTER = 12  # the text in its forms, and two readings of "0,1,0" in float64
 _NARROW_GROUP = re.compile(r"(?<=\d)[\xa0\u202f\u2009](?=\d{3}(?!\d))")  # never between columns
 _NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.(?:float|u?int|complex)\d+\(([^()\n]*)\)")
+_LINE_END = re.compile(r"\r*\n|\r")
+_GARBLED = re.compile(
+    r"[^\s\d]?[-+]?[\d.]+[^\s\d]{0,2}[\d.]+[^\s\d]?|[-+]?[\d.]+[^\s\d]"
+)  # as 12.x4
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -56,11 +60,19 @@ class _Unreadable(Exception):
 
 
 def read_table(
-    path: Path, fits: Fits, expected: str, decimal: str | None = None, column: str | None = None
+    path: Path,
+    fits: Fits,
+    expected: str,
+    decimal: str | None = None,
+    column: str | None = None,
+    gaps: bool = True,
 ) -> np.ndarray:
-    """The file's numbers, as a vector if they form one row or column and a vector fits."""
+    """The file's numbers, as a vector if they form one row or column and a vector fits.
+
+    Without `gaps`, a line that may stand for a lost number is refused: no count would show it.
+    """
     check_bytes(_BYTES_PER_CHARACTER * path.stat().st_size, "reading it")
-    header, comment, body, remarks = _split(_decode(path.read_bytes()))
+    header, comment, body, remarks = _split(text := _decode(path.read_bytes()))
     if not body:
         last = f" (line {header[-1].number} is {header[-1].text[:30]!r})" if header else ""
         raise FileError(path, f"holds no rows of numbers alone{last}; expected {expected}")
@@ -72,7 +84,9 @@ def read_table(
             failures.append(failure)
     if not tables:
         raise FileError(path, str(max(failures, key=lambda failure: failure.number)))
-    title = header[-1].text if header else comment
+    title, lost = header[-1].text if header else comment, _lost_numbers(text, header, body)
+    if lost and (not gaps or (fits((len(body) + len(lost),)) and not fits((len(body),)))):
+        raise FileError(path, str(_no_number(*lost[0])))
     _refuse_empty_column(path, tables, body, title)
     options = (filter(lambda x: fits(x.shape), _trimmings(table)) for table in tables.values())
     readings = [x for x in (next(option, None) for option in options) if x is not None]
@@ -97,11 +111,28 @@ def read_table(
             raise FileError(path, _which_column(body, count, names, delimiter, bool(readings)))
     if not readings:
         rows, width = next(iter(tables.values())).shape
-        below = f" below the header {header[-1].text[:30]!r}" if header else ""
+        below = f" below line {header[-1].number}, {header[-1].text[:30]!r}" if header else ""
         raise FileError(path, f"holds {rows} rows of {width} numbers{below}; expected {expected}")
     if any(not np.array_equal(readings[0], other, equal_nan=True) for other in readings[1:]):
         raise FileError(path, _ambiguity(body))
     return readings[0]
+
+
+def _lost_numbers(text: str, header: list[_Line], body: list[_Line]) -> list[tuple[_Line, str]]:
+    """A header that looks like a failed reading, and stray empty lines among the rows."""
+    lines, first = _LINE_END.split(text), body[0].number
+    empty = [k for k in range(first, body[-1].number) if not lines[k - 1].strip(' \t,;|"')]
+    lost = [(_Line(k, ""), "") for k in empty] if 2 * len(empty) < len(body) - 1 else []
+    if header and header[-1].number == first - 1:
+        *others, cell = re.split(r"\s*[,;|\t]\s*", header[-1].text)
+        if (FAILED.fullmatch(cell) or _GARBLED.fullmatch(cell)) and not any(map(_is_words, others)):
+            lost.insert(0, (header[-1], cell))
+    return lost
+
+
+def _no_number(line: _Line, cell: str) -> _Unreadable:
+    found = repr(cell[:30]) if cell else "an empty cell"
+    return _Unreadable(line, f"has {found} where a number should be; mend or remove it")
 
 
 def _ambiguity(body: list[_Line]) -> str:
@@ -175,7 +206,7 @@ def _split(text: str) -> tuple[list[_Line], str, list[_Line], set[int]]:
     """The titles and headers, the last comment among them, the rows, and the columns of remarks."""
     lines, comments = [], []
     text = _NUMPY_SCALAR.sub(r"\1", _NARROW_GROUP.sub("", text).translate(_PLAIN))
-    for number, raw in enumerate(re.split(r"\r*\n|\r", text), start=1):
+    for number, raw in enumerate(_LINE_END.split(text), start=1):
         if _COMMENT.match(raw):
             comments.append(_Line(number, raw))
         elif raw.strip(' \t,;|"'):
@@ -235,7 +266,7 @@ def _parse(body: list[_Line], delimiter: str, mark: str) -> np.ndarray:
         and len(rows[0]) < len(rows[1]) == len(rows[2])
         and body[0].text.endswith(delimiter)
     ):
-        raise _Unreadable(body[0], "has an empty cell where a number should be; mend or remove it")
+        raise _no_number(body[0], "")
     if len(rows) > 1 and len(rows[0]) == len(rows[1]) - 1 and _counts(rows[0]):
         del rows[0]  # numbered columns over an index column, as pandas writes them
     for row, line in zip(rows, body[len(body) - len(rows) :]):
@@ -274,10 +305,7 @@ def _number(cell: str, mark: str, line: _Line) -> float | complex:
             return complex(text.replace("i", "j").replace(" ", "").replace("+-", "-"))
         return float(text)
     except ValueError:
-        found = repr(cell[:30]) if cell else "an empty cell"
-        raise _Unreadable(
-            line, f"has {found} where a number should be; mend or remove it"
-        ) from None
+        raise _no_number(line, cell) from None
 
 
 def _counts(values: np.ndarray) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchtv.automatic.reconstruction import solve
 from torchtv.common.internals import unwrapped
+from torchtv.driver.solution import Solution
 from torchtv.learn.tvnet import TVNet
 from torchtv.operators.base import Operator
 
@@ -23,12 +24,23 @@ class Outcome(NamedTuple):
     noise: float | None = None
     mu: float | None = None
     kinds: tuple[str, ...] = ()
+    explained: float | None = None
+
+    @classmethod
+    def of(cls, found: Solution) -> "Outcome":
+        noise, mu, share = (
+            None if x is None else float(x.mean()) for x in (found.noise, found.mu, found.explained)
+        )
+        seen = zip(_KINDS, found.noise_model or ())
+        kinds = [kind for kind, evidence in seen if evidence.any()]
+        kinds += [] if found.offset is None else [f"offset {found.offset.mean().item():.4g}"]
+        return cls(found.image, noise, mu, tuple(kinds), share)
 
     def findings(self) -> list[str]:
         found = {"noise": self.noise, "mu": self.mu}
-        return [f"{name} {value:.3g}" for name, value in found.items() if value is not None] + [
-            *self.kinds
-        ]
+        words = [f"{name} {value:.3g}" for name, value in found.items() if value is not None]
+        words += [] if self.explained is None else [f"{self.explained:.1%} explained"]
+        return [*words, *self.kinds]
 
 
 @dataclass(frozen=True)
@@ -54,13 +66,21 @@ class Method:
                 if isinstance(option, nn.Module):  # a prior with weights
                     with torch.inference_mode(False):
                         option.to(f.device)
-            found = solve(f, A, **self.options)
-            noise = None if found.noise is None else float(found.noise.mean())
-            seen = zip(_KINDS, found.noise_model or ())
-            kinds = tuple(kind for kind, evidence in seen if evidence.any())
-            return Outcome(found.image, noise, float(found.mu.mean()), kinds)
+            return Outcome.of(solve(f, A, **self.options))
         told = self.options if self.takes_noise else {}
         return Outcome(self.network.to(f.device)(f, A, **told))
+
+    @torch.inference_mode()
+    def solve_blind(self, f: Tensor, A: Operator) -> Outcome:
+        """Unless it is told the noise or μ, it estimates them even where A hides noise."""
+        if self.options.get("noise") is not None or {"mu", "fidelity"} & set(self.options):
+            return self.solve(f, A)
+        if self.network is None:
+            return self.with_options(mu="auto").solve(f, A)
+        offset = self.options.get("offset", False)
+        found = solve(f, A, mu="auto", offset=offset, tol=0, max_iter=1)
+        image = self.with_options(noise=found.noise).solve(f, A).image
+        return Outcome.of(found)._replace(image=image, mu=None, kinds=())
 
 
 def told_noise(method: Any, noise: Any) -> dict[str, Any]:

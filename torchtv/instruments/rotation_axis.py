@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtv.instruments.tomography import edges, is_truncated
+from torchtv.operators.tomography.scanner import centre_from_mass
 
 _PAIRS = 16  # of opposite views; more only cost time
 _LEAST_OVERLAP = 0.05, 12  # as a share of the detector, and in cells; less matches by chance
@@ -43,14 +44,12 @@ def rotation_centre(sinogram: Tensor, angles: Tensor, parallel: bool = True) -> 
 
 
 def _from_mass(sinogram: Tensor, angles: Tensor) -> float:
-    """The c with which each view's centre of mass is nearest to c + a cos θ + b sin θ."""
     cells = torch.arange(sinogram.shape[-1], dtype=torch.float64)
     # Less the air, under a drifting beam.
     mass = sinogram - torch.lerp(*edges(sinogram), cells / max(len(cells) - 1, 1))
     if not (mass.sum(1) > 0).all() or len(angles) < 3:
         raise ValueError("the centre of rotation cannot be found in this sinogram; give it")
-    waves = torch.stack([torch.ones_like(angles), angles.cos(), angles.sin()], 1)
-    return float(torch.linalg.lstsq(waves, (mass @ cells / mass.sum(1))[:, None]).solution[0, 0])
+    return centre_from_mass(mass, angles)
 
 
 def _opposite_views(sinogram: Tensor, angles: Tensor) -> tuple[Tensor, Tensor] | None:

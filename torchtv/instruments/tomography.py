@@ -3,12 +3,14 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtv.automatic.reconstruction import solve
+from torchtv.driver.solution import Solution
 from torchtv.operators.base import Operator
 from torchtv.operators.tomography.radon import Radon
 
@@ -46,8 +48,8 @@ def typical_slice(sinogram: Callable[[int], Tensor], count: int, chosen: int) ->
     return lighter if middle.sum() < lighter.sum() / 2 else middle
 
 
-def scan_mu(sinogram: Tensor, kept: Tensor, A: Operator, **model: Any) -> float:
-    """μ for the `kept` views of a slice: the smaller of cross-validation's and of their totals'.
+def first_step(sinogram: Tensor, kept: Tensor, A: Operator, **model: Any) -> Solution:
+    """Its μ for the `kept` views of a slice is the smaller of cross-validation's and their totals'.
 
     Parallel views see one mass, so its changes count drift and beam hardening as well as noise.
     Few views predict each other too badly to show those.
@@ -55,8 +57,8 @@ def scan_mu(sinogram: Tensor, kept: Tensor, A: Operator, **model: Any) -> float:
     levels: list[float | None] = [None]
     if len(sinogram) > 1 and isinstance(A, Radon) and not is_truncated(sinogram):
         levels.append(float(sinogram.sum(1).std()) / sinogram.shape[1] ** 0.5)
-    first_steps = (solve(sinogram[kept], A, noise=x, tol=0, max_iter=1, **model) for x in levels)
-    return min(float(step.mu) for step in first_steps)
+    steps = [solve(sinogram[kept], A, noise=x, tol=0, max_iter=1, **model) for x in levels]
+    return replace(min(steps, key=lambda step: float(step.mu)), explained=steps[0].explained)
 
 
 def edges(sinogram: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,5 @@
 """The weight of time in a film's TV."""
 
-import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
@@ -8,8 +7,9 @@ from torchtv.common.checks import check_finite
 from torchtv.common.tensors import as_float, divide
 from torchtv.regularizers.tv import TV
 
-# Fitted on the films of `benchmarks.video`.
-_UNKNOWN_MOTION, _AT_ONE_PIXEL, _STILL = 0.1, 0.5, 2.0
+# Fitted on the films of `benchmarks.video`. A still background hides how fast its objects move,
+# so even the stillest film gets a weight that does not smear them.
+_UNKNOWN_MOTION, _AT_ONE_PIXEL, _STILL = 0.1, 0.3, 0.3
 _WINDOW = 6  # averages out a rough film's flicker, which would pass for motion
 
 
@@ -21,7 +21,7 @@ def video_tv(rough: Tensor | None = None) -> TV:
 
     >>> still = torchtv.phantom(32).expand(4, 32, 32)
     >>> torchtv.video_tv(still).axis_weights
-    (2.0, 1.0, 1.0)
+    (0.3, 1.0, 1.0)
     """
     weight = _UNKNOWN_MOTION
     if rough is not None:
@@ -37,5 +37,5 @@ def video_tv(rough: Tensor | None = None) -> TV:
         time, down, across = (films.diff(dim=axis).square().mean() for axis in (1, 2, 3))
         # What moves by v pixels a frame changes v times as fast in time as in space.
         squared_speed = divide(time, down + across)
-        weight = float(torch.clamp_max(_AT_ONE_PIXEL / squared_speed, _STILL))
+        weight = min(float(_AT_ONE_PIXEL / squared_speed), _STILL)
     return TV(boundary="neumann", axis_weights=(weight, 1.0, 1.0))

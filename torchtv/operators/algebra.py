@@ -1,6 +1,6 @@
 """The operators that `@`, `*`, `+` and `.H` make, and the base of all that wrap another."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import torch
@@ -123,6 +123,9 @@ class Scaled(Wrapper):
         return (
             None if spectrum is None else spectrum * match_precision(self.factor, like).abs() ** 2
         )
+
+    def alternatives(self, f: Tensor) -> Iterable[tuple[str, Operator]]:
+        return ((slip, other * self.factor) for slip, other in self.inner.alternatives(f))
 
     def preconditioner(self, like: Tensor) -> Preconditioner:
         return self.inner.preconditioner(like).times(match_precision(self.factor, like).abs())

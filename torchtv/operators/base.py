@@ -4,7 +4,7 @@ from __future__ import annotations  # PyTorch 2.9 cannot compile `X | None` on a
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self, TypeVar
 
@@ -253,6 +253,10 @@ class Operator(nn.Module):
         The mask broadcasts against the measurements. B must not join what it separates.
         """
         return None
+
+    def alternatives(self, f: Tensor) -> Iterable[tuple[str, Operator]]:
+        """Operators that may have given one scan `f` instead, each after the words for the slip."""
+        return ()
 
     def coverage(self, like: Tensor) -> Tensor | None:
         """1 for the pixels in the field of view and 0 for the rest; None if all are in it.

@@ -9,11 +9,12 @@ from torch import Tensor
 from torchtv.common.checks import check_positive, report_if
 from torchtv.common.fft import forward_fft, full_spectrum, inverse_fft
 from torchtv.common.shortcuts import lazy
-from torchtv.common.tensors import as_tensor, divide, is_concrete, match_precision
+from torchtv.common.tensors import as_tensor, divide, is_concrete, match_precision, root
 from torchtv.fidelities import FIDELITIES, Exact, Fidelity
 from torchtv.kernels import splitting
 from torchtv.kernels.pointwise import join_complex, split_complex
 from torchtv.operators.base import Operator
+from torchtv.operators.core.masks import Weighted
 from torchtv.problem.data_term import DataTerm, NormalEquations
 from torchtv.problem.inputs import checked_inputs
 from torchtv.problem.layout import Layout
@@ -55,6 +56,7 @@ class Problem:
     #: What was found of the noise, where μ was chosen.
     noise: Tensor | None = None
     noise_model: Any = None
+    explained: Tensor | None = None
 
     def __init__(
         self,
@@ -121,6 +123,16 @@ class Problem:
         other.model, other.weight, other.x0 = self.model, self.weight, x0
         other._lay_out(operator, type(self.data.fidelity), f, self.layout.example, None)
         other.prior, other.has_metric = self.prior, self.has_metric
+        return other
+
+    def whitened(self) -> "Problem":
+        """The same least squares, with the weights moved into A and f."""
+        if (weight := self.data.fidelity.weight) is None:
+            return self
+        scale, f = (self.layout.unpack_measurements(x) for x in (root(weight), self.f))
+        other = self.with_data(f * scale, Weighted(self.A.operator, scale), self.x0)
+        other.noise, other.noise_model = self.noise, self.noise_model
+        other.explained = self.explained
         return other
 
     def chunk(self, samples: slice) -> "Problem":

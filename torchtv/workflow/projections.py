@@ -11,13 +11,15 @@ import torch
 from torch import Tensor
 
 from torchtv.common.checks import check_choice, check_count, check_positive
+from torchtv.driver.solution import Solution
 from torchtv.files.access import PathLike
 from torchtv.files.scans import Scan, open_scan
+from torchtv.instruments.beam import beam_drift
 from torchtv.instruments.rings import has_rings, without_narrow_rings, without_rings
 from torchtv.instruments.rotation_axis import rotation_centre
 from torchtv.instruments.sample import Sample
 from torchtv.instruments.scan_geometry import Geometry
-from torchtv.instruments.tomography import scan_mu, typical_slice
+from torchtv.instruments.tomography import first_step, typical_slice
 from torchtv.problem.model import NEUMANN_TV
 from torchtv.workflow.slices import Slices
 
@@ -39,6 +41,7 @@ class ProjectionSlices(Slices):
         beam: "parallel", "fan" (each slice apart) or "cone" (all rows at once).
         bin: average so many neighbouring cells.
         rings: whether to suppress rings; by default if any are found.
+        drift: whether to undo a drift of the beam that shows in the air beside the object.
         views: use only so many, evenly spread.
         slices: which ones: a number, or "START:STOP".
         flat: a TIFF or a folder with the open beam's counts.
@@ -68,6 +71,7 @@ class ProjectionSlices(Slices):
         beam: str | None = None,
         bin: int = 1,
         rings: bool | None = None,
+        drift: bool = True,
         views: int | None = None,
         slices: str | int = ":",
         flat: PathLike | None = None,
@@ -88,7 +92,10 @@ class ProjectionSlices(Slices):
         self.chosen = _chosen(str(slices), count // bin if self.is_cone else count)
         self._count = 1 if self.is_cone else len(self.chosen)
         typical = typical_slice(read, count, self.chosen[0])
-        total, cells = typical.shape
+        (total, cells), self.drift = typical.shape, drift
+        drifted = beam_drift(typical) if drift else torch.zeros(1)
+        typical = typical - drifted
+        assumed = thetas is None and arc is None
         if thetas is None or arc is not None:
             thetas = torch.arange(total).mul((arc or 180) / total).deg2rad()
         self.rings = has_rings(typical) if rings is None else rings
@@ -104,12 +111,18 @@ class ProjectionSlices(Slices):
         self.summary = (
             f"{len(self.chosen)} slices from {used} views of {cells} cells, centre {center:.2f}"
             + (f", {beam or 'fan'} beam" if lengths else "")
+            + (", taken to cover 180°" if assumed else "")
             + (", rings suppressed" if self.rings else "")
+            + (f", a drift of {drifted.max() - drifted.min():.1%} undone" if drifted.any() else "")
         )
 
     def mu(self, **model: Any) -> float:
         """One μ for all slices, so that they look alike, with `reconstruct`'s other options."""
-        return scan_mu(self._typical, self._kept, self.A, **model)
+        return float(self.first_step(**model).mu)
+
+    def first_step(self, **model: Any) -> Solution:
+        """A typical slice after one iteration, for its `mu`, `noise` and `explained`."""
+        return first_step(self._typical, self._kept, self.A, **model)
 
     @functools.cached_property
     def options(self) -> dict[str, Any]:
@@ -122,18 +135,21 @@ class ProjectionSlices(Slices):
         return files.enter_context(open_scan(self.source, flat, dark, angles, self.pages))
 
     def _sample(self, index: int) -> Sample:
-        scan: Scan = self._opened
         inside = slice(self.margin, self.margin + self.geometry.side)
         if self.is_cone:
-            groups = torch.arange(scan.slices).unfold(0, self.bin, self.bin).tolist()
-            rows = (torch.stack([*map(scan.sinogram, group)]).mean(0) for group in groups)
+            groups = torch.arange(self._opened.slices).unfold(0, self.bin, self.bin).tolist()
+            rows = (torch.stack([*map(self._steady, group)]).mean(0) for group in groups)
             f = torch.stack([self._corrected(row)[self._kept] for row in rows], 1)
             view = _Window((list(self.chosen), inside, inside))
         else:
             index = self.chosen[index]
-            f, view = self._corrected(scan.sinogram(index))[self._kept], _Window((inside, inside))
+            f, view = self._corrected(self._steady(index))[self._kept], _Window((inside, inside))
         name = f"{Path(self.source).name}:{index}"
         return Sample(f, self.A, name=name, options=_WhenAsked(self), view=view)
+
+    def _steady(self, index: int) -> Tensor:
+        sinogram = self._opened.sinogram(index)
+        return sinogram - beam_drift(sinogram) if self.drift else sinogram
 
     def _corrected(self, x: Tensor) -> Tensor:
         x = without_rings(x, self._whole) if self.rings else x

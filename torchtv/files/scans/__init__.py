@@ -1,6 +1,7 @@
 """Tomographic scans, read a slice at a time: Data Exchange, NeXus, pictures and plain arrays."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -19,6 +20,7 @@ from torchtv.files.scans.nexus import open_nexus
 from torchtv.files.scans.plain import open_array, open_tiff, read_angles
 from torchtv.files.scans.record import Distances, RawScan, Rows, in_radians
 from torchtv.files.scans.views import as_projections, open_folder
+from torchtv.instruments.beam import open_beam
 from torchtv.instruments.tomography import line_integrals
 
 _TIFF, _ARRAYS = (".tif", ".tiff"), (".mat", ".npy", ".npz")
@@ -41,7 +43,7 @@ def open_scan(
     angles: str | None = None,
     pages: str | None = None,
 ) -> Iterator[Scan]:
-    """`flat` and `dark` are TIFFs or folders. A scan without them holds line integrals."""
+    """`flat` and `dark` are TIFFs or folders. Floats without them are line integrals."""
     path, listed = split_source(source)[0], read_angles(angles) if angles else None
     given = {name: x for name, x in (("flat", flat), ("dark", dark)) if x is not None}
     is_tiff = path.suffix.lower() in _TIFF and not path.is_dir()
@@ -71,24 +73,37 @@ def open_scan(
         for name, extra in given.items():
             with _reading(extra):
                 rows[name] = _field(extra, name, fields[name], scan, path, in_sinograms)
-        if "dark" in rows and "flat" not in rows:
-            raise FileError(path, "has a dark field but no flat field; pass --flat")
+
+        @functools.cache
+        def warn_of_air() -> None:
+            warnings.warn(
+                f"{path} holds counts but no flat field, so the air beside the object stands in "
+                "for it; pass --flat if you have one",
+                stacklevel=2,
+            )
 
         def sinogram(index: int) -> Tensor:
             with _reading(path):
                 raw = {name: read(index) for name, read in rows.items()}
                 if raw["data"].dtype.kind not in "fiu":
                     raise FileError(path, f"holds {raw['data'].dtype}; expected real numbers")
-                if "flat" not in raw and (
-                    raw["data"].dtype.kind != "f" or scan.quantity == "counts"
-                ):
-                    raise FileError(path, "holds counts but no flat field; pass --flat")
                 parts = {k: torch.from_numpy(x.astype(np.float32, "C")) for k, x in raw.items()}
                 data = parts.pop("data")
                 if scan.quantity == "transmission":
                     parts.setdefault("flat", torch.ones_like(data))
-                if parts:
-                    data = line_integrals(data, **{k: x.mean(0) for k, x in parts.items()})
+                means = {name: x.mean(0) for name, x in parts.items()}
+                counts = means or raw["data"].dtype.kind != "f" or scan.quantity == "counts"
+                if counts and "flat" not in means:
+                    if (air := open_beam(data)) is None:
+                        raise FileError(
+                            path, "holds counts but no flat field, and shows no air; pass --flat"
+                        )
+                    means["flat"] = air
+                    warn_of_air()
+                if counts:
+                    data = line_integrals(data, **means)
+                if scan.beam is not None and "flat" not in given:
+                    data = data + torch.from_numpy(np.log(scan.beam(index))).float()[:, None]
             check_finite(data, f"slice {index} of {path}")
             return data
 

@@ -47,7 +47,30 @@ def open_nexus(path: Path, file: Any, files: contextlib.ExitStack) -> RawScan:
         return lambda row: read(row)[frames]
 
     parts = {name: rows(frames) for name, frames in chosen.items() if frames.any()}
-    return RawScan((len(angles), *every_frame.shape[1:]), parts, angles)
+    beam = _beam(entry, read, chosen) if "flat" in parts else None
+    return RawScan((len(angles), *every_frame.shape[1:]), parts, angles, beam=beam)
+
+
+def _beam(entry: Any, read: Rows, chosen: dict[str, np.ndarray]) -> Rows | None:
+    """By the monitor, or else in a straight line between the series of flat fields."""
+    views, flats = (np.flatnonzero(chosen[name]) for name in ("data", "flat"))
+    monitor = entry.get("control/data")
+    if monitor is not None and monitor.shape == chosen["data"].shape:
+        levels = monitor[()].astype(np.float64)
+        used = levels[np.r_[views, flats]]
+        if np.isfinite(used).all() and (used > 0).all() and np.ptp(used):
+            return lambda row: levels[views] / levels[flats].mean()
+    series = np.split(flats, np.flatnonzero(np.diff(np.searchsorted(views, flats))) + 1)
+    if len(series) == 1:
+        return None
+
+    def beam(row: int) -> np.ndarray:
+        levels = read(row).mean(1, np.float64)
+        levels -= levels[chosen["dark"]].mean() if chosen["dark"].any() else 0
+        known = np.interp(views, [x.mean() for x in series], [levels[x].mean() for x in series])
+        return known / levels[flats].mean() if (known > 0).all() else np.ones_like(known)
+
+    return beam
 
 
 def _wanders(moves: Any, views: np.ndarray, detector: Any) -> bool:

@@ -40,6 +40,8 @@ class RawScan(NamedTuple):
     #: What the file says of its data: "counts", "transmission" or nothing.
     quantity: str = ""
     distances: Distances | None = None
+    #: For a slice, each view's beam over that of the mean flat field, if the file shows it.
+    beam: Rows | None = None
 
 
 def text_of(value: Any) -> str:

@@ -1,7 +1,6 @@
 """Scans that are kept as pictures of the detector: a folder of them, or the pages of a TIFF."""
 
 import contextlib
-import re
 import shutil
 import tempfile
 from collections.abc import Collection
@@ -11,23 +10,14 @@ import imagecodecs
 import numpy as np
 
 from torchtv.common.memory import check_pixels
-from torchtv.files.access import FileError, listing, reading
+from torchtv.files.access import FileError, numbered_series, reading
 from torchtv.files.scans.record import RawScan
 from torchtv.files.tiff import whole_tiff
 
 
 def open_folder(folder: Path, others: Collection[Path] = ()) -> RawScan:
     """As a TIFF's pages, in natural order. `others` are flat and dark fields among them."""
-    left_out = {x.resolve() for x in others}
-    paths = [x for x in listing(folder, (".tif", ".tiff", ".png")) if x.resolve() not in left_out]
-    series = {re.sub(r"\d+", "#", x.stem) for x in paths}
-    if len(series) != 1:
-        raise FileError(
-            folder,
-            f"must hold one numbered series of pictures, but has {sorted(series)}; "
-            "move flat and dark fields to folders of their own",
-        )
-    paths.sort(key=lambda x: [int(number) for number in re.findall(r"\d+", x.stem)])
+    paths = numbered_series(folder, (".tif", ".tiff", ".png"), others)
     first = _picture(paths[0])
 
     def page(index: int) -> np.ndarray:

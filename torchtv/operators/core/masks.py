@@ -20,6 +20,7 @@ from torchtv.common.tensors import (
 from torchtv.kernels.sampling import apply_mask
 from torchtv.operators.algebra import Wrapper
 from torchtv.operators.base import DataStep, Operator
+from torchtv.operators.core.preconditioner import Preconditioner
 
 
 def as_mask(value: Any) -> Tensor:
@@ -77,8 +78,15 @@ class Weighted(Wrapper):
         power = self.keep * self.keep * self.inner.norm(self.inner.image_like(f)).square()
         return lambda v, damping: v + self.adjoint(divide(f - self(v), power + damping))
 
-    def spare_readouts(self, like: Tensor) -> None:
-        """Its B is probed, and may join the readouts."""
+    def preconditioner(self, like: Tensor) -> Preconditioner:
+        if self.keep.dtype == torch.bool:  # released networks depend on the probed one
+            return super().preconditioner(like)
+        rank = self.keep.ndim - (like.ndim - self.ndim)
+        return self.inner.preconditioner(like).weighted(self.keep, rank)
+
+    def spare_readouts(self, like: Tensor) -> Tensor | None:
+        """A probed B may join them."""
+        return None if self.keep.dtype == torch.bool else self.inner.spare_readouts(like)
 
 
 def add_noise(

@@ -3,11 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtv.common.conjugate_gradients import System, conjugate_gradients
 from torchtv.common.devices import is_plain
 from torchtv.common.fft import cosine_transform, half_spectrum, inverse_cosine_transform
 from torchtv.common.probing import top_eigenvalue
@@ -25,6 +26,7 @@ _LEAST_GAIN = 2.0  # over a multiple of I; noise in a fit alone can show nearly 
 #: The flat image's eigenvalue over the next one. Blur and CT stay below, and a basis serves them.
 _DOMINANT = 4.0
 _LANCZOS_STEPS = 8
+_SCALED_STEPS = 4  # with 2, dead cells and weights that span 10⁴ took twice the iterations
 _MARGIN = 1.1  # so few steps end a little short of the largest eigenvalue
 
 
@@ -39,15 +41,24 @@ class Preconditioner(NamedTuple):
     ndim: int = 0
     #: A vector a over those axes, for which B holds aaᵀ as well.
     spike: Tensor | None = None
+    #: A factor k per measurement, for which B stands between diag(k) and diag(k).
+    scale: Tensor | None = None
+    #: With a `scale`, the number of dimensions of a sample's measurements.
+    rank: int = 0
 
-    def inverse_response(self, shift: Tensor) -> Tensor:
+    def inverse_response(self, shift: Tensor) -> Any:
+        """What `apply` needs for (B + shift · I)⁻¹."""
+        if self.scale is not None:
+            return self._scaled_system(self.scale, shift)
         return torch.threshold(self.values + shift, 0.0, math.inf).reciprocal()
 
     def solve(self, residual: Tensor, shift: Tensor) -> Tensor:
         """(B + shift · I)⁻¹ residual."""
         return self.apply(residual, self.inverse_response(shift))
 
-    def apply(self, residual: Tensor, response: Tensor) -> Tensor:
+    def apply(self, residual: Tensor, response: Any) -> Tensor:
+        if self.scale is not None:
+            return conjugate_gradients(self.rank, response, residual, _SCALED_STEPS).x
         solved = self._filter(residual, response)
         if self.spike is None:
             return solved
@@ -59,6 +70,36 @@ class Preconditioner(NamedTuple):
         """The B of factor · A, for a positive factor."""
         spike = None if self.spike is None else self.spike * factor
         return self._replace(values=self.values * factor**2, spike=spike)
+
+    def weighted(self, scale: Tensor, rank: int) -> "Preconditioner":
+        """The B of diag(scale) · A, whose samples have measurements of `rank` dimensions."""
+        if self.basis != "entries":
+            scale = scale if self.scale is None else scale * self.scale
+            return self._replace(scale=scale, rank=rank)
+        B = self if self.ndim else self._replace(values=pad_dims(self.values, rank), ndim=rank)
+        return B.times(scale)
+
+    def _scaled_system(self, scale: Tensor, shift: Tensor) -> System:
+        """No basis diagonalises it, but a few steps cost less than A does.
+
+        They are preconditioned by the unscaled inverse, between factors that match the diagonals.
+        """
+        plain, dims = self._replace(scale=None), tuple(range(-self.rank, 0))
+        values = self.values.nan_to_num(posinf=0)  # an infinite one marks what is left out
+        least = self.values.amin(tuple(range(-min(self.rank, self.values.ndim), 0)), True)
+        weight = scale.square()
+        typical = divide(weight.sum(dims, True), (weight > 0).sum(dims, True))
+        own_shift = divide(shift, typical)
+        factor = divide(least + own_shift, weight * least + shift).sqrt() * (weight > 0)
+        response = plain.inverse_response(own_shift)
+
+        def product(y: Tensor) -> Tensor:
+            mapped = self._filter(y := scale * y, values)
+            if self.spike is not None:
+                mapped = mapped.addcmul(self.spike, inner(self.spike, y, self.ndim))
+            return scale * mapped
+
+        return System(product, None, shift, lambda r: factor * plain.apply(factor * r, response))
 
     def _filter(self, y: Tensor, response: Tensor) -> Tensor:
         dims = tuple(range(-self.ndim, 0))

@@ -1,6 +1,7 @@
 """Operators stored as a dense matrix."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -98,6 +99,14 @@ class Dense(MatrixOperator):
             raise TypeError("matrix must be dense, got a sparse one; use operators.Sparse")
         rows = self._store(matrix, math.prod(self.shape), f"an image of shape {self.shape}")
         self.measurement_shape = (rows,)
+
+    def alternatives(self, f: Tensor) -> Iterator[tuple[str, Operator]]:
+        """The other flattening, unless that only transposes the image."""
+        if len(self.shape) == 2 and self.shape[0] != self.shape[1]:
+            slip = "the matrix flattens the image in the other order (--order, C or F)"
+            for shape in (self.shape[::-1], self.shape):  # the second undoes a needless "F"
+                matrix = self.matrix.detach().unflatten(1, shape).mT.flatten(1)
+                yield slip, Dense(matrix, self.shape)
 
     def _forward(self, x: Tensor) -> Tensor:
         return multiply(x.flatten(-self.ndim), self._matrix(x).mT)

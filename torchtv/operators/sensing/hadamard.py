@@ -1,8 +1,9 @@
 """Walsh-Hadamard patterns, as single-pixel cameras display them."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -10,11 +11,11 @@ from torch import Tensor
 from torchtv.common.checks import check_choice
 from torchtv.common.tensors import by_parts, generator, inverse_permutation, real_dtype
 from torchtv.kernels.pointwise import take
-from torchtv.operators.base import DataStep
+from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.core.products import in_full_precision
 from torchtv.operators.sensing.rows import PartialTransform, random_rows, row_count
 
-Order = Literal["random", "natural", "sequency", "zigzag"]
+Order = Literal["random", "natural", "sequency", "zigzag", "serpentine", "cake-cutting", "walsh"]
 Patterns = Literal["orthonormal", "signed", "binary"]
 
 _BITS_PER_FACTOR = 5  # Kronecker factors of up to 32 × 32 run as matrix products
@@ -25,11 +26,18 @@ class Hadamard(PartialTransform):
 
     Maps `(..., *shape)` to `(..., m)` in O(n log n); the number of pixels n is a power of two.
 
-    `order` picks the rows: "random" (with the constant one), or the first in "natural" order, in
-    "sequency" order (by sign changes along the flattened pattern) or in "zigzag" order (coarse
-    to fine along all axes). `rows` gives your own list, in natural numbering from 0. `patterns`
-    is "signed" (±1), "binary" (0/1) or "orthonormal" (±1/√n). The pixels are scrambled by default
-    only when the rows are drawn at random.
+    `order` picks the rows: "random" (with the constant one), or the first in one of these orders.
+
+    - "natural": as in H.
+    - "sequency": by sign changes along the flattened pattern.
+    - "walsh": the 2-D Walsh spectrum row by row, with each axis in sequency order.
+    - "zigzag": that spectrum's diagonals, from coarse to fine, each in natural order.
+    - "serpentine": the same diagonals back and forth, as in JPEG.
+    - "cake-cutting": by the pattern's number of pieces (Yu, 2019), and then in natural order.
+
+    `rows` gives your own list, in natural numbering from 0. `patterns` is "signed" (±1), "binary"
+    (0/1) or "orthonormal" (±1/√n). The pixels are scrambled by default only when the rows are
+    drawn at random.
 
     >>> A = operators.Hadamard((2, 2), ratio=1, order="sequency", patterns="binary")
     >>> A(torch.tensor([[1.0, 2.0], [3.0, 4.0]]))
@@ -51,7 +59,7 @@ class Hadamard(PartialTransform):
         permutation: Any = None,
     ) -> None:
         super().__init__(shape, None)
-        check_choice(order, "order", ("random", "natural", "sequency", "zigzag"))
+        check_choice(order, "order", get_args(Order))
         check_choice(patterns, "patterns", ("orthonormal", "signed", "binary"))
         pixels, source = math.prod(self.shape), generator(seed)
         if pixels & (pixels - 1):
@@ -64,7 +72,7 @@ class Hadamard(PartialTransform):
         if rows is None and order == "random":
             rows = random_rows(row_count(ratio, pixels), pixels, source)
         elif rows is None:
-            rows = _ordered_rows(order, self.shape)[: row_count(ratio, pixels)]
+            rows = ordered_rows(order, self.shape)[: row_count(ratio, pixels)]
         self._store(rows, permutation, scramble, source)
         self.patterns = patterns
         self._pixels = pixels
@@ -107,6 +115,17 @@ class Hadamard(PartialTransform):
 
     def _adjoint(self, f: Tensor) -> Tensor:
         return by_parts(self._back_project, f).unflatten(-1, self.shape)
+
+    def alternatives(self, f: Tensor) -> Iterator[tuple[str, Operator]]:
+        """The other orders, if its rows are the first of one."""
+        count, names = len(self.rows), get_args(Order)[1:]
+        lists = [ordered_rows(name, self.shape)[:count].to(self.rows.device) for name in names]
+        own = [torch.equal(rows, self.rows) for rows in lists]
+        for name, rows, same in zip(names, lists, own):
+            if any(own) and not same:
+                options: Any = {"patterns": self.patterns, "permutation": self.permutation}
+                cause = f'the patterns came in another order (order="{name}", --hadamard {name})'
+                yield cause, Hadamard(self.shape, rows=rows, **options)
 
     def frame_bound(self, like: Tensor) -> Tensor | None:
         if self.patterns == "binary":
@@ -157,12 +176,21 @@ def _by_sequency(size: int) -> Tensor:
     return rows
 
 
-def _ordered_rows(order: Order, shape: tuple[int, ...]) -> Tensor:
+def ordered_rows(order: str, shape: tuple[int, ...]) -> Tensor:
     if order == "natural":
         return torch.arange(math.prod(shape))
     if order == "sequency":
         return _by_sequency(math.prod(shape))
-    fineness = torch.meshgrid(
-        *(inverse_permutation(_by_sequency(size)) / size for size in shape), indexing="ij"
-    )
-    return torch.stack(fineness).sum(0).flatten().argsort(stable=True)
+    # Each pattern is a product of one Walsh function per axis, with so many sign changes.
+    changes = torch.meshgrid(*(inverse_permutation(_by_sequency(n)) for n in shape), indexing="ij")
+    diagonal = sum(changes[1:], changes[0])
+    keys = {
+        "walsh": [*changes],
+        "zigzag": [torch.stack([k / size for k, size in zip(changes, shape)]).sum(0)],
+        "serpentine": [diagonal, torch.where(diagonal % 2 == 1, changes[0], -changes[0])],
+        "cake-cutting": [(torch.stack(changes) + 1).prod(0)],
+    }
+    rows = torch.arange(math.prod(shape))
+    for key in keys[order][::-1]:
+        rows = rows[key.flatten()[rows].argsort(stable=True)]
+    return rows

@@ -44,7 +44,7 @@ class PartialTransform(Operator):
         self.measurement_shape = (len(rows),)
 
     def exposes_noise(self, like: Tensor) -> bool:
-        return False
+        return not self.incoherent
 
     def _checked_permutation(self) -> Tensor:
         """As int32, for kernels that trust it; `load_state_dict` may have put anything there."""

@@ -1,8 +1,10 @@
 """What the beams share: a circular orbit, a flat detector and one projector."""
 
+import copy
 import math
 import numbers
 import warnings
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import torch
@@ -146,6 +148,21 @@ class Scanner(Operator):
     def data_step(self, f: Tensor) -> DataStep | None:
         return None
 
+    def alternatives(self, f: Tensor) -> Iterator[tuple[str, Operator]]:
+        """A full turn for half a turn, and the reverse."""
+        angles = self.angles.detach()
+        is_full = float((angles.amax(-1) - angles.amin(-1)).max()) > 1.5 * math.pi
+        arcs = (180, 360) if is_full else (360, 180)
+        tensors = {id(x): x.detach() for x in self._tensors()}
+        tensors[id(self.angles)] = angles = angles * (arcs[0] / arcs[1])
+        slip = f"the views cover {arcs[0]}°, not {arcs[1]}° (--arc {arcs[0]})"
+        yield slip, copy.deepcopy(self, tensors.copy())
+        mass = f.reshape(len(f), -1, self.detectors).sum(1)
+        if angles.ndim == 1 and isinstance(self.center, float) and (mass.sum(1) > 0).all():
+            other = copy.deepcopy(self, tensors)  # a centre found with the wrong arc is wrong too
+            other.center = centre_from_mass(mass, angles)
+            yield slip, other
+
     def spare_readouts(self, like: Tensor) -> Tensor | None:
         """Every sixth direction. Opposite and very near views would give each other away."""
         if self.angles.shape[-1] < 2 * _SPARE_EVERY:
@@ -166,6 +183,14 @@ class Scanner(Operator):
         arc = self._per_view(self._arcs(like).mean(-1, keepdim=True))
         overlap = (arc * width * omega.abs()).reciprocal().clamp(1, views)
         return Preconditioner(width * overlap * omega.sinc(), "fourier", 1)
+
+
+def centre_from_mass(sinogram: Tensor, angles: Tensor) -> float:
+    """The c with which each view's centre of mass is nearest to c + a cos θ + b sin θ."""
+    mass, angles = sinogram.cpu().double(), angles.cpu().double()
+    cells = torch.arange(mass.shape[1], dtype=mass.dtype, device=mass.device)
+    waves = torch.stack([torch.ones_like(angles), angles.cos(), angles.sin()], 1)
+    return float(torch.linalg.lstsq(waves, (mass @ cells / mass.sum(1))[:, None]).solution[0, 0])
 
 
 def redundancy_weights(angles: Tensor, arcs: Tensor, fan: Tensor, places: Tensor) -> Tensor:

@@ -1,0 +1,36 @@
+"""What the air beside the object says of the beam: its level, and how that drifts."""
+
+import torch
+from torch import Tensor
+
+from torchtv.common.fft import cosine_transform, inverse_cosine_transform
+from torchtv.instruments.tomography import edges, is_truncated
+
+_SIGNIFICANT = 4.0  # standard deviations, which noise passes in one of 16,000 coefficients
+_GAUSSIAN_MEDIAN = 0.6745  # of the absolute value, in standard deviations
+_BRIGHTEST = 0.8  # of the brightest cell's mean, below which an edge is taken to be shaded
+
+
+def open_beam(counts: Tensor) -> Tensor | None:
+    """A flat field for a sinogram of counts; None unless both of its edges see air."""
+    left, right = (side.mean() for side in edges(counts))
+    if left.minimum(right) <= _BRIGHTEST * counts.mean(0).max().clamp_min(0):
+        return None
+    return ((left + right) / 2).expand(counts.shape[1])
+
+
+def beam_drift(sinogram: Tensor) -> Tensor:
+    """What a changing beam adds to each view's line integrals, `(views, 1)`; zeros if nothing does.
+
+    Both edges see the same drift, so their difference tells the noise, and the cosine coefficients
+    that stand above it are kept. An object that reaches the edges passes for drift too. But taking
+    that off would not make the views' totals more alike, and those are the object's one mass.
+    """
+    left, right = (cosine_transform(side.mT, 1) for side in edges(sinogram))
+    both, apart = (left + right) / 2, (left - right).abs() / 2
+    noise = apart.median() / _GAUSSIAN_MEDIAN
+    found = inverse_cosine_transform(both * (both.abs() > _SIGNIFICANT * noise), 1).mT
+    if len(found) < 2 or not (sinogram - found).sum(1).var() < sinogram.sum(1).var() / 2:
+        return torch.zeros_like(found)
+    change = found - found[0]
+    return change if is_truncated(sinogram - change) else found
