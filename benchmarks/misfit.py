@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 import torchtv
-from benchmarks.common import half_turn, photograph, print_table
+from benchmarks.common import half_turn, photograph, print_table, with_noise
 from benchmarks.defaults import MUS, OPERATORS, images
 from torchtv import operators as ops
 
@@ -83,7 +83,7 @@ def sound_scans() -> Iterator[tuple[str, Tensor, ops.Operator]]:
         torch.manual_seed(100 + index)
         A, mu = build(), torch.tensor(MUS).roll(3 * index + 1)
         for k, (f, sigma) in enumerate(zip(A(images(A.shape[0])), (1 / mu).clamp(1e-3, 0.1))):
-            yield f"{name}, image {k}", f + sigma * torch.randn_like(f) * (f != 0), A
+            yield f"{name}, image {k}", with_noise(f, float(sigma)), A
 
 
 def main() -> None:

@@ -63,10 +63,44 @@ def row(name: str, A: operators.Operator) -> list[str]:
     return [name, *(f"{loss:.2f}" for loss in (*default, auto.max())), *costs]
 
 
+Scan = tuple[Tensor, operators.Operator, dict]
+
+
+def bench_scans(x: Tensor, level: float) -> Iterator[tuple[str, Scan]]:
+    """At a `level` of 1 the noise is strong, and at 100 faint."""
+    for order in ("zigzag", "sequency", "cake-cutting"):
+        A = operators.Hadamard(x.shape, 0.5, order=order, patterns="signed")
+        yield "Coarse-to-fine Hadamard", (with_noise(A(x), 6 / level**0.5), A, {})
+        on, off = (torch.poisson(30 * level * (x.sum() + y) / 2) for y in (A(x), -A(x)))
+        yield "The same, photon noise", ((on - off) / (30 * level), A, {})
+    for density in (0.05, 0.2):
+        A = operators.Radon(x.shape, half_turn(60)) * density
+        counts = torch.poisson(1e3 * level * (-A(x)).exp()).clamp_min(1)
+        yield "CT, weighted by counts", (-(counts / 1e3 / level).log(), A, {"data_weight": counts})
+    for gain in (1, 2.7, 16):
+        for A in (operators.Identity(x.shape), operators.Blur(gaussian_kernel(1), x.shape)):
+            f = (gain * torch.poisson(10 * level * A(x).clamp_min(0))).round()
+            yield "Counts with a gain", (f, A * (10 * level * gain), {"fidelity": "poisson"})
+
+
+def bench_rows() -> Iterator[list[str]]:
+    losses: dict[str, list[float]] = {}
+    torch.manual_seed(0)
+    for x in (photograph(64, name) for name in ("astronaut", "coffee", "chelsea")):
+        for level in (1, 10, 100):
+            for name, (f, A, options) in bench_scans(x, level):
+                found = torchtv.solve(f, A, **options)
+                grid = [torchtv.reconstruct(f, A, mu=found.mu * k, **options) for k in GRID]
+                loss = torchtv.psnr(torch.stack(grid), x).max() - torchtv.psnr(found.image, x)
+                losses.setdefault(name, []).append(max(float(loss), 0))
+    return ([name, f"{sum(x) / len(x):.2f}", f"{max(x):.2f}"] for name, x in losses.items())
+
+
 def main() -> None:
     header = ["Loss in dB", *(f"{ratio} dB" for ratio in RATIOS), '`"auto"`', "Cost", 'Of `"auto"`']
     with warnings.catch_warnings(action="ignore", category=torchtv.ConvergenceWarning):
         print_table(header, (row(*candidate) for candidate in candidates()))
+        print_table(["Loss in dB", "Mean", "Worst"], bench_rows())
     print_losses()
 
 

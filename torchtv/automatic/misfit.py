@@ -26,6 +26,7 @@ from torchtv.solvers.primal_dual import PrimalDual
 # `benchmarks.misfit` gives the margins that these leave on sound and on spoiled scans.
 #: The share of the variance below which slips are looked for, and below which nothing is explained.
 _DOUBTFUL, _POOR = 0.95, 0.03
+_EVEN = 0.3  # contrast over brightness; an even scene of fine texture has nothing to predict
 _BETTER = 0.85  # times the objective, for a slip to be named
 _NEGATIVE = 0.9  # the share of the image's mass below zero, for inverted patterns
 _LEVEL = 0.1  # the noise that the trials allow for, over the readings' spread
@@ -36,13 +37,13 @@ def check_fit(problem: Problem, explained: Tensor, thorough: bool) -> None:
     """Warn if the readings of a least-squares problem fit far better another way, or not at all."""
 
     def look() -> None:
-        share = float(explained.min())
+        share, units = float(explained.min()), problem.units
         with torch.no_grad():
             slips = [] if problem.f.is_complex() else _slips(problem, explained)
         found = f"the image explains {max(share, 0):.0%} of the variance of held-out readings"
         if slips:
             message = f"{found}. They fit far better if {', and '.join(slips)}. Nothing was changed"
-        elif share < _POOR:
+        elif ((explained < _POOR) & (units.contrast > _EVEN * units.flat.abs())).any():
             message = f"{found}: they are nearly all noise, or were not taken with this A"
         else:
             return
@@ -79,11 +80,8 @@ def _slips(problem: Problem, explained: Tensor) -> list[str]:
     is_list = f.ndim - len(layout.lead) == 1
 
     def shifts() -> Iterator[tuple[str, Tensor, Operator]]:
-        for lag in _LAGS:
-            slip = f"they lag their patterns by {lag} (--lag {lag})"
-            if not is_list:
-                slip = f"they are shifted by {lag} cells, as by another centre (center=, --center)"
-            yield slip, _shifted(f, lag, is_list), A
+        for lag in _LAGS if is_list else ():
+            yield f"they lag their patterns by {lag} (--lag {lag})", _shifted(f, lag), A
 
     def other_operators() -> Iterator[tuple[str, Tensor, Operator]]:
         scan = f.reshape(-1, *layout.measurement_shape)[worst]
@@ -112,7 +110,7 @@ def _slips(problem: Problem, explained: Tensor) -> list[str]:
     return slips
 
 
-def _shifted(f: Tensor, lag: int, is_list: bool) -> Tensor:
-    """What comes in at the end is a typical reading, or a detector's last cell."""
-    fill = (median(f) if is_list else f[..., -(lag > 0)])[..., None].expand(*f.shape[:-1], abs(lag))
+def _shifted(f: Tensor, lag: int) -> Tensor:
+    """What comes in at the end is a typical reading."""
+    fill = median(f)[..., None].expand(*f.shape[:-1], abs(lag))
     return torch.cat([f[..., lag:], fill] if lag > 0 else [fill, f[..., :lag]], -1)

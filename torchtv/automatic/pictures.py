@@ -66,6 +66,7 @@ def choose_for_picture(whole: Problem, effort: Effort, counts: bool) -> Choice:
         )
         seen = seen.view(layout.scalar_shape)
         weight = _spread(problem, planes, variance) if sharp else None
+        seen = variance.sigma.view(layout.scalar_shape) if counts and not sharp else seen
         hints = Hints(
             known.where(known > 0, seen * (seen > 2 * unit)),  # what is fainter is rounding
             known > 0,

@@ -51,12 +51,17 @@ def noise_and_mu(problem: Problem, noise: Number | None, thorough: bool) -> Choi
         weight = weight if variance is None else None  # a Poisson data term weighs by itself
     else:
         sigma, mu, explained = cross_validate(plain, effort)
-        if not plain.A.operator.direct:
+        layout = plain.layout  # pixels that are read one by one leave no room for a slip
+        if plain.f.is_complex() or layout.measurement_shape != layout.shape:
             check_fit(plain, explained, thorough)
     if variance is not None and noise is None and not thorough:
         # The noise of counts is known, unless the estimate shows that they have a gain.
         known = (variance * _count_size(problem.f) * problem.data.typical_weight).sqrt()
-        counts = (known > 0) & ((sigma == 0) | ((sigma / known).log().abs() < _SAME_NOISE))
+        gap = (sigma / known).log()
+        # Only a picture's noise model is sure of less noise than that.
+        fitted = torch.zeros_like(gap, dtype=torch.bool)
+        fitted = fitted if model is None else model.growth.view(gap.shape) > 0
+        counts = (known > 0) & (gap < _SAME_NOISE) & ~fitted
         sigma = torch.where(counts, known, sigma)
         mu = torch.where(counts, mu_for_noise(plain, sigma), mu)
     if plain is not problem:

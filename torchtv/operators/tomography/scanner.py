@@ -149,19 +149,29 @@ class Scanner(Operator):
         return None
 
     def alternatives(self, f: Tensor) -> Iterator[tuple[str, Operator]]:
-        """A full turn for half a turn, and the reverse."""
-        angles = self.angles.detach()
-        is_full = float((angles.amax(-1) - angles.amin(-1)).max()) > 1.5 * math.pi
-        arcs = (180, 360) if is_full else (360, 180)
-        tensors = {id(x): x.detach() for x in self._tensors()}
-        tensors[id(self.angles)] = angles = angles * (arcs[0] / arcs[1])
-        slip = f"the views cover {arcs[0]}°, not {arcs[1]}° (--arc {arcs[0]})"
-        yield slip, copy.deepcopy(self, tensors.copy())
-        mass = f.reshape(len(f), -1, self.detectors).sum(1)
-        if angles.ndim == 1 and isinstance(self.center, float) and (mass.sum(1) > 0).all():
-            other = copy.deepcopy(self, tensors)  # a centre found with the wrong arc is wrong too
-            other.center = centre_from_mass(mass, angles)
-            yield slip, other
+        """Other centres; and a full turn for half a turn, or the reverse."""
+        if self.batch_shape or not isinstance(self.center, float):
+            return
+        angles, mass = self.angles.detach(), f.reshape(len(f), -1, self.detectors).sum(1)
+        arcs = (180, 360) if float(angles.max() - angles.min()) > 1.5 * math.pi else (360, 180)
+
+        def moved(angles: Tensor, center: float) -> Operator:
+            other = copy.deepcopy(self, {id(self.angles): angles})
+            other.center = center
+            return other
+
+        def centres(angles: Tensor, *shifts: int) -> list[float]:
+            found = [centre_from_mass(mass, angles)] if (mass.sum(1) > 0).all() else []
+            return found + [float(self.center) + shift for shift in shifts]
+
+        for center in centres(angles, -2, 2):
+            if abs(shift := center - self.center) > 0.5:
+                slip = f"the centre lies about {shift:+.1f} cells away (center=, --center)"
+                yield slip, moved(angles, center)
+        angles = angles * (arcs[0] / arcs[1])
+        for center in centres(angles, 0):  # a centre that was found with the wrong arc is wrong
+            slip = f"the views cover {arcs[0]}°, not {arcs[1]}° (--arc {arcs[0]})"
+            yield slip, moved(angles, center)
 
     def spare_readouts(self, like: Tensor) -> Tensor | None:
         """Every sixth direction. Opposite and very near views would give each other away."""
