@@ -87,6 +87,8 @@ class Camera:
         def fits(found: tuple[int, ...]) -> bool:
             if len(found) == 2 and is_spectrum and min(found) > 1:
                 return found[0] <= self.size[0] and found[1] <= self.size[1]
+            if is_spectrum and max(found, default=0) <= self.size[0]:  # only one of its columns
+                return False
             if single or len(found) != 2:
                 return len(found) == 1 and least <= found[0] <= most
             if least < most:

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from torchtv.common.fft import cosine_transform, inverse_cosine_transform
-from torchtv.instruments.tomography import edges, is_truncated
+from torchtv.instruments.tomography import EDGE, edges, is_truncated
 
 _SIGNIFICANT = 4.0  # standard deviations, which noise passes in one of 16,000 coefficients
 _GAUSSIAN_MEDIAN = 0.6745  # of the absolute value, in standard deviations
+_FAINT = 0.02  # of the deepest shadow; what stays below it on average is taken for air
 _BRIGHTEST = 0.8  # of the brightest cell's mean, below which an edge is taken to be shaded
 
 
@@ -26,7 +27,7 @@ def beam_drift(sinogram: Tensor) -> Tensor:
     that stand above it are kept. An object that reaches the edges passes for drift too. But taking
     that off would not make the views' totals more alike, and those are the object's one mass.
     """
-    left, right = (cosine_transform(side.mT, 1) for side in edges(sinogram))
+    left, right = (cosine_transform(side.mT, 1) for side in _air(sinogram))
     both, apart = (left + right) / 2, (left - right).abs() / 2
     noise = apart.median() / _GAUSSIAN_MEDIAN
     found = inverse_cosine_transform(both * (both.abs() > _SIGNIFICANT * noise), 1).mT
@@ -34,3 +35,14 @@ def beam_drift(sinogram: Tensor) -> Tensor:
         return torch.zeros_like(found)
     change = found - found[0]
     return change if is_truncated(sinogram - change) else found
+
+
+def _air(sinogram: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of each edge, widened halfway to where the object's shadow begins."""
+    left, right = edges(sinogram)
+    shadow = sinogram.mean(0) - (left + right).mean() / 2
+    clear = shadow < _FAINT * shadow.max()
+    width = int((clear & clear.flip(0)).cumprod(0).sum()) // 2
+    if width <= max(1, EDGE * len(shadow)):
+        return left, right
+    return sinogram[:, :width].mean(1, True), sinogram[:, -width:].mean(1, True)

@@ -15,7 +15,7 @@ from torchtv.operators.base import Operator
 from torchtv.operators.tomography.radon import Radon
 
 _LEAST_TRANSMISSION = 1e-4  # below a detector's range: one count in the 14 bits that it has
-_EDGE = 0.02  # of the detector on either side, which is taken to see air
+EDGE = 0.02  # of the detector on either side, which is taken to see air
 
 
 def line_integrals(counts: Tensor, flat: Tensor, dark: Tensor | float = 0.0) -> Tensor:
@@ -62,7 +62,7 @@ def first_step(sinogram: Tensor, kept: Tensor, A: Operator, **model: Any) -> Sol
 
 
 def edges(sinogram: Tensor) -> tuple[Tensor, Tensor]:
-    edge = max(1, round(_EDGE * sinogram.shape[1]))
+    edge = max(1, round(EDGE * sinogram.shape[1]))
     return sinogram[:, :edge].mean(1, True), sinogram[:, -edge:].mean(1, True)
 
 
