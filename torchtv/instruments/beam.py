@@ -8,7 +8,7 @@ from torchtv.instruments.tomography import EDGE, edges, is_truncated
 
 _SIGNIFICANT = 4.0  # standard deviations, which noise passes in one of 16,000 coefficients
 _GAUSSIAN_MEDIAN = 0.6745  # of the absolute value, in standard deviations
-_FAINT = 0.02  # of the deepest shadow; what stays below it on average is taken for air
+_FAINT = 0.1  # of the deepest shadow; what stays below it on average is taken for air
 _BRIGHTEST = 0.8  # of the brightest cell's mean, below which an edge is taken to be shaded
 
 

@@ -10,13 +10,21 @@ from torchtv.kernels.cpu import parallel_beams
 from torchtv.kernels.cpu.runtime.launch import Kernel, threads_for
 from torchtv.kernels.cpu.runtime.simd import (
     LANES,
+    WINDOW,
     Constant,
     Reals,
+    Vector,
+    copy,
+    counting,
     filled,
     inlined,
     load,
+    maximum,
+    minimum,
+    picked,
     share,
     store,
+    truncated,
 )
 from torchtv.kernels.projection import Beams
 
@@ -57,42 +65,45 @@ def _is_parallel(beams: Beams) -> bool:
 
 def _run(beams: Beams, copies: list[Tensor], f: Tensor, paths: Tensor, adjoint: bool) -> None:
     threads = threads_for(f.numel() * beams.shape[1])
-    spare = f.new_zeros(threads, beams.shape[0] + 2 + LANES)
+    spare = f.new_zeros(threads, beams.shape[0] + 2 * beams.rows + 2 * WINDOW)
     sizes = len(f), len(paths), paths.shape[1] * beams.cells, beams.rows, *beams.shape
     _rays(threads, *copies, f, paths, spare, beams.pitch, *sizes, _is_flat(beams), adjoint)
 
 
 @inlined
-def _pillar(
-    left: Reals,
-    right: Reals,
-    fraction: float,
-    length: float,
-    pillar: Reals,
-    cells: Reals,
-    rise: float,
-    rows: int,
-    depth: int,
-    adjoint: int,
-) -> None:
-    """A column of the detector, where it crosses a line between two columns of voxels."""
-    tall, near, far = depth + 2, length * (1 - fraction), length * fraction
-    for k in range(0, tall, LANES):
-        blend = near * load(left + k, tall - k) + far * load(right + k, tall - k)
-        store(pillar + k, filled(left, 0.0) if adjoint else blend)
-    lowest = depth // 2 + 1 - rows // 2 * rise
-    for row in range(rows):
-        level = lowest + row * rise
-        if 0 < level < depth + 1:
-            at, upper = pillar + int(level), level - int(level)
-            if adjoint:
-                at[0] += cells[row] - upper * cells[row]
-                at[1] += upper * cells[row]
-            else:
-                cells[row] += at[0] + upper * (at[1] - at[0])
-    for k in range(0, tall if adjoint else 0, LANES):
-        store(left + k, load(left + k, tall - k) + near * load(pillar + k), tall - k)
-        store(right + k, load(right + k, tall - k) + far * load(pillar + k), tall - k)
+def _to_cells(pillar: Reals, cells: Reals, lowest: float, rise: float, rows: int, top: int) -> None:
+    """Interpolate at the levels lowest + row · rise; the pillar is 0 at 0 and from `top` on."""
+    lanes, first = _lanes(rise), int(-lowest / rise) + 1 if lowest < 0 else 0
+    end = int((top - lowest) / rise) + 1
+    end = end if end < rows else rows
+    for row in range(first, end, lanes):
+        least = int(lowest + row * rise)
+        levels = minimum(counting(pillar) * rise + (lowest + row * rise - least), WINDOW - 1.0)
+        offsets, count = truncated(levels), lanes if lanes < end - row else end - row
+        here = picked(pillar + least, offsets)
+        here += (levels - offsets) * (picked(pillar + least + 1, offsets) - here)
+        store(cells + row, load(cells + row, count) + here, count)
+
+
+@inlined
+def _from_cells(cells: Reals, lowest: float, rise: float, rows: int, level: int) -> Vector:
+    """The adjoint, for `_lanes(1 / rise)` levels from this one. As many zeros follow the cells."""
+    run, below = 1 / rise, level - lowest
+    least = int((below - 1) * run + 1) if below > 1 else 0
+    least = least if least < rows else rows
+    offsets = (counting(cells) + (below - 1)) * run + (1.0 - least)
+    offsets = truncated(minimum(maximum(offsets, 0.0), WINDOW - 1.0))
+    gaps, found = offsets * rise + (least * rise - below) - counting(cells), filled(cells, 0.0)
+    for tap in range(int(2 * run) + 1 if 2 * run < rows else rows):
+        weights = maximum(minimum(1.0 + gaps, 1.0 - gaps), 0.0)
+        found, gaps = found + weights * picked(cells + least + tap, offsets), gaps + rise
+    return found
+
+
+@inlined
+def _lanes(step: float) -> int:
+    """How many places of this spacing fit into one window."""
+    return LANES if (LANES - 1) * step < WINDOW - 2 else int((WINDOW - 2) / step) + 1
 
 
 @Kernel
@@ -115,13 +126,19 @@ def _rays(
     flat: Constant,
     adjoint: Constant,
 ) -> None:
-    """Threads share what they write: the rays, or for the adjoint the lines."""
-    tall, pillar = 1 if flat else depth + 2, spare + part * (depth + 2 + LANES)
+    """Threads share what they write: the rays, or for the adjoint the lines.
+
+    In a cone, a thread's `own` row holds the pillar of voxels that a column of the detector
+    crosses, or for the adjoint that column.
+    """
+    tall, own = 1 if flat else depth + 2, spare + part * (depth + 2 * rows + 2 * WINDOW)
     for ray in share(samples * rays, 0 if adjoint else part, 1 if adjoint else parts):
         path, cells = paths + 6 * (ray % (scans * rays)), f + ray * rows
         x, lines, size = (by_rows, height, width) if path[0] > 0 else (by_columns, width, height)
         start, slope, length = float(path[1]) + 1, float(path[2]), path[5]
         value = cells[0] * length if adjoint else 0.0
+        if adjoint and not flat:
+            copy(cells, own, rows)
         for line in share(lines, part if adjoint else 0, parts if adjoint else 1):
             place = start + (line - lines // 2) * slope
             if not 0 < place < size + 1:
@@ -135,6 +152,19 @@ def _rays(
                 value += left[0] + fraction * (right[0] - left[0])
             else:
                 rise = pitch * (path[3] + (line - lines // 2) * path[4])
-                _pillar(left, right, fraction, length, pillar, cells, rise, rows, depth, adjoint)
+                lowest = depth // 2 + 1 - rows // 2 * rise
+                near, far = length * (1 - fraction), length * fraction
+                lanes = _lanes(1 / rise) if adjoint else LANES
+                for k in range(1, depth + 1, lanes):
+                    count = lanes if lanes < depth + 1 - k else depth + 1 - k
+                    here, there = load(left + k, count), load(right + k, count)
+                    if adjoint:
+                        spread = _from_cells(own, lowest, rise, rows, k)
+                        store(left + k, here + near * spread, count)
+                        store(right + k, there + far * spread, count)
+                    else:
+                        store(own + k, near * here + far * there)
+                if not adjoint:
+                    _to_cells(own, cells, lowest, rise, rows, depth + 1)
         if flat and not adjoint:
             cells[0] = value * length

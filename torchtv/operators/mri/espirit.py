@@ -1,10 +1,12 @@
 """Coil sensitivities from the centre of k-space, by ESPIRiT (Uecker et al., 2014)."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from torchtv.common.checks import check_count, check_finite
 from torchtv.common.tensors import as_float
@@ -14,8 +16,9 @@ _REGION, _KERNEL = 24, 6
 _SIGNAL = 1e-3  # of the largest squared singular value
 _SUPPORT = 0.8  # the eigenvalue below which a pixel holds no object
 _LEAST_REGION = 8
-_CHUNK = 2**22  # matrix entries that are decomposed at once
-_MOST_MATRICES = 2**14  # cuSOLVER's batched solver is reported to fail near twice as many
+_COARSE = 32  # three points for each of the kernel's lags, whatever the image's size
+_POWER_STEPS, _SETTLED = 3, 1e-3
+_CHUNK, _MOST_MATRICES = 2**20, 2**14  # entries and pixels in a band, which bound the memory
 
 
 def coil_maps(kspace: Any, centered: bool = True, sets: int = 1) -> Tensor:
@@ -68,33 +71,93 @@ def _patches(centre: Tensor) -> tuple[Tensor, int]:
 
 
 def _slice_maps(kspace: Tensor, sets: int) -> Tensor:
-    coils, height, width = kspace.shape
+    height, width = kspace.shape[1:]
     if (region := calibration_region((kspace != 0).any(0))) is None:
         raise ValueError(
             f"kspace has no fully sampled centre of {_LEAST_REGION} x {_LEAST_REGION} points; "
             "check `centered`, or reconstruct each coil apart"
         )
-    centre = kspace[:, region[0], region[1]]
+    centre = kspace[:, region[0], region[1]].cpu()  # GPUs are poor at small decompositions
     centre = centre / centre.abs().max()
-    patches, side = _patches(centre)
-    _, values, vectors = torch.linalg.svd(patches, full_matrices=False)
-    signal = vectors[values.square() > _SIGNAL * values[0] ** 2]
-    projector = (signal.mT @ signal.conj()).view(coils, side, side, coils, side, side) / side**2
+    kernel = _kernel(centre)
+    reference = torch.linalg.svd(centre.flatten(1), full_matrices=False).U[:, 0].to(kspace.device)
+    kernel, shape = kernel.to(kspace.device), (height, width)
 
-    # Projecting every patch is a convolution, so in the image it is a small matrix at each pixel.
-    def waves(size: int) -> Tensor:
-        offsets = torch.arange(side, dtype=values.dtype, device=values.device)
-        position = torch.arange(size, dtype=values.dtype, device=values.device) - size // 2
-        angle = position[:, None, None] * (offsets[:, None] - offsets) * (2 * math.pi / size)
+    def turned(vectors: Tensor) -> Tensor:
+        """An eigenvector's phase is arbitrary. That of the strongest virtual coil is smooth."""
+        return vectors * (vectors.conj() * reference[:, None, None]).sum(1, True).sgn()
+
+    def exactly(grid: tuple[int, int]) -> tuple[Tensor, Tensor]:
+        values, vectors = zip(*[_leading(x, sets) for x in _matrices(kernel, grid, shape)])
+        return torch.cat(values, -2), turned(torch.cat(vectors, -2))
+
+    # Several sets have nearly equal eigenvalues, which power iteration cannot tell apart.
+    if sets > 1 or min(shape) <= _COARSE:
+        values, vectors = exactly(shape)
+    else:
+        values, vectors = _refined(kernel, exactly((_COARSE, _COARSE))[1][0], shape)
+    return (turned(vectors) * (values > _SUPPORT)).contiguous()
+
+
+def _leading(matrices: Tensor, sets: int) -> tuple[Tensor, Tensor]:
+    """For (coils, coils, ...), the top eigenvalues (sets, 1, ...) and vectors (sets, coils, ...)."""
+    values, vectors = torch.linalg.eigh(matrices.movedim((0, 1), (-2, -1)).cpu())
+    parts = (x[..., -sets:].flip(-1).movedim((-1, -2), (0, 1)) for x in (values[..., None, :], vectors))
+    return next(parts).to(matrices.device), next(parts).to(matrices.device)
+
+
+def _kernel(centre: Tensor) -> Tensor:
+    """Projecting every patch onto the signal is a convolution: (coils, coils, lags, lags)."""
+    patches, side = _patches(centre)
+    if len(patches) < patches.shape[1]:  # the smaller Gram matrix has the same eigenvalues
+        values, vectors = torch.linalg.eigh(patches @ patches.mH)
+        vectors = patches.mH @ vectors / values.sqrt()
+    else:
+        values, vectors = torch.linalg.eigh(patches.mH @ patches)
+    signal = vectors[:, values > _SIGNAL * values[-1]]
+    projector = (signal.conj() @ signal.mT).view([len(centre), side, side] * 2) / side**2
+    offsets, lags = (torch.arange(start, side, device="cpu") for start in (0, 1 - side))
+    at_lag = (offsets[:, None] - offsets == lags[:, None, None]).to(projector)
+    return (
+        torch.einsum("jpq,cprdqs->jcrds", at_lag, projector).permute(1, 3, 0, 2, 4).flatten(3)
+        @ at_lag.flatten(1).mT
+    )
+
+
+def _matrices(kernel: Tensor, grid: tuple[int, int], shape: tuple[int, ...]) -> Iterator[Tensor]:
+    """In the image it is a matrix at each pixel: bands (coils, coils, rows, W) of a grid."""
+
+    def waves(count: int, size: int) -> Tensor:
+        like = {"dtype": kernel.real.dtype, "device": kernel.device}
+        lags = torch.arange(kernel.shape[-1], **like) - kernel.shape[-1] // 2
+        position = torch.linspace(0, size - 1, count, **like) - size // 2
+        angle = position[:, None] * lags * (2 * math.pi / size)
         return torch.polar(torch.ones_like(angle), angle)
 
-    rows, across = torch.einsum("ypq,cprdqs->ycdrs", waves(height), projector), waves(width)
-    reference = torch.linalg.svd(centre.flatten(1), full_matrices=False).U[:, 0]
-    bands = []
-    for band in rows.split(max(1, min(_CHUNK // coils**2, _MOST_MATRICES) // width)):
-        values, vectors = torch.linalg.eigh(torch.einsum("xrs,ycdrs->yxcd", across, band))
-        values, vectors = values[..., -sets:].flip(-1), vectors[..., -sets:].flip(-1)
-        # An eigenvector's phase is arbitrary. That of the strongest virtual coil is smooth.
-        phase = (reference.conj() @ vectors).sgn().conj()
-        bands.append(vectors * (phase * (values > _SUPPORT))[..., None, :])
-    return torch.cat(bands).permute(3, 2, 0, 1).contiguous()
+    down, across = map(waves, grid, shape)
+    for band in down.split(max(1, min(_CHUNK // len(kernel) ** 2, _MOST_MATRICES) // grid[1])):
+        yield band @ kernel @ across.mT
+
+
+def _refined(kernel: Tensor, coarse: Tensor, shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
+    """The top eigenvalue and its vector at each pixel, by power iteration from a coarse grid's."""
+    parts = torch.stack([coarse.real, coarse.imag])
+    start = torch.complex(*interpolate(parts, shape, mode="bicubic", align_corners=True))
+    values, vectors, row = [], [], 0
+    for band in _matrices(kernel, shape, shape):
+        vector, row = start[:, row : row + band.shape[2]], row + band.shape[2]
+        for _ in range(_POWER_STEPS):
+            last, vector = vector, (band * vector).sum(1)
+            value = _length(vector)
+            vector = vector * value.clamp_min(1e-12).reciprocal()
+        # Where the object folds over, or at its rim, a second eigenvalue holds the iteration up.
+        slow = (_length(vector - last) > _SETTLED) & (value > _SUPPORT / 2)
+        if slow.any():
+            value[slow], vector[:, slow] = (x[0].squeeze(0) for x in _leading(band[:, :, slow], 1))
+        values.append(value)
+        vectors.append(vector)
+    return torch.cat(values), torch.cat(vectors, 1)[None]
+
+
+def _length(vectors: Tensor) -> Tensor:
+    return (vectors * vectors.conj()).real.sum(0).sqrt()  # several times faster than `norm`

@@ -15,6 +15,7 @@ from torchtv.common.checks import (
     check_finite,
     check_same_device,
 )
+from torchtv.common.devices import is_plain
 from torchtv.common.tensors import (
     as_float,
     complex_dtype,
@@ -168,15 +169,17 @@ class Fourier(Circulant):
     def gram(self, x: Tensor) -> Tensor:
         if self._leaves_open(x):
             return self.adjoint(self(x))
-        dims = self._axes
         x = x.expand(torch.broadcast_shapes(x.shape, (*self.batch_shape, *self._sample_shape)))
 
-        def response() -> Tensor:  # it also normalises, which saves the inverse FFT a pass
-            return self._per_coil(self._power(x) / math.prod(self.shape)).to(complex_dtype(x))
+        def response() -> tuple[Tensor, tuple[int, ...]]:
+            power, dims = self._power(x), self._axes
+            if is_plain(power) and not is_tracked(power):  # along whole readouts the FFTs cancel
+                dims = tuple(axis for axis in dims if power.diff(dim=axis).any()) or dims[-1:]
+            size = math.prod(self.shape[axis] for axis in dims)  # saves the inverse FFT a pass
+            return self._per_coil(power / size).to(complex_dtype(x)), dims
 
-        spectrum = times(
-            torch.fft.fftn(self._spread(x), dim=dims), self.cached("gram", x, response)
-        )
+        power, dims = self.cached("gram", x, response)
+        spectrum = times(torch.fft.fftn(self._spread(x), dim=dims), power)
         return self._combine(torch.fft.ifftn(spectrum, dim=dims, norm="forward"))
 
     def _norm(self, like: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Fourier samples off the grid, as in radial and spiral MRI."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -10,6 +9,7 @@ from torch import Tensor
 from torchtv.common.autograd import apply_linear
 from torchtv.common.checks import check_finite, check_same_device
 from torchtv.common.devices import is_plain
+from torchtv.common.internals import is_transformed
 from torchtv.common.tensors import (
     as_float,
     complex_dtype,
@@ -21,7 +21,12 @@ from torchtv.common.tensors import (
 )
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.core.preconditioner import Preconditioner
-from torchtv.operators.mri.gridding import Gridding, by_finufft, finufft_if_installed
+from torchtv.operators.mri.gridding import (
+    Gridding,
+    by_finufft,
+    finufft_if_installed,
+    is_worth_storing,
+)
 
 _ROUNDING = 1e-3  # by which a stored trajectory may pass the edge of k-space
 _MARGIN = 1.9  # AAᴴ was 1.5 to 1.9 times the density, for radial, spiral and random points
@@ -31,8 +36,8 @@ class NUFFT(Operator):
     """f[m] = Σₚ x[p] exp(−2πi points[m] · (p − shape // 2))/√pixels.
 
     Maps `(..., *shape)` to complex `(..., m)`, or with coils to `(..., coils, m)`. On the grid it
-    is `Fourier(centered=True)`. A CPU uses FINUFFT, from the extra `mri`. Other devices, and
-    gradients with respect to the points, use Kaiser-Bessel gridding in PyTorch. The relative error
+    is `Fourier(centered=True)`. It stores its Kaiser-Bessel gridding as a sparse matrix. Where that
+    would pass 1 GB, a CPU uses FINUFFT, from the extra `mri`. The relative error
     is about 1e-5 in float32, or 1e-7 times the side of a large image, and 1e-11 in float64.
 
     Args:
@@ -107,10 +112,15 @@ class NUFFT(Operator):
 
     def _along(self, points: Tensor, key: str, x: Tensor, adjoint: bool) -> Tensor:
         given, wanted = (self.shape, (len(points),))[:: -1 if adjoint else 1]
-        stack = x.reshape(-1, *given).to(complex_dtype(x)) / math.sqrt(math.prod(self.shape))
+        stack = x.reshape(-1, *given).to(complex_dtype(x))
+        is_fixed = not (is_tracked(points) or is_transformed(x))
         if not stack.numel():
             y = stack.new_zeros(0, *wanted)
-        elif is_plain(x) and not is_tracked(points) and (library := finufft_if_installed()):
+        elif is_fixed and is_worth_storing(points):
+            gridding = self.cached(key, x, lambda: Gridding.of(points, self.shape, store=True))
+            there, back = (gridding.forward, gridding.adjoint)[:: -1 if adjoint else 1]
+            y = apply_linear(there, back, stack)
+        elif is_fixed and is_plain(x) and (library := finufft_if_installed()):
             check_finite(points, "points")  # it indexes with them, and they may be overwritten
             there, back = (
                 partial(by_finufft, library, points, self.shape, way)
@@ -118,7 +128,9 @@ class NUFFT(Operator):
             )
             y = apply_linear(there, back, stack)
         else:
-            gridding = self.cached(key, x, lambda: Gridding.of(points, self.shape))
+            gridding = self.cached(
+                f"{key} by rows", x, lambda: Gridding.of(points, self.shape, False)
+            )
             y = gridding.adjoint(stack) if adjoint else gridding.forward(stack)
         return y.reshape(*x.shape[: -len(given)], *wanted)
 

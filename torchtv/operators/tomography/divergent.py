@@ -179,6 +179,9 @@ class ConeBeam(Divergent):
         self._store(angles, detectors[1], center, self.rows)
         self._place(source_distance, detector_distance, spacing)
 
+    # The slant is so mild that the short cuts of the plain projector hold.
+    preconditioner, data_step = Scanner.preconditioner, Scanner.data_step
+
     def _slant(self, like: Tensor) -> Tensor:
         """How much longer a ray is than its shadow in a slice."""
 
