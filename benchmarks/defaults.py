@@ -1,7 +1,9 @@
 """Where `reconstruct` stops by itself, on images that played no part in choosing its constants."""
 
+import argparse
 import functools
 import multiprocessing
+import re
 import warnings
 from collections.abc import Callable
 
@@ -27,6 +29,7 @@ from torchtv import operators as ops
 SIZE = 80
 SHAPE = (SIZE, SIZE)
 MUS = (3, 10, 30, 100, 300, 1e3, 3e3, 1e4, 3e4, 1e5)
+PRIORS = {"tv": torchtv.TV, "wavelets": torchtv.Wavelets, "prior": torchtv.Filters.pretrained}
 MARGIN, EXACT = 0.1, 60  # dB
 
 
@@ -84,7 +87,7 @@ def images(size: int) -> Tensor:
     return torch.stack([*(photograph(size, name) for name in names), torchtv.phantom(size), *drawn])
 
 
-def row(name: str) -> tuple[object, ...]:
+def row(prior: str, name: str) -> tuple[object, ...]:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     index = list(OPERATORS).index(name)
@@ -93,10 +96,10 @@ def row(name: str) -> tuple[object, ...]:
     x = images(A.shape[0])
     f = torch.stack([with_noise(y, min(max(1 / m, 1e-3), 0.1)) for y, m in zip(A(x), mu.tolist())])
     wide = f.to(torch.complex128 if f.is_complex() else torch.float64)
-    gaps, counts, stopped = [], [], 0
+    gaps, counts, stopped, R = [], [], 0, PRIORS[prior]()
     for k in range(len(x)):
-        solution = torchtv.solve(f[k], A, mu=mu[k])
-        best = torchtv.reconstruct(wide[k], A, mu=mu[k], tol=2e-5, max_iter=2500)
+        solution = torchtv.solve(f[k], A, mu=mu[k], regularizer=R)
+        best = torchtv.reconstruct(wide[k], A, mu=mu[k], regularizer=R, tol=2e-5, max_iter=2500)
         ours, goal = (float(score(u, x[k], A)) for u in (solution.image, best))
         gaps.append(0.0 if ours > EXACT else ours - goal)
         counts.append(int(solution.iterations))
@@ -113,6 +116,11 @@ def row(name: str) -> tuple[object, ...]:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--prior", choices=PRIORS, default="tv")
+    parser.add_argument("--operators", default="", help="a pattern for their names")
+    prior, chosen = vars(parser.parse_args()).values()
+    names = [name for name in OPERATORS if re.search(chosen, name)]
     header = [
         "Operator",
         "Iterations: least, median, most",
@@ -121,7 +129,7 @@ def main() -> None:
         "At `max_iter`",
     ]
     with multiprocessing.get_context("spawn").Pool(torch.get_num_threads()) as pool:
-        print_table(header, pool.imap(row, OPERATORS))
+        print_table(header, pool.imap(functools.partial(row, prior), names))
 
 
 if __name__ == "__main__":

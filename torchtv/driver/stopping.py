@@ -27,7 +27,7 @@ _PER_DISTANCE = 0.02
 # These aim the default `tol` at 0.1 dB. They were fitted on BSD400 crops, ellipses and four of
 # scikit-image's photographs; `benchmarks.defaults` tests them on others.
 _ALLOWED_ERROR = (0.35, 0.82)  # in general, and where A leaves no slow tail
-_GAP_WEIGHT = 100.0
+GAP_WEIGHT = 100.0
 _BIAS_WEIGHT = 0.02
 _NOISE_SHARE = 0.08  # of a slope, that stays uncertain where all is measured
 #: The steps still to come are taken to number as many as those made, up to this.
@@ -44,7 +44,7 @@ def optimality(
     lam: Tensor,
     step: Tensor,
     condition: Tensor | float = 1.0,
-    gap_weight: float = _GAP_WEIGHT,
+    gap_weight: float = GAP_WEIGHT,
 ) -> Tensor:
     """What is left of the conditions λ ∈ ∂φ(Lx) and Lᵀλ + μAᵀ(Au − f) = 0, free of units.
 

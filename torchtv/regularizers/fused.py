@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchtv.common.autograd import apply_linear
-from torchtv.common.devices import smaller, suits_host, to_numbers, to_tensor
+from torchtv.common.devices import is_plain, smaller, suits_host, to_numbers, to_tensor
 from torchtv.common.shortcuts import lazy
 from torchtv.common.tensors import or_one
-from torchtv.kernels import norms, prox, second_order, splitting
+from torchtv.kernels import filtering, norms, prox, second_order, splitting
 from torchtv.kernels.grid import ENTRIES, Grid
 from torchtv.regularizers import tv_derivative
 from torchtv.regularizers.prior import Prior, per_sample_sum
@@ -121,6 +121,8 @@ class FusedTV(FusedHuber):
 class FusedSparse(Prior):
     """An ℓ1 norm's w-step is TV's without the differences, so that the same kernels serve it."""
 
+    denoising_slack = 4.0  # `benchmarks.defaults --prior` shows the error that it leaves
+
     def w_step(self, u: Any, target: Any, old_beta: Any, beta: Any, relaxation: Any = 1.0) -> Any:
         if self.complex or (radius := self.radius) is NotImplemented:
             return super().w_step(u, target, old_beta, beta, relaxation)
@@ -135,6 +137,21 @@ class FusedSparse(Prior):
         )
         return new.view(*u.shape[:2], -1, *self.shape).movedim(2, 0)
 
+    def residual(self, u: Tensor, target: Tensor) -> Tensor:
+        return self.L(u).sub_(target)
+
+    def averages(self, x: Tensor, lam: Tensor, step: Tensor, unit: Tensor, coverage: Any) -> Any:
+        """For a norm, the gap is φ(Lx) − ⟨λ, Lx⟩."""
+        if self.complex or self.radius is NotImplemented:
+            return super().averages(x, lam, step, unit, coverage)
+        field = self.L(x)
+        radius = 1 if self.radius is None else self.radius.view(-1, 1, *self.shape)
+        near = lam.addcdiv(field, self.far_threshold(unit)).clamp_(-radius, radius)
+        pairing = near.mul_(field).sum(0)
+        gaps = (field.abs_().sum(0) * radius - pairing) * (1 if coverage is None else coverage)
+        means = norms.averages(self.grid, x, None, step, unit, None, coverage)
+        return means._replace(gaps=gaps.mean(tuple(range(1, x.ndim)), keepdim=True) / unit)
+
     @lazy
     def radius(self) -> Any:
         """The weight of each pixel, if all filters share it."""
@@ -146,6 +163,34 @@ class FusedSparse(Prior):
         return (
             None if weight is None else weight.expand_as(self.like[:, :1]).flatten(2).contiguous()
         )
+
+
+class FusedWavelets(FusedSparse):
+    """On a CPU, a picture's few levels are a small bank of filters."""
+
+    def L(self, u: Tensor) -> Tensor:
+        if self._bank is None:
+            return super().L(u)
+        v = filtering.convolve(u.roll([-self._lag] * 2, (-2, -1)).flatten(0, 1), self._bank)
+        return v.unflatten(0, u.shape[:2]).movedim(2, 0)
+
+    def Lt(self, field: Tensor) -> Tensor:
+        if self._bank is None:
+            return super().Lt(field)
+        u = filtering.correlate(field.movedim(0, 2).flatten(0, 1), self._bank)
+        return u.roll([self._lag] * 2, (-2, -1)).view(field.shape[1:])
+
+    @property
+    def _lag(self) -> int:
+        """The details read ahead of their pixel, and a convolution all around it."""
+        return 2 ** (self.regularizer.levels - 1) - 1
+
+    @lazy
+    def _bank(self) -> Tensor | None:
+        side = 2**self.regularizer.levels
+        if len(self.shape) != 2 or not side <= min(8, *self.shape) or not is_plain(self.like):
+            return None
+        return self.impulse_response[:, 0, 0].roll([side - 1] * 2, (1, 2))[:, :side, :side].clone()
 
 
 class FusedTGV(FusedHuber):

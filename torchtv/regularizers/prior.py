@@ -44,6 +44,9 @@ class Prior:
 
     #: Whether a step of `denoise` costs far less than a use of most operators.
     denoises_cheaply = False
+    #: By how much ADMM's stopping rule, which was fitted on TV, overstates the way that remains
+    #: in denoising, which is strongly convex.
+    denoising_slack = 1.0
     #: Whether L acts on further unknowns, which are stacked after the image.
     has_unknowns = False
     #: Accelerated steps of plain denoising, and the derivative of its result, if it has them.
@@ -51,6 +54,7 @@ class Prior:
     denoising_gradients: Any = None
     #: In `Unrolled`, the current layer, for a regulariser that has `layers`.
     layer: int | None = None
+    _strength: tuple[Tensor, Tensor] | None = None
 
     def __init__(
         self,
@@ -152,6 +156,10 @@ class Prior:
         """The next w − λ/β, for λ = old_beta · (Lu − target) and w = shrink(Lu + λ/β, 1/β)."""
         return splitting.next_target(self.shrink, self.L(u), target, old_beta, beta, relaxation)
 
+    def residual(self, u: Tensor, target: Tensor) -> Tensor:
+        """Lu − target, which the caller may overwrite. It is for reviews, and has no gradient."""
+        return self.L(u) - target
+
     def u_step(self, target: Tensor, v: Tensor, shift: Tensor, near: Tensor) -> Tensor:
         """argmin ‖Lu − target‖² + shift · ‖u − v‖², with LᵀL bounded by C around `near`."""
         return self.precondition(self.right_side(target, near).addcmul(shift, v), shift)
@@ -186,13 +194,16 @@ class Prior:
         self, x: Tensor, lam: Tensor, step: Tensor, unit: Tensor, coverage: Tensor | None
     ) -> norms.Averages:
         """The gap is Bregman's, φ(Lx) − φ(w) − ⟨λ, Lx − w⟩, for a w with λ ∈ ∂φ(w)."""
-        field, threshold = self.L(x), _FAR * unit * self.gain**2 / self.strength(unit)
+        field, threshold = self.L(x), self.far_threshold(unit)
         shifted = field.addcmul(threshold, lam)
         w = self.shrink(shifted, threshold)
         parts = self.penalties(field) - self.penalties(w), (shifted - w) * (field - w) / threshold
         rise, slope = (per_sample_sum(y if coverage is None else y * coverage) for y in parts)
         means = norms.averages(self.grid, self.image(x), None, step, unit, None, coverage)
         return means._replace(gaps=(rise - slope) / (unit * step.shape[1:].numel()))
+
+    def far_threshold(self, unit: Tensor) -> Tensor:
+        return _FAR * unit * self.gain**2 / self.strength(unit)
 
     def with_shrinkage(self, shrink: Callable[[Tensor, Tensor], Tensor]) -> Self:
         """A copy in which all that shrinks does so by this function."""
@@ -278,8 +289,11 @@ class Prior:
 
     def strength(self, contrast: Tensor) -> Tensor | float:
         """The typical size of Lᵀλ, where TV's is 1: the ratio of the two on white noise."""
-        noise = contrast * white_noise(self.like.shape[1:], self.like)
-        return or_one(self.value(noise) / per_sample_sum(self.grid.lengths(self.grid.D(noise))))
+        if self._strength is None or self._strength[0] is not contrast:
+            noise = contrast * white_noise(self.like.shape[1:], self.like)
+            lengths = per_sample_sum(self.grid.lengths(self.grid.D(noise)))
+            self._strength = contrast, or_one(self.value(noise) / lengths)
+        return self._strength[1]
 
     def weakest_strength(self, contrast: Tensor) -> Tensor | float:
         """The same along the axis that counts least."""

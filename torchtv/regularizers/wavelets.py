@@ -9,7 +9,9 @@ from torchtv.common.checks import check_count
 from torchtv.common.shortcuts import stands_in_for
 from torchtv.kernels.grid import scaled_by
 from torchtv.regularizers.filters import Boundary, SparseResponses
+from torchtv.regularizers.fused import FusedWavelets
 from torchtv.regularizers.options import axis_factors
+from torchtv.regularizers.prior import Prior
 
 
 class Wavelets(SparseResponses):
@@ -70,6 +72,10 @@ class Wavelets(SparseResponses):
     @stands_in_for(analyze)
     def is_convolution(self) -> bool:
         return True
+
+    @stands_in_for(analyze, SparseResponses.penalty, SparseResponses.prox, SparseResponses.counted)
+    def fused(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
+        return FusedWavelets(self, like, weight, complex)
 
     def reach(self, shape: Sequence[int]) -> list[list[tuple[int, int]]]:
         return [

@@ -8,9 +8,10 @@ from torch import Tensor
 from torchtv.common.checks import listing_options
 from torchtv.common.released import former_names
 from torchtv.common.shortcuts import stands_in_for
+from torchtv.common.tensors import times
 from torchtv.driver.loop import Run, Settings, Stages
 from torchtv.driver.solver import ModelOptions, Number, Solver, every
-from torchtv.driver.stopping import optimality
+from torchtv.driver.stopping import GAP_WEIGHT, optimality
 from torchtv.fidelities.squares import Squares
 from torchtv.kernels.pointwise import relax
 from torchtv.problem.data_step import STEPS, Fit, in_rows
@@ -155,7 +156,9 @@ class ADMM(Solver):
         step = (u - old_u).abs()
         for distance in apart:
             step = step.add(distance, alpha=problem.layout.pixels**-0.5)
-        return optimality(problem, run, new.x, new.beta * (R.L(new.x) - new.target), step)
+        lam = times(R.residual(new.x, new.target), new.beta)
+        slack = R.denoising_slack if problem.A.operator.is_identity and problem.data.is_plain else 1
+        return optimality(problem, run, new.x, lam, step, 1 / slack, GAP_WEIGHT / slack**2)
 
     def adapt(self, problem: Problem, state: Iterates, run: Run) -> Settings:
         if self.beta is not None:

@@ -55,8 +55,8 @@ def balanced_beta(problem: Problem, new: State, run: Run, every: int) -> Tensor 
     prior, length, old = problem.prior, problem.layout.length, run.previous
     ratio, host = old.beta / new.beta, suits_host(new.beta)
     moved = length(prior.image(new.x) - prior.image(old.x))
-    gap = prior.L(new.x.addcmul(ratio, old.x, value=-1)) - new.target
-    numbers = divide(length(gap.addcmul(ratio, old.target)), moved), new.beta, run.change
+    gap = prior.residual(new.x.addcmul(ratio, old.x, value=-1), new.target)
+    numbers = divide(length(gap.addcmul_(ratio, old.target)), moved), new.beta, run.change
     balance, beta, moving = to_numbers(host, *numbers)
     gain, strength, contrast = to_numbers(
         host, prior.gain, problem.strength, problem.units.contrast

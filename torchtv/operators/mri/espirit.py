@@ -100,9 +100,11 @@ def _slice_maps(kspace: Tensor, sets: int) -> Tensor:
 
 
 def _leading(matrices: Tensor, sets: int) -> tuple[Tensor, Tensor]:
-    """For (coils, coils, ...), the top eigenvalues (sets, 1, ...) and vectors (sets, coils, ...)."""
+    """Of (coils, coils, ...), the top eigenvalues (sets, 1, ...) and vectors (sets, coils, ...)."""
     values, vectors = torch.linalg.eigh(matrices.movedim((0, 1), (-2, -1)).cpu())
-    parts = (x[..., -sets:].flip(-1).movedim((-1, -2), (0, 1)) for x in (values[..., None, :], vectors))
+    parts = (
+        x[..., -sets:].flip(-1).movedim((-1, -2), (0, 1)) for x in (values[..., None, :], vectors)
+    )
     return next(parts).to(matrices.device), next(parts).to(matrices.device)
 
 
