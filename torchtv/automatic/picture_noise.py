@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
+from torchtv.common.devices import is_plain
 from torchtv.common.tensors import divide, median, white_noise
 
 _BLOCK = 8
@@ -73,21 +74,31 @@ def _powers(blocks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     k = torch.arange(_BLOCK, device=blocks.device).to(blocks.dtype)
     basis = (k[:, None] * (k + 0.5) * (math.pi / _BLOCK)).cos()
     basis = basis / basis.norm(dim=1, keepdim=True)
-    centred = blocks - blocks.mean((-2, -1), keepdim=True)
-    return (basis @ centred @ basis.mT).square(), k[:, None], k
+    centred = (blocks - blocks.mean((-2, -1), keepdim=True)).flatten(-2)
+    return (centred @ torch.kron(basis, basis).mT).square(), k[:, None], k
 
 
 def _mean_over(powers: Tensor, band: Tensor) -> Tensor:
-    return (powers * band).sum((-2, -1)) / band.sum()
+    return powers @ (band.flatten().to(powers.dtype) / band.sum())
 
 
 def _top(planes: Tensor) -> Tensor:
     return planes == planes.amax((1, 2, 3), keepdim=True)
 
 
+def _at_limits(planes: Tensor) -> Tensor:
+    return _top(planes) | (planes == planes.amin((1, 2, 3), keepdim=True))
+
+
+def _sums(planes: Tensor, side: int, step: int) -> Tensor:
+    """Over squares. An axis at a time, this is several times faster than `avg_pool2d`."""
+    return planes.unfold(2, side, step).sum(-1).unfold(3, side, step).sum(-1)
+
+
 def _clipped(at_limit: Tensor, binning: int, step: int) -> Tensor:
     """The blocks in which more than a few pixels are at a limit."""
-    return avg_pool2d(at_limit.float(), _BLOCK * binning, step * binning).flatten(1) > 0.05
+    side = _BLOCK * binning
+    return _sums(at_limit.float(), side, step * binning).flatten(1) > 0.05 * side**2
 
 
 def affine_variance(planes: Tensor, counts: bool) -> Variance:
@@ -119,7 +130,7 @@ def affine_variance(planes: Tensor, counts: bool) -> Variance:
         (scores - level).clamp(-2 * _OUTLIER, _OUTLIER).square().nanmean(-1).nan_to_num(math.inf)
     )
     cost, best = costs[1:].min(0)
-    dark = black[:, 0] & ~has_blank_background(planes)
+    dark = black[:, 0] if (blank := has_blank_background(planes)) is None else black[:, 0] & ~blank
     evidence = -math.inf if counts else torch.where(dark, -_EVIDENCE, _EVIDENCE)
     agreeing = ((scores - level).abs() < _OUTLIER).sum(-1)[1:].gather(0, best[None])[0]
     enough = agreeing >= (_AGREEING * (variances > 0).sum(1)).clamp_min(_FEWEST_BLOCKS)
@@ -144,32 +155,40 @@ def flat_density(planes: Tensor, binning: int) -> Tensor:
     Half the coefficients pick the blocks and the others measure, which avoids a bias.
     """
     step = _BLOCK if binning == 1 else _BLOCK // 2
-    powers, down, across = _powers(_blocks(avg_pool2d(planes, binning) * binning, step))
+    binned = planes if binning == 1 else avg_pool2d(planes, binning) * binning
+    powers, down, across = _powers(_blocks(binned, step))
     order, odd = down + across, (down + across) % 2 == 1
     band = order >= _BLOCK if binning == 1 else (order >= 2) & (order < _BLOCK - 2)
     roughness = _mean_over(powers, odd & (order > 1))
-    blank = (planes == 0) & has_blank_background(planes).view(-1, 1, 1, 1)
-    unused = (roughness == 0) | _clipped(_top(planes) | _top(-planes) | blank, binning, step)
+    unused, shown = (
+        (roughness == 0) | _clipped(_at_limits(planes), binning, step),
+        roughness.shape[1],
+    )
+    if (blank := has_blank_background(planes)) is not None:
+        hidden = _clipped(planes == 0, binning, step) & blank[:, None]
+        unused, shown = unused | hidden, (~hidden).sum(1, keepdim=True)
     count = math.ceil(_FLAT_SHARE * roughness.shape[1])
     flattest = roughness.masked_fill(unused, math.inf).topk(count, largest=False).indices
     measured = _mean_over(powers, band & ~odd).masked_fill(unused, math.nan).gather(1, flattest)
-    shown = (~_clipped(blank, binning, step)).sum(1, keepdim=True)
     beyond = torch.arange(count, device=planes.device) >= _FLAT_SHARE * shown
     return median(measured.masked_fill(beyond, math.nan)).nan_to_num(0).sqrt()
 
 
-def has_blank_background(planes: Tensor) -> Tensor:
-    """Whether as many blocks as count for flat hold nothing but zeros, per sample."""
-    blank = avg_pool2d(planes.abs(), _BLOCK).flatten(1) == 0
-    return blank.sum(1) > _FLAT_SHARE * blank.shape[1]
+def has_blank_background(planes: Tensor) -> Tensor | None:
+    """Per sample, whether as many blocks as count for flat hold only zeros; None if none has."""
+    blank = _sums(planes.abs(), _BLOCK, _BLOCK).flatten(1) == 0
+    blank = blank.sum(1) > _FLAT_SHARE * blank.shape[1]
+    return None if is_plain(blank) and not blank.any() else blank
 
 
 def dithered(planes: Tensor) -> Tensor:
     """Low counts spread over their steps: equal neighbours would pass for a noise-free region."""
     steps = planes.diff().abs()
-    ties = (steps == 0).to(planes.dtype)
     quantum = steps.masked_fill(steps == 0, math.inf).amin((1, 2, 3), keepdim=True)
     coarse = quantum > _FINE_STEPS * steps.mean((1, 2, 3), keepdim=True)
+    if is_plain(coarse) and not coarse.any():
+        return planes
+    ties = (steps == 0).to(planes.dtype)
     noisy = ties.mean((1, 2, 3), keepdim=True) < _MOST_TIES
     blank = avg_pool2d(pad(ties, (0, 1), value=1.0), 5, 1, 2, count_include_pad=False) == 1
     uniform = torch.erf(white_noise(planes.shape[1:], planes) / math.sqrt(2)) / 2

@@ -79,11 +79,10 @@ def choose_for_picture(whole: Problem, effort: Effort, counts: bool) -> Choice:
         trial.prior = tv_like(tv, weight * (1 if tv.weight is None else tv.weight))
     sigma, mu, explained = cross_validate(trial, effort, hints)
     sample = picture_noise.sample_of(planes)
-    blank = picture_noise.has_blank_background(sample).view(sigma.shape) & ~hints.sure
-    if sharp and not (is_plain(blank) and not blank.any()):
+    if sharp and (blank := picture_noise.has_blank_background(sample)) is not None:
         # The rim of a blank background passes for fine detail, so the flat blocks decide.
         flat = picture_noise.flat_density(sample, 1).view(sigma.shape)
-        blank = blank & (sigma > 0) & (flat > 0)
+        blank = blank.view(sigma.shape) & ~hints.sure & (sigma > 0) & (flat > 0)
         sigma = torch.where(blank, flat / unit.detach() * unit, sigma)
         mu = torch.where(blank, mu_for_noise(problem, sigma), mu)
     with torch.no_grad():
@@ -117,7 +116,9 @@ def _excerpt(problem: Problem) -> Problem:
 def _correlated(problem: Problem, planes: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
     """The level and σ of correlated noise; the level is 0 if the `white` noise explains all."""
     none = torch.zeros_like(white)
-    if min(planes.shape[-2:]) < picture_noise.LEAST_SIDE:
+    if min(planes.shape[-2:]) < picture_noise.LEAST_SIDE or (
+        is_plain(white) and white.isinf().all()
+    ):
         return none, none
     density = picture_noise.flat_density(picture_noise.sample_of(planes), 2).view(white.shape)
     variation = planes.var((2, 3)).mean(1).sqrt().view(white.shape)
