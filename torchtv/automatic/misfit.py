@@ -84,7 +84,7 @@ def _slips(problem: Problem, explained: Tensor) -> list[str]:
             yield f"they lag their patterns by {lag} (--lag {lag})", _shifted(f, lag), A
 
     def other_operators() -> Iterator[tuple[str, Tensor, Operator]]:
-        scan = f.reshape(-1, *layout.measurement_shape)[worst]
+        scan = f.reshape(layout.samples, -1, *f.shape[len(layout.lead) :])[worst, 0]
         return ((slip, f, other) for slip, other in A.alternatives(scan))
 
     # The likeliest slip first, then one of the other kind. An offset must not hide them.

@@ -12,6 +12,7 @@ pixels. There the two also leave out whole views and predict them, and the small
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -21,7 +22,7 @@ from torchtv.automatic.choosing_mu import least_noise, lowest_point, mu_for_nois
 from torchtv.common.checks import check_positive
 from torchtv.common.devices import is_plain, to_tensor
 from torchtv.common.tensors import divide, white_noise
-from torchtv.driver.loop import State
+from torchtv.driver.loop import State, map_states
 from torchtv.driver.solver import Number
 from torchtv.fidelities.squares import Squares
 from torchtv.problem.data_term import DataTerm
@@ -60,6 +61,8 @@ class Estimate(NamedTuple):
     mu: Tensor
     #: The share of the variance of held-out measurements that the best stage predicts.
     explained: Tensor
+    #: The iterates of the best stage, for the solve to go on from.
+    state: State
 
 
 class Hints(NamedTuple):
@@ -96,14 +99,18 @@ class _Stage(NamedTuple):
     #: t over the number of measurements.
     unfitted: Tensor
     explained: Tensor
+    #: That of the stage with the least error so far.
+    state: State
 
 
 def cross_validate(problem: Problem, effort: Effort, hints: Hints | None = None) -> Estimate:
     """Gradients follow the result's units, but not the choice."""
     unit = least_noise(problem)
     with torch.no_grad():
-        stages = map(torch.stack, zip(*_stages(problem, effort, hints)))
-        levels, errors, sigmas, unfitted, explained = stages
+        rows = []
+        for *row, state in _stages(problem, effort, hints):  # noqa: B007
+            rows.append(row)
+        levels, errors, sigmas, unfitted, explained = map(torch.stack, zip(*rows))
         levels, sigmas, unfitted = (
             x[:, None].expand_as(errors) for x in (levels, sigmas, unfitted)
         )
@@ -116,7 +123,7 @@ def cross_validate(problem: Problem, effort: Effort, hints: Hints | None = None)
         level, sigma = (
             torch.where(noisy, x / unit, 0).amax(0) for x in (level, sigmas.gather(0, best)[0])
         )
-    return Estimate(sigma * unit, mu_for_noise(problem, level * unit), explained.amax(0))
+    return Estimate(sigma * unit, mu_for_noise(problem, level * unit), explained.amax(0), state)
 
 
 def _stages(problem: Problem, effort: Effort, hints: Hints | None) -> Iterator[_Stage]:
@@ -151,6 +158,7 @@ def _stages(problem: Problem, effort: Effort, hints: Hints | None) -> Iterator[_
     if hints is not None:
         level = torch.where(hints.sigma > 0, _AROUND[1] * hints.sigma, level)
     states: list[State] = [solver.init(pair[0])] * 2
+    best = None
     lowest, ended = torch.full_like(level, torch.inf), torch.zeros_like(level, dtype=torch.bool)
     for _ in range(effort.stages):
         mu = mu_for_noise(problem, level)
@@ -171,7 +179,9 @@ def _stages(problem: Problem, effort: Effort, hints: Hints | None) -> Iterator[_
         sigma, unfitted = epsilon * divide(size, trace).sqrt(), divide(trace, count)
         missed = divide(size * count, trace.square() * variance)
         explained = (1 - missed).masked_fill((variance > 0) & (ended | ~(trace > 0)), 0)
-        yield _Stage(level, errors, sigma, unfitted, explained.clamp_min(0))
+        better = (errors < lowest).all(0)
+        best = map_states(partial(torch.where, better), states[0], best or states[0])
+        yield _Stage(level, errors, sigma, unfitted, explained.clamp_min(0), best)
 
         floor = torch.where(unfitted > _UNFITTED, _DEEPER * epsilon, epsilon) if exact else epsilon
         floor = floor if hints is None else floor.maximum(_AROUND[0] * hints.sigma)

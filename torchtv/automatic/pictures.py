@@ -1,6 +1,6 @@
 """μ for measurements that form a picture, whose flat regions show what kind of noise it has."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,6 +35,8 @@ class Choice(NamedTuple):
     #: For the prior: the noise's strength at each pixel, over its mean.
     weight: Tensor | None = None
     explained: Tensor | None = None
+    #: Iterates of `PrimalDual` near the solution, if the choice was made on the problem itself.
+    state: Any = None
 
 
 def _planes(problem: Problem) -> Tensor:
@@ -77,7 +79,7 @@ def choose_for_picture(whole: Problem, effort: Effort, counts: bool) -> Choice:
     if weight is not None:  # on the TV that stands in for the caller's prior
         tv = problem.prior
         trial.prior = tv_like(tv, weight * (1 if tv.weight is None else tv.weight))
-    sigma, mu, explained = cross_validate(trial, effort, hints)
+    sigma, mu, explained, _ = cross_validate(trial, effort, hints)
     sample = picture_noise.sample_of(planes)
     if sharp and (blank := picture_noise.has_blank_background(sample)) is not None:
         # The rim of a blank background passes for fine detail, so the flat blocks decide.

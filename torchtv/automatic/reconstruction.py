@@ -10,7 +10,7 @@ from torchtv.automatic.weighing import tv_start, weighed
 from torchtv.common.checks import check_count, check_options, check_positive, with_options_of
 from torchtv.common.tensors import is_tracked
 from torchtv.driver.running import RunOptions, image_of, solution_of
-from torchtv.driver.solution import Solution
+from torchtv.driver.solution import Solution, WarmStart
 from torchtv.driver.solver import ModelOptions, Number, Solver
 from torchtv.driver.stopping import DEFAULT_TOL
 from torchtv.problem.inputs import one_call, without_offset
@@ -89,6 +89,10 @@ def plan(
         kind = Denoiser
     elif problem.is_empty or _prefers_primal_dual(problem):
         kind = PrimalDual
+        # Gradients need the whole way, and the estimate's iterates have none.
+        is_free = x0 is None and run.get("state") is None and not is_tracked(chosen, problem.weight)
+        if tol and is_free and problem.head_start is not None:
+            run["state"] = WarmStart(problem.head_start, None)
     elif tol and x0 is None and run.get("state") is None and not problem.prior.denoises_cheaply:
         problem = problem.replace(x0=tv_start(problem, chosen))
     solver = kind(tol=tol, max_iter=max_iter, regularizer=PLAIN_TV)  # the problem has the model

@@ -26,7 +26,7 @@ def weighed(problem: Problem, noise: Number | None, thorough: bool) -> tuple[Pro
     if choice.weight is not None and problem.prior.is_pointwise:
         problem = problem.weighted(choice.weight)
     problem.noise, problem.noise_model = choice.noise, choice.model
-    problem.explained = choice.explained
+    problem.explained, problem.head_start = choice.explained, choice.state
     return problem, choice.mu
 
 
@@ -41,16 +41,18 @@ def noise_and_mu(problem: Problem, noise: Number | None, thorough: bool) -> Choi
         return Choice(None, mu_by_holding_out(problem) if thorough else mu_for_outliers(problem))
     plain, variance = least_squares_tv(problem), fidelity.variance()
     exposed = noise is None and problem.A.operator.exposes_noise(problem.layout.example)
-    effort, model, weight, explained = THOROUGH if thorough else QUICK, None, None, None
+    effort = THOROUGH if thorough else QUICK
+    model = weight = explained = state = None
     if not (thorough or exposed):
         mu = mu_for_noise(plain, sigma := stated_noise(plain, noise))
     elif is_picture(plain):
-        sigma, mu, model, weight, explained = choose_for_picture(
+        sigma, mu, model, weight, explained, _ = choose_for_picture(
             plain, effort, variance is not None
         )
         weight = weight if variance is None else None  # a Poisson data term weighs by itself
     else:
-        sigma, mu, explained = cross_validate(plain, effort)
+        sigma, mu, explained, state = cross_validate(plain, effort)
+        state = state if plain is problem else None
         layout = plain.layout  # pixels that are read one by one leave no room for a slip
         if plain.f.is_complex() or layout.measurement_shape != layout.shape:
             check_fit(plain, explained, thorough)
@@ -66,7 +68,7 @@ def noise_and_mu(problem: Problem, noise: Number | None, thorough: bool) -> Choi
         mu = torch.where(counts, mu_for_noise(plain, sigma), mu)
     if plain is not problem:
         mu = mu * problem.model.regularizer.mu_factor * problem.strength / plain.strength
-    return Choice(sigma, mu if variance is None else mu * variance, model, weight, explained)
+    return Choice(sigma, mu if variance is None else mu * variance, model, weight, explained, state)
 
 
 @torch.no_grad()

@@ -57,6 +57,7 @@ class Problem:
     noise: Tensor | None = None
     noise_model: Any = None
     explained: Tensor | None = None
+    head_start: Any = None
 
     def __init__(
         self,

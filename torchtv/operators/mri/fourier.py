@@ -23,6 +23,7 @@ from torchtv.common.tensors import (
     match_precision,
     real_dtype,
     register,
+    root,
     times,
 )
 from torchtv.kernels.sampling import coil_sum
@@ -169,7 +170,8 @@ class Fourier(Circulant):
     def gram(self, x: Tensor) -> Tensor:
         if self._leaves_open(x):
             return self.adjoint(self(x))
-        x = x.expand(torch.broadcast_shapes(x.shape, (*self.batch_shape, *self._sample_shape)))
+        if self.batch_shape:
+            x = x.expand(torch.broadcast_shapes(x.shape, (*self.batch_shape, *self._sample_shape)))
 
         def response() -> tuple[Tensor, tuple[int, ...]]:
             power, dims = self._power(x), self._axes
@@ -186,11 +188,10 @@ class Fourier(Circulant):
         if self.coils is None or self.sets > 1:
             return super()._norm(like)
         # An upper bound, and nearly exact for smooth coils when the low frequencies are sampled.
-        energy = torch.linalg.vector_norm(
-            match_precision(self.coils, like), dim=-len(self.shape) - 1
-        )
+        coils = match_precision(self.coils, like)
+        energy = (coils * coils.conj()).real.sum(-len(self.shape) - 1)
         peak = match_precision(self.mask, like).abs().amax(self._axes)
-        return energy.amax(self._axes) * peak
+        return root(energy.amax(self._axes)) * peak
 
     @property
     def receivers(self) -> int:  # type: ignore[override]

@@ -137,7 +137,8 @@ class Gridding(NamedTuple):
 
     def forward(self, x: Tensor) -> Tensor:
         x = self._padded(x * self.correction, 1)
-        spectrum = torch.fft.fftn(x, dim=tuple(range(1, x.ndim))).flatten(1).mT
+        spectrum = torch.fft.fftn(x, dim=tuple(range(1, x.ndim))).movedim(0, -1)
+        spectrum = spectrum.contiguous().flatten(0, -2)  # faster than transposing the matrix
         if self.stored is not None:
             return self.stored[0](spectrum).mT
         first, *others = [
