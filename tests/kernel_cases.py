@@ -51,6 +51,7 @@ def stencils(model, size, neumann, weighted, **like):
         ),
         lambda: pointwise.relax(u, field[0].clone(), u.flip(0), 1.7),
         lambda: pointwise.dual_step(u, field[0], u.flip(0), a, b, a * b, 1.7),
+        lambda: pointwise.dual_ascent(u, field[0], u, *[u[..., 1:]] * 3, a, b, a * b, 1.7),
     ]
 
 
@@ -133,6 +134,8 @@ def every_kernel(**like):
     flags = itertools.cycle([(False, False), (True, True)])
     calls = [x for model in MODELS for x in stencils(model, (3, 2, 7), *next(flags), **like)]
     calls += stencils("grey", (35, 1, 33), False, True, **like)[::2] + entries(1030, **like)
+    x = torch.randn(3, 16, 32, **like)
+    calls.append(lambda: [ops.Hadamard((16, 32)).to(x.device).gram(x)])
     return calls + transforms((5, 7), (2,), **like) + transforms((3, 4, 5), (), **like)
 
 

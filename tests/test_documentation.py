@@ -82,6 +82,7 @@ def test_the_reference_has_every_public_name_and_option():
     # `held_out_loss` hands its options to the caller's own network, and `Scans` to its reader.
     for name in set(listed) - {
         "ConvergenceWarning",
+        "FitWarning",
         "DivergenceError",
         "held_out_loss",
         "datasets.Scans",
@@ -96,16 +97,11 @@ def test_the_architecture_has_every_folder():
     assert sorted(listed) == sorted(x.parent.name for x in ROOT.glob("torchtv/*/__init__.py"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_pages(page, cli):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / target).exists()
+def write_inputs():
     for name in ("photo.png", "photos/all/a.png", "photos/all/b.png"):
         write_image(name, Picture(photograph(72), False))
     for folder in ("train", "test"):
         write_fastmri(Path("scans", folder, "volume.h5"))
-    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
-
     matrix = np.random.default_rng(0).random((60, 256))
     scipy.io.savemat("lab.mat", {"A": matrix})
     np.savetxt("y.csv", matrix @ photograph(16).numpy().ravel("F") * 1.0001)
@@ -119,10 +115,22 @@ def test_pages(page, cli):
     with h5py.File("scan.h5", "w") as file:
         file["exchange/data"], file["exchange/theta"] = counts.numpy(), angles.numpy()
         file["exchange/data_white"] = np.ones_like(counts[:1].numpy())
-    for line in "".join(blocks(page, "sh")).splitlines():
-        if line.startswith("torchtv "):
-            reduced = ["--steps", "2"] if line.startswith("torchtv train") else []
-            cli(*shlex.split(line, comments=True)[1:], *reduced)
+
+
+def commands(page):
+    lines = [x for x in "".join(blocks(page, "sh")).splitlines() if x.startswith("torchtv ")]
+    split = [shlex.split(line, comments=True)[1:] for line in lines]
+    return [words + ["--steps", "2"] * (words[0] == "train") for words in split]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_pages(page, cli):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+    write_inputs()
+    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+    for words in commands(page):
+        cli(*words)
 
 
 def test_notebooks(monkeypatch):

@@ -27,7 +27,9 @@ class Calls(TorchDispatchMode):
 
 
 def test_coil_maps_limit_the_batch_of_eigh(monkeypatch):
-    kspace = ops.Fourier(torch.ones(32, 32), True, coils=coils((32, 32), 2))(photograph(32))
+    kspace = ops.Fourier(torch.ones(32, 32), True, coils=coils((32, 32), 2))(
+        photograph(32).double()
+    )
     whole = ops.coil_maps(kspace)
     monkeypatch.setattr(espirit, "_MOST_MATRICES", 100)
     with Calls() as calls:

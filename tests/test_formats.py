@@ -19,7 +19,7 @@ FORMATS = Path(__file__).with_name("formats")
 
 @pytest.mark.parametrize("name", ["dct", "hadamard", "fourier"])
 def test_measurements_of_format_1(name):
-    f, A, noise, colour = read_measurements(FORMATS / f"{name}_1.npz")
+    f, A, noise, colour, *_ = read_measurements(FORMATS / f"{name}_1.npz")
     assert_close(f, A((torchtv.phantom(16) * 255).round() / 255))
     assert noise is None and not colour
 

@@ -172,7 +172,7 @@ def test_ct_from_counts_with_an_unknown_centre(cli):
         tifffile.imwrite(f"{name}.tif", value, photometric="minisblack")
     cli(*"ct scan.tif --flat flat.tif --dark dark.tif --slices 1 -o out".split())
     assert np.allclose(tifffile.imread("out/0001.tif"), np.load("u.npy")[1], atol=1e-3)
-    assert "--flat" in cli("ct", "scan.tif", "-o", "u.tif", code=1)
+    assert "--flat" in cli("ct", "scan.tif", "-o", "u.tif")  # the air stands in, with a warning
     Path("cut.h5").write_bytes(Path("scan.h5").read_bytes()[:3000])
     assert "cannot be read" in cli("ct", "cut.h5", "-o", "u.tif", code=1)
 

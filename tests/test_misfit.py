@@ -29,8 +29,15 @@ def test_a_slip_is_named_and_nothing_is_changed(count, slip):
     }[slip]
     with pytest.warns(torchtv.FitWarning, match=slip):
         found = torchtv.solve(f, A, mu="auto")
-    assert torch.allclose(found.image, torchtv.reconstruct(f, A, mu=found.mu), atol=1e-4)
+    assert distance(found.image, torchtv.reconstruct(f, A, mu=found.mu)) < 0.02
     assert torchtv.solve(A(x), A, mu="auto").explained > 0.8
+
+
+def test_a_slip_is_found_in_one_scan_of_a_batch():
+    x, angles = photograph(32) * (torchtv.phantom(32) > 0), half_turn(40)
+    A, full = ops.Radon(x.shape, angles), ops.Radon(x.shape, 2 * angles)
+    with pytest.warns(torchtv.FitWarning, match="--arc 360"):
+        torchtv.reconstruct(torch.stack([A(x), A(x.T), full(x)]), A, mu="auto")
 
 
 def test_explained_is_the_share_that_fresh_readings_show():

@@ -38,6 +38,8 @@ def test_on_the_grid_it_is_fourier(monkeypatch):
     x, maps = torch.rand(7, 10), coils((7, 10), 3)
     expected = ops.Fourier(torch.ones(7, 10), True, coils=maps)(x).flatten(1)
     assert distance(ops.NUFFT(points, (7, 10), maps)(x), expected) < 1e-4
+    monkeypatch.setattr("torchtv.operators.mri.gridding._MOST_STORED", 0)
+    assert distance(ops.NUFFT(points, (7, 10), maps)(x), expected) < 1e-4
     monkeypatch.setitem(sys.modules, "finufft", None)
     with pytest.warns(UserWarning, match=r"torchtv\[mri\]"):
         assert distance(ops.NUFFT(points, (7, 10), maps)(x), expected) < 1e-4

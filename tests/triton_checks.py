@@ -162,6 +162,8 @@ def compiles(device, target="sm_80"):
 
     def record(kernel, programs, reads, writes, numbers, constants):
         signature, fixed = {}, dict(constants)
+        if factors := fixed.pop("factors", ()):
+            signature["factors"] = (("fp32", "fp32"),) * len(factors)
         for argument, x in zip(kernel.params, [*reads, *writes, *numbers]):
             signature[argument.name] = (
                 pointers[x.dtype]
@@ -172,8 +174,10 @@ def compiles(device, target="sm_80"):
             )
             if x is None or (type(x) is int and x == 1):  # as Triton specialises them
                 fixed[argument.name] = x
-        key = kernel.fn.__name__, repr(constants), tuple(x is None for x in [*reads, *writes])
-        variants.setdefault(key, (kernel, signature | dict.fromkeys(fixed, "constexpr"), fixed))
+        options = repr([x for x in fixed.items() if x[0] in constants]), len(factors)
+        key = kernel.fn.__name__, options, tuple(x is None for x in [*reads, *writes])
+        signature |= dict.fromkeys(fixed, "constexpr")
+        variants.setdefault(key, (kernel, {x: signature[x] for x in kernel.arg_names}, fixed))
 
     launch.run, dispatch.Family._check = record, lambda self, kind, *_: self._load(kind)
     for call in calls:

@@ -50,7 +50,7 @@ def _points(shape):
 
 
 BUILDERS = {
-    "dense": lambda s: ops.Dense(_matrix(s).numpy(), s),
+    "dense": lambda s: ops.Dense(_matrix(s).cpu().numpy(), s),
     "complex dense": lambda s: ops.Dense(_matrix(s, torch.complex128), s),
     "patterns": lambda s: ops.Dense(_matrix(s) > 0, s),
     "gaussian": lambda s: ops.Gaussian(s, 0.5),
@@ -90,7 +90,7 @@ BUILDERS = {
     "identity": ops.Identity,
     "sparse": lambda s: ops.Sparse(_matrix(s).relu().to_sparse(), s),
     "scipy sparse": lambda s: ops.Sparse(scipy.sparse.csr_array(_matrix(s).relu().numpy()), s),
-    "scipy": lambda s: ops.SciPy(aslinearoperator(_matrix(s).numpy()), s),
+    "scipy": lambda s: ops.SciPy(aslinearoperator(_matrix(s).cpu().numpy()), s),
     "function": lambda s: _function(s, with_adjoint=True),
     "autograd function": lambda s: _function(s, with_adjoint=False),
     "product": lambda s: ops.PartialDCT(s, 0.6) @ _blur(s),

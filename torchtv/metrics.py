@@ -92,7 +92,8 @@ def psnr(
     tensor(20.)
     """
     x, y, peak = _compared(u, reference, peak, ndim, channel_axis, convention)
-    return -10 * ((x - y).abs() / peak).square().mean(tuple(range(-ndim - 1, 0))).log10()
+    dims = tuple(range(-ndim - 1, 0)) if ndim else None  # 0 takes all as one image
+    return -10 * ((x - y).abs() / peak).square().mean(dims).log10()
 
 
 def ssim(

@@ -98,8 +98,7 @@ def _slips(problem: Problem, explained: Tensor) -> list[str]:
         kinds.remove(kind)
     if not has_offset:
         plain = trial(f, A)
-        ratio = trial(f - best.offset, A).objective / plain.objective
-        if has_offset := ratio < _BETTER:
+        if trial(f - best.offset, A).objective < _BETTER * plain.objective:
             slips.append("they hold a constant (offset=True, --offset)")
         else:
             best = plain

@@ -40,8 +40,8 @@ class Plan(NamedTuple):
     problem: Problem
     mu: Tensor
     run: RunOptions
-    #: What was taken off the readings, if they have an offset.
-    mean: Tensor | None = None
+    #: If the readings have an offset: what was taken off them, and the operator for the rest.
+    offset: tuple[Tensor, Any] | None = None
 
 
 def plan(
@@ -96,7 +96,7 @@ def plan(
     elif tol and x0 is None and run.get("state") is None and not problem.prior.denoises_cheaply:
         problem = problem.replace(x0=tv_start(problem, chosen))
     solver = kind(tol=tol, max_iter=max_iter, regularizer=PLAIN_TV)  # the problem has the model
-    return Plan(solver, problem, chosen, run, mean)
+    return Plan(solver, problem, chosen, run, None if mean is None else (mean, A))
 
 
 def _prefers_whitening(problem: Problem) -> bool:
@@ -174,10 +174,10 @@ def solve(
     (tensor([True, True]), torch.Size([2]))
     """
     with one_call(f):
-        solver, problem, chosen, run, mean = plan(f, A, mu, noise, **options)
+        solver, problem, chosen, run, centring = plan(f, A, mu, noise, **options)
         solution = solution_of(solver, problem, chosen, **run)
-        if mean is None:
+        if centring is None:
             return solution
-        centred: Any = problem.A.operator
+        mean, centred = centring
         offset = mean - centred.mean(centred.inner(solution.image))
         return replace(solution, offset=offset.flatten(centred.dims[0])[..., 0])

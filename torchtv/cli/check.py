@@ -10,6 +10,8 @@ from typer import Exit, Option, echo
 from torchtv import __version__
 from torchtv.cli.options import choose_device
 
+_LEAST_SIDE = 32  # of a scan with a centre for its coil maps
+
 
 def check(
     device: Annotated[
@@ -19,11 +21,12 @@ def check(
         int | None, Option(min=8, max=1024, help="The images' side; by default 256.")
     ] = None,
 ) -> None:
-    """Compare each kernel with its formula, in result and in time. Send us the report."""
+    """Compare each kernel with its formula, and whole jobs with the CPU. Send us the report."""
     import torch
 
     from torchtv.kernels.dispatch import back_end
     from torchtv.kernels.report import findings
+    from torchtv.workflow.trial import trials
 
     where = choose_device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
     like = torch.zeros(1, device=where)
@@ -35,20 +38,22 @@ def check(
         f"{platform.system()}"
     )
     echo(f"device: {where} ({name}), {torch.get_num_threads()} threads")
+    interpreted &= kind == "triton"
+    side, failed = size or (24 if interpreted else 256), False
+    tables = {("jobs", "the CPU"): trials(where, max(side // 2, _LEAST_SIDE))}
     if kind is None:
         echo("back end: PyTorch's formulas; there are no kernels for this device, or they are off")
-        return
-    interpreted &= kind == "triton"
-    side = size or (24 if interpreted else 256)
-    echo(f"back end: {kind} kernels{', interpreted' * interpreted}; images of {side} x {side}")
-    echo(f"{'kernels':28}{'error':>9}{'time':>12}{'formulas':>12}{'speed-up':>10}")
-    failed = False
-    for label, trouble, error, seconds, slower in findings(like, side):
-        figures = (
-            f"{error:9.1e}{1e3 * seconds:9.2f} ms{1e3 * slower:9.2f} ms{slower / seconds:9.2f}x"
-        )
-        echo(f"{label:28}{figures if seconds > 0 else ''}  {trouble or 'agrees'}")
-        failed |= trouble is not None
+    else:
+        echo(f"back end: {kind} kernels{', interpreted' * interpreted}; images of {side} x {side}")
+        tables = {("kernels", "formulas"): findings(like, side)} | ({} if interpreted else tables)
+    for (title, other), rows in tables.items():
+        echo(f"{title:28}{'error':>9}{'time':>12}{other:>12}{'speed-up':>10}")
+        for label, trouble, error, seconds, slower in rows:
+            times = f"{1e3 * seconds:9.2f} ms{1e3 * slower:9.2f} ms{slower / seconds:9.2f}x"
+            echo(
+                f"{label:28}{f'{error:9.1e}{times}' if seconds > 0 else ''}  {trouble or 'agrees'}"
+            )
+            failed |= trouble is not None
     if failed:
         raise Exit(1)
 

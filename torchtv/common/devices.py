@@ -5,6 +5,7 @@ is written with operators, `larger` and `smaller` works on any of these.
 """
 
 import os
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtv.common.internals import is_intercepted, is_transformed
-from torchtv.common.tensors import is_concrete
+from torchtv.common.tensors import is_concrete, real_dtype
 
 Numbers = Any
 _SCALARS = {torch.float32: np.float32, torch.float64: np.float64}
@@ -44,6 +45,30 @@ def _is_capturing() -> bool:
         return torch.cuda.is_current_stream_capturing()
     except RuntimeError:  # there is no driver
         return False
+
+
+def in_full_precision(product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """`product(x)` for a matrix product that TF32 might round to 10 bits.
+
+    A rounded matrix is still one matrix, but rounding `x` is noise in which no solver settles. So
+    the part of `x` that TF32 holds and the rest are multiplied apart.
+    """
+    if not _may_round(x):
+        return product(x)
+    spread = x.detach() * (2**13 + 1)  # Veltkamp's splitting
+    head = spread - (spread - x.detach())
+    return product(head) + product(x - head)
+
+
+def _may_round(x: Tensor) -> bool:
+    if real_dtype(x) != torch.float32 or torch.compiler.is_compiling():
+        return False
+    if x.is_cuda:
+        return torch.backends.cuda.matmul.fp32_precision == "tf32"
+    if not x.is_cpu or not is_concrete(x):
+        return False
+    intercepted = is_intercepted()  # as by an emulator
+    return intercepted or torch.backends.mkldnn.matmul.fp32_precision in ("tf32", "bf16")  # type: ignore[attr-defined]
 
 
 def to_numbers(on_host: bool, *values: Tensor | float) -> list[Numbers]:

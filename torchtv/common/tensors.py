@@ -51,7 +51,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
         raise TypeError(
             f"{name} must be a tensor or an array of numbers, got {type(value).__name__}"
         )
-    return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+    return torch.as_tensor(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
 
 
 def as_float(value: Any, name: str) -> Tensor:

@@ -5,18 +5,22 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchtv.common.devices import in_full_precision
+from torchtv.common.tensors import dot, length_of
 from torchtv.kernels.dispatch import Draw, Family
 
 
 def _example(draw: Draw, side: int) -> Callable[[], Sequence[Tensor]]:
     x, y, eigenvalues = draw(3, 2, side, side), draw(3, 2, side, side), draw(side, side)
     order, damping = draw(side * side).argsort().int(), draw(3, 1, 1)
-    tau = 1 + damping[..., None]
+    tau, signs = 1 + damping[..., None], x.new_tensor([[1, 1], [1, -1]])
 
     def call() -> Sequence[Tensor]:
         blended = blend(join_complex(x, 2), join_complex(y, 2), eigenvalues, damping)
         taken = take(x.flatten(2), order, order.shape)
         moved = dual_step(x, y, x.flip(0), tau, tau + 1, tau / 2, 1.5)
+        moved += dual_ascent(x, y, x.flip(0), y[:, 1:], x[:, 1:], y[:, :1], tau, tau, tau, 1.5)
+        moved += (walsh_stage(signs, 3, x[..., :6]),)
         return split_complex(blended, 2), taken, *moved, *relax(x, y.clone(), x.flip(0), 1.5)
 
     return call
@@ -82,6 +86,41 @@ def dual_step(
     """ahead − p and η + ρp/τ, for p = response · (gradient − η/μ); numbers are per sample."""
     move = gradient.addcmul(over_mu, eta, value=-1) * response
     return ahead - move, eta.addcdiv(move, tau, value=rho)
+
+
+@family.primitive
+def dual_ascent(
+    ahead: Tensor,
+    move: Tensor,
+    Atq: Tensor,
+    q: Tensor,
+    delta: Tensor,
+    residual: Tensor,
+    damping: Tensor,
+    tau: Tensor,
+    share: Tensor,
+    rho: float,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """z, q and Aᵀq after a share of the step τδ = `delta`, whose Aᵀ is `move`; and that share.
+
+    The proof needs ⟨δ, (B + ε)δ⟩/⟨δ, (AAᵀ + ε)δ⟩ to be at least 1 along the steps taken.
+    """
+    ndim, tiny = ahead.ndim - 1, torch.finfo(tau.dtype).tiny ** 0.5  # so that 0/0 is 1
+    curvature = length_of(move, ndim).square().addcmul(damping, length_of(delta, ndim).square())
+    share = share.minimum((dot(delta, residual, ndim) + tiny) / (curvature + tiny))
+    z, rate = ahead.addcmul(share, move, value=-1), share / tau
+    return z, q.addcmul(rate, delta, value=rho), Atq.addcmul(rate, move, value=rho), share
+
+
+@family.primitive
+def walsh_stage(factor: Tensor, stride: int, x: Tensor) -> Tensor:
+    """Multiply the entries that lie `stride` apart by `factor`, a Sylvester Hadamard matrix."""
+
+    def product(y: Tensor) -> Tensor:
+        size = len(factor)
+        return y.reshape(-1, size) @ factor if stride == 1 else factor @ y.reshape(-1, size, stride)
+
+    return in_full_precision(product, x).reshape(x.shape)
 
 
 @family.primitive

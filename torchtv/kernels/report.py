@@ -29,7 +29,8 @@ class Finding(NamedTuple):
     trouble: str | None
     error: float = float("nan")
     seconds: float = float("nan")
-    formula_seconds: float = float("nan")
+    #: Of what it is compared with.
+    other_seconds: float = float("nan")
 
 
 def findings(like: torch.Tensor, side: int) -> Iterator[Finding]:
@@ -45,11 +46,11 @@ def findings(like: torch.Tensor, side: int) -> Iterator[Finding]:
                 yield Finding(label, f"cannot be built: {dispatch.reason(failure)}")
                 continue
             agrees = error <= dispatch.ALLOWED_ROUNDINGS * torch.finfo(like.dtype).eps
-            times = [_shortest_time(trial, like.device) for trial in trials]
+            times = [shortest_time(trial, like.device) for trial in trials]
             yield Finding(label, None if agrees else "disagrees", error, *times)
 
 
-def _shortest_time(job: Callable[[], Any], device: torch.device) -> float:
+def shortest_time(job: Callable[[], Any], device: torch.device) -> float:
     times: list[float] = []
     while sum(times) < _SECONDS:
         started = time.perf_counter()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtv.common.autograd import apply_linear
 from torchtv.common.conjugate_gradients import System, conjugate_gradients, solved, usual_tol
-from torchtv.kernels.pointwise import dual_step
+from torchtv.kernels.pointwise import dual_ascent, dual_step
 from torchtv.problem.packed_operator import PackedOperator
 
 #: With a warm start the errors vanish as the outer iteration settles. With fewer steps than this,
@@ -101,17 +101,11 @@ def by_dual_ascent(
 
     `damping` is 1/(τμ), and `response` gives (B + damping)⁻¹.
     """
-    A, layout = data.A, data.A.layout
-    ahead = v.addcmul(tau, last.Atq, value=-1)
+    A, ahead = data.A, v.addcmul(tau, last.Atq, value=-1)
     if last.q is None:  # for B = cI, Aᵀδ follows from Aᵀq alone
         z, Atq = dual_step(ahead, data.gradient(ahead), last.Atq, tau, over_mu, response, rho)
         return Fit(z, None, Atq)
     residual = (A(ahead) - data.f).addcmul(over_mu, last.q, value=-1)
     delta = A.precondition(residual, response)  # τδ
-    move, tiny = A.H(delta), torch.finfo(damping.dtype).tiny ** 0.5  # so that 0/0 is 1
-    # The proof needs ⟨δ, (B + ε)δ⟩/⟨δ, (AAᵀ + ε)δ⟩ to be at least 1 along the steps taken.
-    curvature = layout.length(move).square().addcmul(damping, layout.length(delta).square())
-    share = last.share.minimum((layout.dot(delta, residual) + tiny) / (curvature + tiny))
-    z, rate = ahead.addcmul(share, move, value=-1), share / tau
-    q, Atq = last.q.addcmul(rate, delta, value=rho), last.Atq.addcmul(rate, move, value=rho)
-    return Fit(z, q, Atq, share)
+    numbers = damping, tau, last.share, rho
+    return Fit(*dual_ascent(ahead, A.H(delta), last.Atq, last.q, delta, residual, *numbers))

@@ -39,7 +39,7 @@ def _survey(
     depth,
     height,
     width,
-    FACTORS: tl.constexpr,
+    factors,
     JOINED: tl.constexpr,
     PLANES: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -56,10 +56,10 @@ def _survey(
     if coverage is not None:
         share = tl.load(coverage + sample * pixels + i, i < pixels, 0)
     roots, lengths, gaps, moved = zero, zero, zero, blank
-    for lead in tl.static_range(0, len(FACTORS), TOGETHER):
+    for lead in tl.static_range(0, len(factors), TOGETHER):
         squares, dots, pulls = blank, blank, blank
         for axis in tl.static_range(lead, lead + TOGETHER):
-            slope, wraps = difference(u + start, i, live, depth, height, width, FACTORS, axis)
+            slope, wraps = difference(u + start, i, live, depth, height, width, factors, axis)
             slope = tl.where(wraps & NEUMANN, 0, slope * scale)
             squares += slope * slope
             if lam is not None:
@@ -77,7 +77,7 @@ def _survey(
     if step is not None:
         moved = scale * share * tl.load(step + start + i, live, 0)
     own, entries = sums + 4 * tl.program_id(0).to(tl.int64), tl.cast(pixels, scale.dtype) * planes
-    norms = entries * (len(FACTORS) // TOGETHER) / JOINED
+    norms = entries * (len(factors) // TOGETHER) / JOINED
     tl.store(own, tl.sum(roots) / norms)
     tl.store(own + 1, tl.sum(lengths) / norms)
     tl.store(own + 2, tl.sum(gaps) / norms)

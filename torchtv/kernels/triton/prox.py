@@ -9,6 +9,7 @@ from torchtv.kernels.prox import DECAY, STEP, Bounds, limits
 from torchtv.kernels.triton.launch import launch
 from torchtv.kernels.triton.stencil import (
     adjoint_difference,
+    factor,
     geometry,
     locate,
     locate_tile,
@@ -52,9 +53,9 @@ def _thetas(done, sample, step, tau):
 
 
 @triton.jit
-def _primal(v, old, lam, numbers, start, stack, i, live, sizes, FACTORS: tl.constexpr):
+def _primal(v, old, lam, numbers, start, stack, i, live, sizes, factors):
     tau, theta, lower, upper = numbers
-    move = adjoint_difference(lam + start, stack, i, live, sizes[0], sizes[1], sizes[2], FACTORS)
+    move = adjoint_difference(lam + start, stack, i, live, sizes[0], sizes[1], sizes[2], factors)
     u = tl.load(v + start + i, live, 0) - tau * move
     low, high = tl.full(u.shape, lower, u.dtype), tl.full(u.shape, upper, u.dtype)
     if old is not None:
@@ -82,7 +83,7 @@ def _step(
     depth,
     height,
     width,
-    FACTORS: tl.constexpr,
+    factors,
     JOINED: tl.constexpr,
     PLANES: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -98,17 +99,17 @@ def _step(
         radius = tl.load(weight + sample * pixels + i, i < pixels, 0)
     last, theta = _thetas(done, sample, step, tau)
     numbers, sizes = (tau, last, lower, upper), (depth, height, width)
-    u = _primal(v, old, lam, numbers, start, stack, i, live, sizes, FACTORS)
+    u = _primal(v, old, lam, numbers, start, stack, i, live, sizes, factors)
     if image is not None:
         tl.store(image + start + i, u, live)
     sigma = STEP / tau * (2 / theta - 1)
-    for lead in tl.static_range(0, len(FACTORS), TOGETHER):
+    for lead in tl.static_range(0, len(factors), TOGETHER):
         squares, axes = tl.full(live.shape, 0, tau.dtype), ()
         for axis in tl.static_range(lead, lead + TOGETHER):
-            j, wraps = neighbour(i, depth, height, width, len(FACTORS) - 1 - axis, 1)
-            ahead = _primal(v, old, lam, numbers, start, stack, j, live, sizes, FACTORS)
+            j, wraps = neighbour(i, depth, height, width, len(factors) - 1 - axis, 1)
+            ahead = _primal(v, old, lam, numbers, start, stack, j, live, sizes, factors)
             at = axis * stack + start + i
-            moved = tl.load(lam + at, live, 0) + (ahead - u) * FACTORS[axis] * sigma
+            moved = tl.load(lam + at, live, 0) + (ahead - u) * factor(factors, axis, u) * sigma
             moved = tl.where(wraps & NEUMANN, 0, moved)
             squares += moved * moved
             axes += ((at, moved),)  # type: ignore[assignment]
@@ -133,12 +134,12 @@ def _image(
     depth,
     height,
     width,
-    FACTORS: tl.constexpr,
+    factors,
     BLOCK: tl.constexpr,
 ):
     pixels = depth * height * width
     sample, start, i, live = locate(planes, pixels, BLOCK)
     stack, tau = tl.cast(samples, tl.int64) * planes * pixels, tl.load(taus + sample)
     numbers = tau, _thetas(done, sample, step, tau)[0], lower, upper
-    u = _primal(v, old, lam, numbers, start, stack, i, live, (depth, height, width), FACTORS)
+    u = _primal(v, old, lam, numbers, start, stack, i, live, (depth, height, width), factors)
     tl.store(out + start + i, u, live)

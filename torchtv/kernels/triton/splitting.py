@@ -14,7 +14,9 @@ from torchtv.kernels.triton.launch import BLOCK, blocks, launch
 from torchtv.kernels.triton.stencil import (
     adjoint_difference,
     difference,
+    factor,
     geometry,
+    in_halves,
     locate,
     locate_tile,
 )
@@ -74,7 +76,15 @@ def solve(grid: Grid, right: Tensor, shift: Tensor) -> Tensor:
     planes, size = x.shape[:2].numel(), x.shape[2:].numel()
     sizes = planes // shift.numel(), *[1] * (3 - len(shape)), *shape
     factors = (0.0,) * (3 - len(shape)) + grid.factors
-    launch(_divide, planes * blocks(size), [shift], [x], *sizes, FACTORS=factors, BLOCK=BLOCK)
+    launch(
+        _divide,
+        planes * blocks(size),
+        [shift],
+        [x],
+        *sizes,
+        factors=in_halves(factors),
+        BLOCK=BLOCK,
+    )
     return inverse_fft(x, shape, real=True, scaled=True)
 
 
@@ -110,7 +120,7 @@ def _shrink(
     depth,
     height,
     width,
-    FACTORS: tl.constexpr,
+    factors,
     JOINED: tl.constexpr,
     PLANES: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -131,12 +141,12 @@ def _shrink(
     radius, for_ratio = for_radius + 1, zero
     if weight is not None:
         radius = tl.load(weight + sample * pixels + i, i < pixels, 0)
-    for lead in tl.static_range(0, len(FACTORS), TOGETHER):
+    for lead in tl.static_range(0, len(factors), TOGETHER):
         squares, dots, axes = zero, zero, ()
         for axis in tl.static_range(lead, lead + TOGETHER):
             at = axis * stack + start + i
             if DIFFERENCED:
-                Du, wraps = difference(u + start, i, live, depth, height, width, FACTORS, axis)
+                Du, wraps = difference(u + start, i, live, depth, height, width, factors, axis)
             else:
                 Du, wraps = tl.load(u + at, live, 0), i < 0
             gap, g, counted = zero, zero, tl.where(wraps & NEUMANN, 0, 1).to(Du.dtype)
@@ -188,14 +198,14 @@ def _differences(
     depth,
     height,
     width,
-    FACTORS: tl.constexpr,
+    factors,
     BLOCK: tl.constexpr,
 ):
     pixels = depth * height * width
     sample, start, i, live = locate(planes, pixels, BLOCK)
     stack = tl.cast(samples, tl.int64) * planes * pixels
-    for axis in tl.static_range(len(FACTORS)):
-        slope = difference(p + start, i, live, depth, height, width, FACTORS, axis)[0]
+    for axis in tl.static_range(len(factors)):
+        slope = difference(p + start, i, live, depth, height, width, factors, axis)[0]
         tl.store(out + axis * stack + start + i, slope, live)
     if v is not None:
         here = tl.load(p + start + i, live, 0)
@@ -215,37 +225,37 @@ def _adjoint(
     depth,
     height,
     width,
-    FACTORS: tl.constexpr,
+    factors,
     BLOCK: tl.constexpr,
 ):
     pixels = depth * height * width
     sample, start, i, live = locate(planes, pixels, BLOCK)
     stack = tl.cast(samples, tl.int64) * planes * pixels
-    value = adjoint_difference(field + start, stack, i, live, depth, height, width, FACTORS)
+    value = adjoint_difference(field + start, stack, i, live, depth, height, width, factors)
     if v is not None:
         value += tl.load(shift + sample) * tl.load(v + start + i, live, 0)
     tl.store(out + start + i, value, live)
 
 
 @triton.jit
-def _eigenvalue(k, size, like, FACTOR: tl.constexpr):
+def _eigenvalue(k, size, like, scale):
     """By the sine's series, which unlike the library's sine needs no local memory."""
     angle = tl.minimum(k, size - k).to(like.dtype) * _PI / size
     square, series = angle * angle, angle * 0 + 1
     for n in tl.static_range(20, 0, -2):  # at π/2, the next term is below 1e-17
         series = 1 - square * series * (1 / (n * (n + 1)))
-    return square * series * series * (4 * FACTOR * FACTOR)
+    return square * series * series * (4 * scale * scale)
 
 
 @triton.jit
-def _divide(shift, x, planes, depth, height, width, FACTORS: tl.constexpr, BLOCK: tl.constexpr):
+def _divide(shift, x, planes, depth, height, width, factors, BLOCK: tl.constexpr):
     """The half spectrum over (eigenvalue + shift), and over the number of pixels."""
     half = width // 2 + 1
     sample, start, i, live = locate(planes, depth * height * half, BLOCK)
     total = tl.load(shift + sample)
-    total += _eigenvalue(i // (height * half) % depth, depth, total, FACTORS[0])
-    total += _eigenvalue(i // half % height, height, total, FACTORS[1])
-    total += _eigenvalue(i % half, width, total, FACTORS[2])
+    total += _eigenvalue(i // (height * half) % depth, depth, total, factor(factors, 0, total))
+    total += _eigenvalue(i // half % height, height, total, factor(factors, 1, total))
+    total += _eigenvalue(i % half, width, total, factor(factors, 2, total))
     at = x + 2 * (start + i)[:, None] + tl.arange(0, 2)[None, :]
     divisor = total * (depth * height * width)
     tl.store(at, tl.load(at, live[:, None], 0) / divisor[:, None], live[:, None])

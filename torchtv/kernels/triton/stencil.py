@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -19,12 +20,22 @@ def geometry(
     together = planes if joined and grid.coupled else 1
     padded = triton.next_power_of_2(together)
     block = max(BLOCK // padded, 1)
-    constants: dict[str, Any] = {"FACTORS": grid.factors, "BLOCK": block}
+    constants: dict[str, Any] = {"factors": in_halves(grid.factors), "BLOCK": block}
     if joined:
         constants |= {"JOINED": together, "PLANES": padded, "NEUMANN": grid.neumann}
         constants |= {"TOGETHER": len(shape) if grid.isotropic else 1}
     programs = samples * planes // together * blocks(math.prod(shape), block)
     return programs, (samples, planes, *[1] * (3 - len(shape)), *shape), constants
+
+
+def in_halves(factors: tuple[float, ...]) -> tuple[tuple[float, float], ...]:
+    """Constants would compile anew for each voxel size, and a float argument has 32 bits."""
+    return tuple([(head := float(np.float32(x)), x - head) for x in factors])
+
+
+@triton.jit
+def factor(factors, AXIS: tl.constexpr, like):
+    return tl.cast(factors[AXIS][0], like.dtype) + tl.cast(factors[AXIS][1], like.dtype)
 
 
 @triton.jit
@@ -59,20 +70,23 @@ def neighbour(i, depth, height, width, LEFT: tl.constexpr, STEP: tl.constexpr):
 
 
 @triton.jit
-def difference(u, i, live, depth, height, width, FACTORS: tl.constexpr, AXIS: tl.constexpr):
+def difference(u, i, live, depth, height, width, factors, AXIS: tl.constexpr):
     """(Du) along an axis, and whether it wraps."""
-    ahead, wraps = neighbour(i, depth, height, width, len(FACTORS) - 1 - AXIS, 1)
-    return (tl.load(u + ahead, live, 0) - tl.load(u + i, live, 0)) * FACTORS[AXIS], wraps
+    ahead, wraps = neighbour(i, depth, height, width, len(factors) - 1 - AXIS, 1)
+    slope = tl.load(u + ahead, live, 0) - tl.load(u + i, live, 0)
+    return slope * factor(factors, AXIS, slope), wraps
 
 
 @triton.jit
-def adjoint_difference(field, stack, i, live, depth, height, width, FACTORS: tl.constexpr):
+def adjoint_difference(field, stack, i, live, depth, height, width, factors):
     """Dᵀ of a field whose axes lie `stack` apart."""
     total = tl.full(live.shape, 0, field.dtype.element_ty)
-    for axis in tl.static_range(len(FACTORS)):
-        behind = neighbour(i, depth, height, width, len(FACTORS) - 1 - axis, -1)[0]
+    for axis in tl.static_range(len(factors)):
+        behind = neighbour(i, depth, height, width, len(factors) - 1 - axis, -1)[0]
         own = field + axis * stack
-        total += (tl.load(own + behind, live, 0) - tl.load(own + i, live, 0)) * FACTORS[axis]
+        total += (tl.load(own + behind, live, 0) - tl.load(own + i, live, 0)) * factor(
+            factors, axis, total
+        )
     return total
 
 

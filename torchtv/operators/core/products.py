@@ -1,12 +1,10 @@
 """Products of vectors with a dense matrix, and exact solves with its AAᴴ + εI."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from torchtv.common.internals import is_intercepted
-from torchtv.common.tensors import divide, is_concrete, real_dtype
+from torchtv.common.devices import in_full_precision
+from torchtv.common.tensors import divide, real_dtype
 
 #: Above this many rows the factorisation costs more than conjugate gradients would.
 MAX_ROWS = 4096
@@ -16,30 +14,6 @@ _PARALLEL_FROM = 2**19  # entries
 def is_lone(vectors: Tensor, length: int) -> bool:
     """Whether this is one vector on a CPU, where reading the matrix is all the cost."""
     return vectors.is_cpu and vectors.numel() == length and not torch.compiler.is_compiling()
-
-
-def in_full_precision(product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """`product(x)` for a matrix product that TF32 might round to 10 bits.
-
-    A rounded matrix is still one matrix, but rounding `x` is noise in which no solver settles. So
-    the part of `x` that TF32 holds and the rest are multiplied apart.
-    """
-    if not _may_round(x):
-        return product(x)
-    spread = x.detach() * (2**13 + 1)  # Veltkamp's splitting
-    head = spread - (spread - x.detach())
-    return product(head) + product(x - head)
-
-
-def _may_round(x: Tensor) -> bool:
-    if real_dtype(x) != torch.float32 or torch.compiler.is_compiling():
-        return False
-    if x.is_cuda:
-        return torch.backends.cuda.matmul.fp32_precision == "tf32"
-    if not x.is_cpu or not is_concrete(x):
-        return False
-    intercepted = is_intercepted()  # as by an emulator
-    return intercepted or torch.backends.mkldnn.matmul.fp32_precision in ("tf32", "bf16")  # type: ignore[attr-defined]
 
 
 def multiply(vectors: Tensor, matrix: Tensor) -> Tensor:

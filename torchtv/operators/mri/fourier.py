@@ -177,7 +177,7 @@ class Fourier(Circulant):
             power, dims = self._power(x), self._axes
             if is_plain(power) and not is_tracked(power):  # along whole readouts the FFTs cancel
                 dims = tuple(axis for axis in dims if power.diff(dim=axis).any()) or dims[-1:]
-            size = math.prod(self.shape[axis] for axis in dims)  # saves the inverse FFT a pass
+            size = math.prod([self.shape[axis] for axis in dims])  # saves the inverse FFT a pass
             return self._per_coil(power / size).to(complex_dtype(x)), dims
 
         power, dims = self.cached("gram", x, response)

@@ -150,7 +150,7 @@ class Gridding(NamedTuple):
         if self.stored is not None:
             spectrum = self.stored[1](f.mT)
         else:
-            spectrum = f.new_zeros(math.prod(self.grid), len(f))
+            spectrum = f.new_zeros(math.prod(self.grid), f.shape[0])
             for cells, weights in self._rows():
                 spectrum.index_add_(
                     0, cells.flatten(), (f.mT[:, None] * weights[..., None]).flatten(0, 1)

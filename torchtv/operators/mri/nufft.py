@@ -19,6 +19,7 @@ from torchtv.common.tensors import (
     real_dtype,
     register,
 )
+from torchtv.kernels.sampling import coil_sum
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.core.preconditioner import Preconditioner
 from torchtv.operators.mri.gridding import (
@@ -143,7 +144,11 @@ class NUFFT(Operator):
         x = self._transform(f, adjoint=True)
         if self.coils is None:
             return x
-        return (x * match_precision(self.coils, x).conj()).sum(-self.ndim - 1)
+        coils = match_precision(self.coils, x)
+        conjugate = self.cached("conj", x, coils.conj_physical)
+        if is_tracked(x, conjugate):
+            return (x * conjugate).sum(-self.ndim - 1)
+        return coil_sum(x, conjugate, self.ndim)
 
     def data_step(self, f: Tensor) -> DataStep | None:
         return None

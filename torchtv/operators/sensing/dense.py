@@ -172,5 +172,6 @@ class Gaussian(Dense):
         rows = row_count(ratio, pixels)
         check_matrix_fits(rows, pixels, bytes_per_entry=12)  # the draw, and the work space of QR
         draw = torch.randn(pixels, rows, generator=generator(seed), device="cpu")
+        draw = draw.to(torch.get_default_device())
         columns = torch.linalg.qr(draw).Q if orthonormal else draw / math.sqrt(rows)
         super().__init__(columns.mT.contiguous(), shape)

@@ -8,11 +8,11 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor
 
+from torchtv.common.autograd import apply_linear
 from torchtv.common.checks import check_choice
 from torchtv.common.tensors import by_parts, generator, inverse_permutation, real_dtype
-from torchtv.kernels.pointwise import take
+from torchtv.kernels.pointwise import take, walsh_stage
 from torchtv.operators.base import DataStep, Operator
-from torchtv.operators.core.products import in_full_precision
 from torchtv.operators.sensing.rows import PartialTransform, random_rows, row_count
 
 Order = Literal["random", "natural", "sequency", "zigzag", "serpentine", "cake-cutting", "walsh"]
@@ -86,7 +86,8 @@ class Hadamard(PartialTransform):
         factors = self.cached("factors", x, lambda: [_sylvester(b, x) for b in self._factor_bits])
         shape, stride = x.shape, 1
         for factor in factors:
-            x = in_full_precision(partial(_along, factor, stride), x)
+            stage = partial(walsh_stage, factor, stride)
+            x = apply_linear(stage, stage, x)
             stride *= len(factor)
         return x.reshape(shape)
 
@@ -153,11 +154,6 @@ class Hadamard(PartialTransform):
             return v + self.adjoint(details) + level.unflatten(-1, [1] * self.ndim)
 
         return step
-
-
-def _along(factor: Tensor, stride: int, x: Tensor) -> Tensor:
-    size = len(factor)
-    return x.reshape(-1, size) @ factor if stride == 1 else factor @ x.reshape(-1, size, stride)
 
 
 def _sylvester(bits: int, like: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ def row_count(ratio: float, pixels: int) -> int:
 def random_rows(count: int, pixels: int, source: torch.Generator) -> Tensor:
     """Sorted random rows that include row 0, without which the mean would not be measured."""
     others = torch.randperm(pixels - 1, generator=source, device="cpu")[: count - 1] + 1
-    return torch.cat([others.new_zeros(1), others.sort().values])
+    return torch.cat([others.new_zeros(1), others.sort().values]).to(torch.get_default_device())
 
 
 class PartialTransform(Operator):
