@@ -51,7 +51,7 @@ def stencils(model, size, neumann, weighted, **like):
         ),
         lambda: pointwise.relax(u, field[0].clone(), u.flip(0), 1.7),
         lambda: pointwise.dual_step(u, field[0], u.flip(0), a, b, a * b, 1.7),
-        lambda: pointwise.dual_ascent(u, field[0], u, *[u[..., 1:]] * 3, a, b, a * b, 1.7),
+        lambda: pointwise.dual_ascent(u, field[0], u, *[field[0, ..., :2]] * 3, a, b, a * b, 1.7),
     ]
 
 
@@ -79,11 +79,12 @@ def other_priors(size, neumann, weighted, **like):
     a, b = 0.3 + torch.rand(2, 2, 1, 1, 1, **like)
     sizes, bounds = torch.rand(4, 2, 1, 1, 1, **like) / 10, (-0.5, 1.0) if weighted else None
     kernels = torch.randn(size[1] + 2, min(shape[0], 4), min(shape[1], 7), **like)
+    lag = (min(kernels.shape[1:]) - 1) // 2 * weighted
 
     def filters():
         u, bank = x[0, 0].clone().requires_grad_(), kernels.clone().requires_grad_()
-        v = filtering.convolve(u, bank)
-        return with_gradients([v, filtering.correlate(v, bank) / bank.numel()], [u, bank])
+        v = filtering.convolve(u, bank, lag)
+        return with_gradients([v, filtering.correlate(v, bank, lag) / bank.numel()], [u, bank])
 
     return [
         filters,

@@ -13,12 +13,13 @@ from torchtv.common.checks import (
     check_positive,
     check_same_device,
 )
-from torchtv.common.shortcuts import stands_in_for
-from torchtv.common.tensors import as_float, divide, match_precision, register
+from torchtv.common.devices import is_plain
+from torchtv.common.shortcuts import shortcut, stands_in_for
+from torchtv.common.tensors import as_float, divide, is_tracked, match_precision, register
 from torchtv.kernels.filtering import convolve, correlate
 from torchtv.regularizers.base import Regularizer
 from torchtv.regularizers.colour import from_opponent, to_opponent
-from torchtv.regularizers.fused import FusedSparse
+from torchtv.regularizers.fused import FusedBank, FusedSparse
 from torchtv.regularizers.options import axis_factors, fixed_axis_weights
 from torchtv.regularizers.prior import Prior
 from torchtv.weights import shipped_weights
@@ -57,7 +58,14 @@ class SparseResponses(Regularizer):
 
     @stands_in_for(penalty, prox, Regularizer.counted)
     def fused(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
+        bank = shortcut(self, "as_bank") if like.ndim == 4 and is_plain(like) else None
+        if bank and (found := bank(like)):
+            return FusedBank(self, *found, like, weight, complex)
         return FusedSparse(self, like, weight, complex)
+
+    def as_bank(self, like: Tensor) -> tuple[Tensor, int] | None:
+        """The kernels and lag with which `convolve` gives L on such pictures, if there are any."""
+        return None
 
     def _times_counts(self, x: Tensor, v: Tensor) -> Tensor:
         return x if self.boundary == "periodic" else x * self.counts(v)
@@ -152,19 +160,27 @@ class Filters(SparseResponses):
             )
         check_same_device(u, "f", self.kernels, "the regulariser")
         u = to_opponent(u) if coupled else u
-        v = convolve(u.flatten(0, -self.ndim - 1), self._bank(u, shape))
+        v = convolve(u.flatten(0, -self.ndim - 1), self._bank(u, shape), 0)
         return v.unflatten(0, u.shape[: -self.ndim]).movedim(-self.ndim - 1, 1)
 
     @stands_in_for(analyze)
     def synthesize(self, v: Tensor) -> Tensor:
         planes = v.movedim(1, -self.ndim - 1).flatten(0, -self.ndim - 2)
         coupled = self.channels == "coupled"
-        u = correlate(planes, self._bank(v, v.shape[2 + coupled :])).reshape(v[:, 0].shape)
+        u = correlate(planes, self._bank(v, v.shape[2 + coupled :]), 0).reshape(v[:, 0].shape)
         return from_opponent(u) if coupled else u
 
     @stands_in_for(analyze)
     def is_convolution(self) -> bool:
         return True
+
+    @stands_in_for(analyze, synthesize)
+    def as_bank(self, like: Tensor) -> tuple[Tensor, int] | None:
+        shape, kernels = like.shape[2:], self.kernels
+        fits = self.ndim == 2 and all([k <= n for k, n in zip(kernels.shape[1:], shape)])
+        is_fixed = is_plain(kernels) and not is_tracked(kernels)
+        suits = fits and is_fixed and self.channels != "coupled"
+        return (self._bank(like, shape), 0) if suits else None
 
     def _bank(self, like: Tensor, shape: Sequence[int]) -> Tensor:
         kernels = match_precision(self.kernels, like)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtv.common.autograd import apply_linear
-from torchtv.common.devices import is_plain, smaller, suits_host, to_numbers, to_tensor
+from torchtv.common.devices import smaller, suits_host, to_numbers, to_tensor
 from torchtv.common.shortcuts import lazy
 from torchtv.common.tensors import or_one
 from torchtv.kernels import filtering, norms, prox, second_order, splitting
@@ -165,32 +165,32 @@ class FusedSparse(Prior):
         )
 
 
-class FusedWavelets(FusedSparse):
-    """On a CPU, a picture's few levels are a small bank of filters."""
+class FusedBank(FusedSparse):
+    """L is a small bank of filters on a picture, which `filtering` applies directly."""
+
+    def __init__(self, regularizer: Any, kernels: Tensor, lag: int, *others: Any) -> None:
+        super().__init__(regularizer, *others)
+        self.kernels, self.lag = kernels, lag
 
     def L(self, u: Tensor) -> Tensor:
-        if self._bank is None:
-            return super().L(u)
-        v = filtering.convolve(u.roll([-self._lag] * 2, (-2, -1)).flatten(0, 1), self._bank)
+        v = filtering.convolve(u.flatten(0, 1), self.kernels, self.lag)
         return v.unflatten(0, u.shape[:2]).movedim(2, 0)
 
     def Lt(self, field: Tensor) -> Tensor:
-        if self._bank is None:
-            return super().Lt(field)
-        u = filtering.correlate(field.movedim(0, 2).flatten(0, 1), self._bank)
-        return u.roll([self._lag] * 2, (-2, -1)).view(field.shape[1:])
-
-    @property
-    def _lag(self) -> int:
-        """The details read ahead of their pixel, and a convolution all around it."""
-        return 2 ** (self.regularizer.levels - 1) - 1
+        u = filtering.correlate(field.movedim(0, 2).flatten(0, 1), self.kernels, self.lag)
+        return u.view(field.shape[1:])
 
     @lazy
-    def _bank(self) -> Tensor | None:
-        side = 2**self.regularizer.levels
-        if len(self.shape) != 2 or not side <= min(8, *self.shape) or not is_plain(self.like):
-            return None
-        return self.impulse_response[:, 0, 0].roll([side - 1] * 2, (1, 2))[:, :side, :side].clone()
+    def _bound(self) -> tuple[Tensor, bool]:
+        """The transform of the filters' joint autocorrelation, which is as small as they are."""
+        sizes = [2 * size - 1 for size in self.kernels.shape[1:]]
+        spectra = torch.view_as_real(torch.fft.fft2(self.kernels.double(), sizes))
+        correlation = torch.fft.ifft2(spectra.square().sum((0, -1)))
+        like = {"dtype": torch.float64, "device": correlation.device}
+        lags = [torch.fft.fftfreq(size, 1 / size, **like) for size in sizes]
+        rates = torch.fft.fftfreq(self.shape[0], **like), torch.fft.rfftfreq(self.shape[1], **like)
+        down, across = ((-2j * math.pi * torch.outer(*x)).exp() for x in zip(rates, lags))
+        return (down @ correlation @ across.mT).real.clamp_min(0).to(self.like.dtype), True
 
 
 class FusedTGV(FusedHuber):

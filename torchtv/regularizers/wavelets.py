@@ -9,9 +9,7 @@ from torchtv.common.checks import check_count
 from torchtv.common.shortcuts import stands_in_for
 from torchtv.kernels.grid import scaled_by
 from torchtv.regularizers.filters import Boundary, SparseResponses
-from torchtv.regularizers.fused import FusedWavelets
 from torchtv.regularizers.options import axis_factors
-from torchtv.regularizers.prior import Prior
 
 
 class Wavelets(SparseResponses):
@@ -73,9 +71,15 @@ class Wavelets(SparseResponses):
     def is_convolution(self) -> bool:
         return True
 
-    @stands_in_for(analyze, SparseResponses.penalty, SparseResponses.prox, SparseResponses.counted)
-    def fused(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
-        return FusedWavelets(self, like, weight, complex)
+    @stands_in_for(analyze, synthesize)
+    def as_bank(self, like: Tensor) -> tuple[Tensor, int] | None:
+        """The details read ahead of their pixel, so the responses lie behind an impulse."""
+        side = 2**self.levels
+        if not side <= min(8, *like.shape[2:]):  # more levels are faster one after another
+            return None
+        impulse = like.new_zeros(1, side, side)
+        impulse[0, -1, -1] = 1
+        return self.analyze(impulse)[0], side // 2 - 1
 
     def reach(self, shape: Sequence[int]) -> list[list[tuple[int, int]]]:
         return [

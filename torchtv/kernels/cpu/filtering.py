@@ -1,6 +1,7 @@
-"""The bank of convolutions for two-dimensional images.
+"""The bank of convolutions for two-dimensional images, a row at a time.
 
-The image is padded around the edges, so that the far larger responses need no padding.
+The rows that one row needs are first copied side by side, with margins for the wrap. Planes lie a
+power of two apart, and reading them in place would keep evicting them from the cache.
 """
 
 from collections.abc import Sequence
@@ -9,12 +10,15 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtv.kernels.cpu.runtime.launch import Kernel, threads_for
+from torchtv.kernels.cpu.runtime.launch import Kernel, scratch, threads_for
 from torchtv.kernels.cpu.runtime.simd import (
     LANES,
     Constant,
     Reals,
+    barrier,
+    copy,
     filled,
+    inlined,
     load,
     share,
     store,
@@ -22,63 +26,104 @@ from torchtv.kernels.cpu.runtime.simd import (
 )
 
 _MOST_TAPS = 121  # beyond 11 × 11 the FFT is faster
+_GROUP = 6  # sums that share each load; more do not fit in AVX2's registers
 
 
-def convolve(u: Tensor, kernels: Tensor) -> Any:
+def convolve(u: Tensor, kernels: Tensor, lag: int) -> Any:
     if not _suits(u.ndim - 1, kernels):
         return NotImplemented
-    out = u.new_empty(len(u), len(kernels), *u.shape[1:])
-    taps = kernels.flip(1, 2)
-    _respond(threads_for(out.numel()), _wrapped(u, kernels), taps, out, *out.shape, *taps.shape[1:])
-    return out
+    v = u.new_empty(len(u), len(kernels), *u.shape[1:])
+    threads, pitch = threads_for(v.numel()), _pitch(v, kernels)
+    space = scratch(v, threads * (kernels.shape[1] + 1) * pitch)
+    _respond(threads, u, kernels.flip(1, 2), v, space, pitch, lag, *v.shape, *kernels.shape[1:])
+    return v
 
 
-def correlate(v: Tensor, kernels: Tensor) -> Any:
+def correlate(v: Tensor, kernels: Tensor, lag: int) -> Any:
     if not _suits(v.ndim - 2, kernels):
         return NotImplemented
-    (samples, _, height, width), (tall, wide) = v.shape, kernels.shape[1:]
-    out = v.new_zeros(samples, height, width + wide - 1 + LANES)
-    _spread(threads_for(v.numel()), v, kernels.flip(1, 2), out, *v.shape, tall, wide)
-    left = (wide - 1) // 2
-    u = out[..., left : left + width].clone()
-    u[..., width - left :] += out[..., :left]
-    u[..., : wide // 2] += out[..., left + width : width + wide - 1]
+    u, taps = v.new_empty(len(v), *v.shape[2:]), kernels.flip(1).transpose(0, 1)
+    threads, pitch = threads_for(v.numel()), _pitch(v, kernels)
+    shared = threads * (len(kernels) + 1) * pitch
+    space = scratch(v, shared + len(taps) * u.numel())
+    _spread(threads, v, taps, u, space, shared, pitch, lag, *v.shape, *kernels.shape[1:])
     return u
 
 
-def convolve_backward(
-    wanted: Sequence[bool], gradient: Tensor, _: Tensor, *arguments: Tensor
-) -> Any:
-    u, kernels = arguments
+def convolve_backward(wanted: Sequence[bool], gradient: Tensor, _: Tensor, *arguments: Any) -> Any:
+    u, kernels, lag = arguments
     if not _suits(u.ndim - 1, kernels):
         return NotImplemented
-    for_u = correlate(gradient, kernels) if wanted[0] else None
-    return for_u, _for_kernels(u, gradient, kernels) if wanted[1] else None
+    for_u = correlate(gradient, kernels, lag) if wanted[0] else None
+    return for_u, _for_kernels(u, gradient, kernels, lag) if wanted[1] else None, None
 
 
-def correlate_backward(
-    wanted: Sequence[bool], gradient: Tensor, _: Tensor, *arguments: Tensor
-) -> Any:
-    v, kernels = arguments
+def correlate_backward(wanted: Sequence[bool], gradient: Tensor, _: Tensor, *arguments: Any) -> Any:
+    v, kernels, lag = arguments
     if not _suits(v.ndim - 2, kernels):
         return NotImplemented
-    for_v = convolve(gradient, kernels) if wanted[0] else None
-    return for_v, _for_kernels(gradient, v, kernels) if wanted[1] else None
+    for_v = convolve(gradient, kernels, lag) if wanted[0] else None
+    return for_v, _for_kernels(gradient, v, kernels, lag) if wanted[1] else None, None
 
 
 def _suits(ndim: int, kernels: Tensor) -> bool:
     return ndim == 2 and kernels[0].numel() <= _MOST_TAPS
 
 
-def _wrapped(u: Tensor, kernels: Tensor) -> Tensor:
-    margins = [side for k in kernels.shape[:0:-1] for side in ((k - 1) // 2, k // 2)]
-    return pad(pad(u, margins, "circular"), (0, LANES))
+def _pitch(v: Tensor, kernels: Tensor) -> int:
+    """Between copied rows, which start on a vector's boundary."""
+    return sum(-(-size // LANES) * LANES for size in (v.shape[-1], kernels.shape[-1]))
 
 
-def _for_kernels(u: Tensor, v: Tensor, kernels: Tensor) -> Tensor:
-    out = v.new_zeros(len(v), *kernels.shape)
-    _overlap(threads_for(v.numel()), _wrapped(u, kernels), v, out, *v.shape, *kernels.shape[1:])
+def _for_kernels(u: Tensor, v: Tensor, kernels: Tensor, lag: int) -> Tensor:
+    margins = [side for k in kernels.shape[:0:-1] for side in ((k - 1) // 2 - lag, k // 2 + lag)]
+    wrapped, out = pad(pad(u, margins, "circular"), (0, LANES)), v.new_zeros(len(v), *kernels.shape)
+    _overlap(threads_for(v.numel()), wrapped, v, out, *v.shape, *kernels.shape[1:])
     return out.sum(0).flip(1, 2)
+
+
+@inlined
+def _wrap(row: Reals, line: Reals, before: int, after: int, width: int) -> None:
+    copy(row, line, width)
+    for j in range(before):
+        (line + -before)[j] = row[width - before + j]
+    for j in range(after):
+        line[width + j] = row[j]
+
+
+@inlined
+def _mix(
+    lines: Reals,
+    inputs: int,
+    pitch: int,
+    taps: Reals,
+    out: Reals,
+    outputs: int,
+    stride: int,
+    width: int,
+    wide: int,
+) -> None:
+    """out[k, j] = Σ taps[k, i, x] · lines[i, j + x], with rows `stride` and `pitch` apart."""
+    size = inputs * wide
+    for k in range(0, outputs, _GROUP):
+        left = outputs - k
+        for j in range(0, width, LANES):
+            a = b = c = d = e = f = filled(lines, 0.0)
+            for i in range(inputs):
+                for x in range(wide):
+                    pixels, tap = (
+                        load(lines + (i * pitch + j + x)),
+                        taps + (k * size + i * wide + x),
+                    )
+                    a += tap[0] * pixels
+                    b += tap[size if left > 1 else 0] * pixels
+                    c += tap[2 * size if left > 2 else 0] * pixels
+                    d += tap[3 * size if left > 3 else 0] * pixels
+                    e += tap[4 * size if left > 4 else 0] * pixels
+                    f += tap[5 * size if left > 5 else 0] * pixels
+            for offset in range(_GROUP):
+                if offset < left:
+                    store(out + ((k + offset) * stride + j), (a, b, c, d, e, f)[offset], width - j)
 
 
 @Kernel
@@ -87,7 +132,10 @@ def _respond(
     parts: int,
     u: Reals,
     taps: Reals,
-    out: Reals,
+    v: Reals,
+    space: Reals,
+    pitch: int,
+    lag: int,
     samples: int,
     count: int,
     height: int,
@@ -95,31 +143,15 @@ def _respond(
     tall: Constant,
     wide: Constant,
 ) -> None:
-    pitch, size, plane = width + wide - 1 + LANES, tall * wide, height * width
+    above, behind, plane = (tall - 1) // 2 - lag, (wide - 1) // 2 - lag, height * width
+    lines = space + (part * (tall + 1) + 1) * pitch
     for task in share(samples * height, part, parts):
         sample, row = task // height, task % height
-        for k in range(0, count, 4):
-            second, third, fourth = (
-                int(k + 1 < count),
-                2 * int(k + 2 < count),
-                3 * int(k + 3 < count),
-            )
-            for j in range(0, width, LANES):
-                window = u + ((sample * (height + tall - 1) + row) * pitch + j)
-                a = b = c = d = filled(u, 0.0)
-                for y in range(tall):
-                    for x in range(wide):
-                        pixels, tap = (
-                            load(window + (y * pitch + x)),
-                            taps + (k * size + y * wide + x),
-                        )
-                        a, b = a + tap[0] * pixels, b + tap[second * size] * pixels
-                        c, d = c + tap[third * size] * pixels, d + tap[fourth * size] * pixels
-                to = out + ((sample * count + k) * plane + row * width + j)
-                store(to, a, width - j)
-                store(to + second * plane, b, width - j)
-                store(to + third * plane, c, width - j)
-                store(to + fourth * plane, d, width - j)
+        for y in range(tall):
+            source = u + (sample * plane + (row + y - above + height) % height * width)
+            _wrap(source, lines + y * pitch, behind, wide - 1 - behind, width)
+        to = v + (sample * count * plane + row * width)
+        _mix(lines + -behind, tall, pitch, taps, to, count, plane, width, wide)
 
 
 @Kernel
@@ -128,7 +160,11 @@ def _spread(
     parts: int,
     v: Reals,
     taps: Reals,
-    out: Reals,
+    u: Reals,
+    space: Reals,
+    shared: int,
+    pitch: int,
+    lag: int,
     samples: int,
     count: int,
     height: int,
@@ -136,28 +172,23 @@ def _spread(
     tall: Constant,
     wide: Constant,
 ) -> None:
-    pitch, size = width + wide - 1 + LANES, tall * wide
+    """First what each row of responses gives to the `tall` rows around it, and then their sums."""
+    above, ahead, plane = (tall - 1) // 2 - lag, wide // 2 + lag, height * width
+    lines, shares = space + (part * (count + 1) + 1) * pitch, space + shared
     for task in share(samples * height, part, parts):
-        sample, row = task // height, task % height
-        for y in range(tall):
-            line = (
-                v
-                + (sample * count * height + (row - y + (tall - 1) // 2 + height) % height) * width
-            )
-            for x in range(0, wide, 5):  # five taps share each load
-                for j in range(0, width, LANES):
-                    a = b = c = d = e = filled(v, 0.0)
-                    for k in range(count):
-                        values = load(line + (k * height * width + j), width - j)
-                        tap = taps + (k * size + y * wide + x)
-                        a, b = a + tap[0] * values, b + tap[1 if x + 1 < wide else 0] * values
-                        c = c + tap[2 if x + 2 < wide else 0] * values
-                        d = d + tap[3 if x + 3 < wide else 0] * values
-                        e = e + tap[4 if x + 4 < wide else 0] * values
-                    to = out + (task * pitch + j + x)
-                    for offset in range(5 if wide - x > 5 else wide - x):
-                        found = (a, b, c, d, e)[offset]
-                        store(to + offset, load(to + offset) + found)
+        source = v + (task // height * count * plane + task % height * width)
+        for k in range(count):
+            _wrap(source + k * plane, lines + k * pitch, ahead, wide - 1 - ahead, width)
+        to = shares + task * tall * width
+        _mix(lines + -ahead, count, pitch, taps, to, tall, width, width, wide)
+    barrier(parts)
+    for task in share(samples * height, part, parts):
+        for j in range(0, width, LANES):
+            pixels = filled(v, 0.0)
+            for y in range(tall):
+                other = task - task % height + (task - y + above + height) % height
+                pixels += load(shares + ((other * tall + y) * width + j), width - j)
+            store(u + (task * width + j), pixels, width - j)
 
 
 @Kernel
