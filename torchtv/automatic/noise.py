@@ -61,7 +61,7 @@ class Estimate(NamedTuple):
     mu: Tensor
     #: The share of the variance of held-out measurements that the best stage predicts.
     explained: Tensor
-    #: The iterates of the best stage, for the solve to go on from.
+    #: The iterates of the best stage for the solve to go on from, or None.
     state: State
 
 
@@ -179,8 +179,9 @@ def _stages(problem: Problem, effort: Effort, hints: Hints | None) -> Iterator[_
         sigma, unfitted = epsilon * divide(size, trace).sqrt(), divide(trace, count)
         missed = divide(size * count, trace.square() * variance)
         explained = (1 - missed).masked_fill((variance > 0) & (ended | ~(trace > 0)), 0)
-        better = (errors < lowest).all(0)
-        best = map_states(partial(torch.where, better), states[0], best or states[0])
+        if not exact:  # otherwise the solve is short, and a head start would save little
+            better = (errors < lowest).all(0)
+            best = map_states(partial(torch.where, better), states[0], best or states[0])
         yield _Stage(level, errors, sigma, unfitted, explained.clamp_min(0), best)
 
         floor = torch.where(unfitted > _UNFITTED, _DEEPER * epsilon, epsilon) if exact else epsilon

@@ -97,7 +97,7 @@ class PrimalDual(Solver):
     def resume(self, problem: Problem, state: PrimalDualState) -> PrimalDualState:
         if state.q is not None:
             return state._replace(Atq=problem.A.H(state.q), share=torch.ones_like(state.tau))
-        if state.Atq is None:
+        if state.Atq is None or state.Atq is getattr(problem.head_start, "Atq", None):
             return state
         no_damping = torch.zeros_like(state.tau)  # Aᵀq must lie in the range of this Aᵀ
         return state._replace(Atq=solve_rows(problem.A, problem.A(state.Atq), no_damping)[1])

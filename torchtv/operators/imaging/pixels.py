@@ -90,5 +90,8 @@ class Identity(Operator):
         """`denoise` makes a new operator for each call, so the cache would only cost time."""
         return like.new_ones(()).expand(self.shape)
 
+    def measured(self, like: Tensor) -> Tensor:
+        return self.flat_response(like) != 0
+
     def spectrum(self, like: Tensor) -> Tensor:
         return self.frame_bound(like).expand(self.shape)

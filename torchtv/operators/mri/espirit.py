@@ -18,6 +18,8 @@ _SUPPORT = 0.8  # the eigenvalue below which a pixel holds no object
 _LEAST_REGION = 8
 _COARSE = 32  # three points for each of the kernel's lags, whatever the image's size
 _POWER_STEPS, _SETTLED = 3, 1e-3
+_RISE = 0.1  # that a value which is still settling may make
+_SQUARINGS = 10  # the power 1,024 leaves 4e-5 of an eigenvalue that is 1% below the top
 _CHUNK, _MOST_MATRICES = 2**20, 2**14  # entries and pixels in a band, which bound the memory
 
 
@@ -101,11 +103,25 @@ def _slice_maps(kspace: Tensor, sets: int) -> Tensor:
 
 def _leading(matrices: Tensor, sets: int) -> tuple[Tensor, Tensor]:
     """Of (coils, coils, ...), the top eigenvalues (sets, 1, ...) and vectors (sets, coils, ...)."""
-    values, vectors = torch.linalg.eigh(matrices.movedim((0, 1), (-2, -1)).cpu())
+    stack = matrices.movedim((0, 1), (-2, -1)).contiguous()
+    values, vectors = _by_squaring(stack) if sets == 1 else torch.linalg.eigh(stack.cpu())
     parts = (
         x[..., -sets:].flip(-1).movedim((-1, -2), (0, 1)) for x in (values[..., None, :], vectors)
     )
     return next(parts).to(matrices.device), next(parts).to(matrices.device)
+
+
+def _by_squaring(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The top eigenpair alone. A high power of a matrix is that vector times its conjugate."""
+    power = matrices
+    for _ in range(_SQUARINGS // 2):
+        trace = power.diagonal(0, -2, -1).real.sum(-1).clamp_min(1e-12)
+        scaled = torch.view_as_real(power).flatten(-3) / trace[..., None]
+        power = torch.view_as_complex(scaled.view(*power.shape, 2)).matrix_power(4)
+    column = power.diagonal(0, -2, -1).real.argmax(-1)[..., None, None]
+    vector = power.take_along_dim(column, -1)
+    vector = vector / _length(vector.movedim(-2, 0)).clamp_min(1e-12)[..., None]
+    return (vector.mH @ matrices @ vector).real[..., 0], vector
 
 
 def _kernel(centre: Tensor) -> Tensor:
@@ -153,7 +169,7 @@ def _refined(kernel: Tensor, coarse: Tensor, shape: tuple[int, int]) -> tuple[Te
             value = _length(vector)
             vector = vector * value.clamp_min(1e-12).reciprocal()
         # Where the object folds over, or at its rim, a second eigenvalue holds the iteration up.
-        slow = (_length(vector - last) > _SETTLED) & (value > _SUPPORT / 2)
+        slow = (_length(vector - last) > _SETTLED) & (value > _SUPPORT - _RISE)
         if slow.any():
             value[slow], vector[:, slow] = (x[0].squeeze(0) for x in _leading(band[:, :, slow], 1))
         values.append(value)
