@@ -110,3 +110,13 @@ def test_plain_adam_fine_tunes_on_a_new_operator(name, rate):
         optimizer.step()
     assert loss(unseen, held_out) < before
     assert net.solver.regularizer.analyze(torch.ones(1, *SHAPE)).abs().max() < 1e-6
+
+
+@pytest.mark.parametrize("name", GENERAL)
+@pytest.mark.parametrize("offset", [0, 1])
+def test_raw_random_patterns_do_about_as_well_as_their_orthonormal_basis(name, offset):
+    x, matrix = photograph(32), torch.randn(400, 1024).sign() + offset
+    basis = torch.linalg.svd(matrix, full_matrices=False).Vh
+    operators = [ops.Dense(rows, SHAPE) for rows in (matrix, basis)]
+    raw, orthonormal = (torchtv.psnr(shipped(name)(A(x), A, noise=0), x) for A in operators)
+    assert raw > orthonormal - 0.5

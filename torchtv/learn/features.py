@@ -38,16 +38,29 @@ def of_data(problem: Problem, sigma: Tensor) -> Features:
     return Features(values, units, _LAST_DAMPING * problem.A.gain.square())
 
 
-def of_image(problem: Problem, sigma: Tensor, start: Tensor) -> Features:
-    """For a TV solution, whose error is about half its mean slope or half the noise.
+class Start(NamedTuple):
+    """A TV solution's mean slope and noise, and its error, which is about half of either."""
 
-    The data then weigh as much against the prior as their precision does against that error's, but
+    slope: Tensor
+    noise: Tensor
+    error: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, sigma: Tensor) -> "Start":
+        layout, units = problem.layout, problem.units
+        total = tv_like(problem.prior, None).value(problem.start)
+        slope, noise = total * layout.planes**0.5 / layout.pixels, sigma / units.curvature.sqrt()
+        return cls(slope, noise, (slope + LEAST_NOISE * units.contrast).hypot(noise) / 2)
+
+
+def of_image(problem: Problem, sigma: Tensor, start: Start) -> Features:
+    """For a network that refines a TV solution.
+
+    The data weigh as much against the prior as their precision does against that of the start, but
     no more than a step in the metric can bear.
     """
     layout, (_, contrast, curvature, ratio, _) = problem.layout, problem.units
-    slope = tv_like(problem.prior, None).value(start) / (layout.pixels / layout.planes**0.5)
-    noise = sigma / curvature.sqrt()
-    error = (slope + LEAST_NOISE * contrast).hypot(noise) / 2
+    slope, noise, error = start
     typical = torch.ones_like(error)
     if problem.metric is not None:
         typical = problem.metric.log().mean(layout.dims, True).exp().clamp(_LOOSEST_METRIC, 1)

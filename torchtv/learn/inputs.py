@@ -10,9 +10,13 @@ from torchtv.common.checks import check_choice
 from torchtv.common.tensors import root
 from torchtv.operators.core.deflation import balanced
 from torchtv.operators.core.masks import Weighted
+from torchtv.problem.data_term import Envelope
 from torchtv.problem.problem import Problem
 
 Map = Callable[[Tensor], Tensor]
+
+#: Of a typical eigenvalue of AAᵀ. Above this range, the mean of 0/1 patterns would dominate again.
+_DELTA = 1e-3, 1.0
 
 
 def is_colour(channels: Any, A: Any, f: Any) -> bool:
@@ -45,3 +49,19 @@ def normalised(problem: Problem, balance: bool = True) -> tuple[Problem, Map]:
 
     x0 = None if x0 is None else turned(x0, None if phase is None else phase.conj())
     return problem.with_data(f, operator, x0), lambda u: turned(u, phase)
+
+
+def orthogonalised(problem: Problem, given: Problem, noise_over_error: Tensor) -> Problem:
+    """The `normalised` problem, whose rows act like orthogonal ones if they are raw patterns.
+
+    Those are fewer than the pixels, and have a flat spectrum but no AAᵀ = cI. A residual's variance
+    is error² · AAᵀ + σ², and each direction counts by its inverse.
+    """
+    data, like = given.data, given.layout.example
+    if not data.is_plain or data.exact_step is None or problem.metric is not None:
+        return problem
+    if given.f.shape[-1] >= given.layout.pixels or given.A.operator.frame_bound(like) is not None:
+        return problem
+    plain, curvature = normalised(given, balance=False)[0], problem.units.curvature
+    delta = curvature * (noise_over_error.square() / curvature).clamp(*_DELTA)
+    return problem.replace(A=plain.A, f=plain.f, data=Envelope(plain.data, delta, curvature))

@@ -23,7 +23,7 @@ from torchtv.driver.loop import (
 )
 from torchtv.driver.solver import Number, Solver
 from torchtv.learn import base_values, features
-from torchtv.learn.inputs import is_colour, normalised
+from torchtv.learn.inputs import is_colour, normalised, orthogonalised
 from torchtv.learn.layers import (
     OwnShrinkage,
     fit,
@@ -49,6 +49,7 @@ SOLVERS = {"ftvcs": FTVCS, "iadm": IADM, "admm": ADMM}
 ShippedName = Literal["iadm-general", "ftvcs-general", "iadm", "ftvcs"]
 PRETRAINED: tuple[ShippedName, ...] = get_args(ShippedName)
 _EMBEDDING = 12  # numbers that a refining network makes of its features
+_START_ITERATIONS = 40  # of TV before it, which at a ratio of 1% needs that many to settle
 
 
 def check_differentiable(solver: Any, wrapper: str) -> None:
@@ -259,7 +260,7 @@ class Unrolled(nn.Module):
         """For an automatic network: its own problem and start, the way back, and its features."""
         if not self.automatic:
             return problem, lambda u: u, None
-        problem, restored = normalised(problem)
+        problem, restored = normalised(given := problem)
         tv = least_squares_tv(problem).replace(x0=None)
         sigma = noise_level(tv, noise)
         if not self.refine:
@@ -268,8 +269,11 @@ class Unrolled(nn.Module):
             start = tv_solution(tv, sigma) if coupled else smooth_estimate(problem)
             problem = problem.replace(x0=start)
             return problem, restored, features.of_data(problem, sigma)
-        problem = problem.replace(x0=tv_solution(tv, sigma) if problem.x0 is None else problem.x0)
-        seen = features.of_image(problem, sigma, problem.start)
+        if problem.x0 is None:
+            problem = problem.replace(x0=tv_solution(tv, sigma, _START_ITERATIONS))
+        quality = features.Start.of(problem, sigma)
+        problem = orthogonalised(problem, given, sigma / quality.error)
+        seen = features.of_image(problem, sigma, quality)
         weight, bias = (x.to(sigma.dtype) for x in (self.reader.weight, self.reader.bias))
         values = (_combined(weight, seen.values) + pad_dims(bias, sigma.ndim)).tanh()
         return problem, restored, features.Features(values, seen.units, seen.damping)

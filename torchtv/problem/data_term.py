@@ -137,6 +137,23 @@ class DataTerm:
         return stiffness if variance is None else stiffness / variance
 
 
+class Envelope(DataTerm):
+    """The data term with the gradient Aᵀ(AAᵀ + δ)⁻¹(Au − f), that of its Moreau envelope.
+
+    It makes any rows act like orthogonal ones, as far as they rise above δ. It is scaled so that
+    nothing changes for AAᵀ = `curvature` · I. The data step stays that of the data term.
+    """
+
+    def __init__(self, data: DataTerm, delta: Tensor, curvature: Tensor) -> None:
+        super().__init__(data.A, data.fidelity)
+        self.delta, self.scale = delta, curvature + delta
+        self.lipschitz = self.scale * data.lipschitz / (data.lipschitz + delta)
+        self.exact_step, self.gradient_step = data.exact_step, None
+
+    def gradient(self, u: Tensor) -> Tensor:
+        return self.scale * (u - self.step(u, self.delta))
+
+
 class NormalEquations:
     """(LᵀL + shift · I + weight · AᵀA)⁻¹ (right + weight · Aᵀf), by one FFT pair."""
 
