@@ -8,15 +8,16 @@ import shlex
 import sys
 import tempfile
 import traceback
+import warnings
 
 import torch
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map
 
 aten, NAME = torch.ops.aten, "standin"
 COPIES = {aten._to_copy, aten.copy_, aten.to}
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+MOST_ITERATIONS = 10  # `reconstruct` has adapted and reviewed by then
 
 
 class Held(torch.Tensor):
@@ -51,22 +52,32 @@ class Held(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, op, types, args=(), kwargs=None):
+        if op.overloadpacket is aten.to:  # inference mode hands it over whole
+            return op.decompose(*args, **(kwargs or {}))
         return run(op, *args, **(kwargs or {}))
+
+
+def mapped(function, x):
+    """Several times faster than `tree_map`, which would take most of the time here."""
+    if type(x) in (list, tuple):
+        return type(x)([mapped(function, y) for y in x])
+    return function(x) if isinstance(x, torch.Tensor) else x
 
 
 def run(op, *args, **kwargs):
     if op is aten._has_compatible_shallow_copy_type.default:
         return False
-    strict = args[:1] + args[2:] if op.overloadpacket in INDEXING else (args, kwargs)
-    on_host = [x for x in tree_leaves(strict) if type(x) is torch.Tensor and x.ndim]
-    if on_host and op.overloadpacket not in COPIES:
-        places = [f"{x.filename}:{x.lineno}" for x in traceback.extract_stack()]
-        where = [x for x in places if f"{os.sep}torchtv{os.sep}" in x][-1:]
-        raise RuntimeError(f"{op} got tensors on {NAME} and on the CPU at {where}")
-    target = kwargs.get("device")
-    given = kwargs | {"device": torch.device("cpu")} if target is not None else kwargs
-    plain = tree_map(lambda x: x.values_on_host if isinstance(x, Held) else x, (args, given))
-    result = op(*plain[0], **plain[1])
+
+    def unwrapped(x):
+        if type(x) is torch.Tensor and x.ndim and op.overloadpacket not in COPIES:
+            is_index = op.overloadpacket in INDEXING and any(x is y for y in args[1])
+            if not is_index:
+                raise RuntimeError(f"{op} got tensors on {NAME} and on the CPU")
+        return x.values_on_host if isinstance(x, Held) else x
+
+    target, given = kwargs.get("device"), {k: mapped(unwrapped, x) for k, x in kwargs.items()}
+    given |= {} if target is None else {"device": torch.device("cpu")}
+    result = op(*mapped(unwrapped, args), **given)
     if op.overloadpacket is aten.copy_:
         return args[0]
     if target is not None and target.type == "cpu":
@@ -74,8 +85,9 @@ def run(op, *args, **kwargs):
     with torch.inference_mode(
         args[0].is_inference() if op.is_view else torch.is_inference_mode_enabled()
     ):
-        result = tree_map(lambda x: Held(x) if isinstance(x, torch.Tensor) else x, result)
-        return return_and_correct_aliasing(op, args, kwargs, result)
+        result = mapped(Held, result)
+        shares = op.is_view or op._schema.is_mutable
+        return return_and_correct_aliasing(op, args, kwargs, result) if shares else result
 
 
 def install():
@@ -93,6 +105,20 @@ def install():
     ]
     for op in made:
         install.factories.impl(op, lambda *a, op=op, **k: run(op, *a, **k), "PrivateUse1")
+
+
+def shorten():
+    """Every line is reached within a few iterations, and each is slow here."""
+    from torchtv.automatic import misfit, noise
+    from torchtv.driver.solver import Solver
+
+    def keep(solver, count):
+        vars(solver)["max_iter"] = min(count, MOST_ITERATIONS)
+
+    Solver.max_iter = property(lambda solver: vars(solver)["max_iter"], keep)
+    noise.Effort.stages, noise.Effort.iterations = 2, 1
+    misfit._LAGS, misfit._ITERATIONS = (1,), 1
+    warnings.simplefilter("ignore")
 
 
 def operators():
@@ -127,8 +153,9 @@ def guides():
     from torchtv.cli import app
 
     def code(page):
+        ours = [x for x in blocks(page, "python") if "deepinv" not in x]  # it needs a generator
         with torch.device(NAME):
-            exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+            exec("\n".join(ours), {"__name__": "example"})
 
     def command(words):
         if "device" in [x.name for x in get_command(app).commands[words[0]].params]:
@@ -146,6 +173,7 @@ def guides():
 
 if __name__ == "__main__":
     install()
+    shorten()
     failures = 0
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)

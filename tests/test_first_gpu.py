@@ -1,5 +1,9 @@
 """What CUDA refuses and a CPU lets pass."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -58,3 +62,14 @@ def test_the_commands_move_a_prior_to_the_data():
     method = choose_method(None, "tv+prior", {"mu": 30.0, "tol": 0, "max_iter": 1})
     with pytest.raises(RuntimeError, match=r"item\(\)"):  # it gets as far as printing mu
         method.solve(torch.empty(16, 16, device="meta"), ops.Identity((16, 16)))
+
+
+@pytest.mark.skipif(
+    not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this PyTorch cannot add a device from Python",
+)
+@pytest.mark.parametrize("what", ["operators", "guides"])
+def test_on_a_device_that_refuses_to_mix_with_the_cpu(what):
+    command = [sys.executable, Path(__file__).with_name("stand_in.py"), what]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -60,7 +60,7 @@ def load(
     regularizer: Any = None,
     into: nn.Module | None = None,
 ) -> nn.Module:
-    """Rebuild, on the CPU, what `save`, `fit` or `torchtv train` wrote.
+    """Rebuild, on the default device, what `save`, `fit` or `torchtv train` wrote.
 
     The file holds no code. If the network had your own `shrinkage`, `denoiser` or `regularizer`,
     pass a like one to be filled. For `fit`'s checkpoint of any other module, pass one as `into`.
@@ -71,9 +71,9 @@ def load(
     """
     if into is not None:
         return fill(into, read_checkpoint(path)[1], path)
-    return load_checkpoint(
-        path, shrinkage=shrinkage, denoiser=denoiser, regularizer=regularizer
-    ).net
+    own = {"shrinkage": shrinkage, "denoiser": denoiser, "regularizer": regularizer}
+    net, device = load_checkpoint(path, **own).net, torch.get_default_device()
+    return net if device.type == "cpu" else net.to(device)
 
 
 def load_named(name: str) -> nn.Module:

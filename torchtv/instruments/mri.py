@@ -17,7 +17,7 @@ _FOLDED_ENERGY = 1.5e-4
 def is_centered(kspace: Tensor) -> bool:
     """Whether the energy lies nearer to the middle than to the corners."""
     energy = (kspace / kspace.abs().max()).abs().square().reshape(-1, *kspace.shape[-2:]).sum(0)
-    down, across = (torch.fft.fftfreq(size).abs() for size in energy.shape)
+    down, across = (torch.fft.fftfreq(size, device=energy.device).abs() for size in energy.shape)
     return bool((energy * (down[:, None] + across - 0.5)).sum() > 0)
 
 

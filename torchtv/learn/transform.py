@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from torchtv.common.checks import check_positive
@@ -29,7 +30,9 @@ class Measure(v2.Transform):
 
     _transformed_types: tuple[type | Callable[[Any], bool], ...] = (
         lambda item: hasattr(item, "getbands"),  # a PIL image
-        lambda item: type(item).__name__ in ("Image", "Video", "Tensor"),
+        lambda item: isinstance(item, Tensor) and not isinstance(item, tv_tensors.TVTensor),
+        tv_tensors.Image,
+        tv_tensors.Video,
     )
 
     def __init__(self, A: Operator, *, noise: float = 0.0) -> None:
