@@ -24,6 +24,7 @@ from benchmarks.common import (
     radon_matrix,
     with_noise,
 )
+from benchmarks.jobs import WHOLE_JOBS, radial_scan
 
 
 def checked_out(commit: str, folder: Path) -> ModuleType:
@@ -91,6 +92,11 @@ def sparse_tomography(tv: ModuleType) -> Job:
     return lambda: tv.reconstruct(f, A, noise=0.1)
 
 
+def radial_layers(tv: ModuleType) -> Job:
+    (f, A, x), net = radial_scan(tv), tv.Unrolled(tv.IADM(), 5)
+    return lambda: (net(f, A) - x).abs().square().mean().backward()
+
+
 JOBS = {
     "`reconstruct`, 64²": reconstruction(64),
     "`reconstruct`, 256²": reconstruction(256),
@@ -103,18 +109,23 @@ JOBS = {
     "A training step of ten IADM layers, four 128² images": training_step,
     "`Implicit` on (8, 8, 32, 32) features, forward and backward": implicit_layer,
     "CT from 36 views through `Sparse`, 128²": sparse_tomography,
+    "Five IADM layers on radial MRI, forward and backward": radial_layers,
 }
 
 
 def rows(earlier: ModuleType, chosen: str) -> Iterator[tuple[str, ...]]:
-    for name, make in JOBS.items():
+    for name, make in (JOBS | WHOLE_JOBS).items():
         if not re.search(chosen, name):
             continue
-        jobs = {"then": make(earlier), "now": make(torchtv)}
-        for job in jobs.values():
-            job()
+        jobs, gain = {"then": make(earlier), "now": make(torchtv)}, ""
+        if name in WHOLE_JOBS:
+            old, new = (-10 * (job() - x).square().mean().log10() for job, x in jobs.values())
+            jobs, gain = {label: job for label, (job, _) in jobs.items()}, f"{new - old:+.2f}"
+        else:
+            for job in jobs.values():
+                job()
         then, now = best_times(jobs).values()
-        yield name, f"{1e3 * then:.1f} ms", f"{1e3 * now:.1f} ms", f"{then / now:.1f}×"
+        yield name, f"{1e3 * then:.1f} ms", f"{1e3 * now:.1f} ms", f"{then / now:.1f}×", gain
 
 
 def main() -> None:
@@ -125,9 +136,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     describe_machine()
     with tempfile.TemporaryDirectory() as folder:
-        print_table(
-            ["Job", commit, "This tree", "Ratio"], rows(checked_out(commit, Path(folder)), chosen)
-        )
+        header = ["Job", commit, "This tree", "Ratio", "Gain in dB"]
+        print_table(header, rows(checked_out(commit, Path(folder)), chosen))
 
 
 if __name__ == "__main__":

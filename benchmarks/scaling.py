@@ -1,6 +1,7 @@
-"""What an iteration costs beside its transforms, and what starting up costs."""
+"""What an iteration costs beside its transforms, and what size and starting up cost."""
 
 import argparse
+import functools
 import os
 import statistics
 import subprocess
@@ -12,7 +13,15 @@ import torch
 
 import torchtv
 from benchmarks.cases import Case, dct, mri, tomography, valid_blur
-from benchmarks.common import describe_machine, print_table, seconds
+from benchmarks.common import (
+    best_times,
+    describe_machine,
+    photograph,
+    print_table,
+    seconds,
+    with_noise,
+)
+from torchtv.files.networks import load_named
 
 ROUNDS = 5
 
@@ -47,6 +56,27 @@ def bare(case: Case, forward: Callable, inverse: Callable, copies: int = 1) -> C
     return lambda: seconds(lambda: inverse(forward(x)), budget=0.05) * 256**2 / case.x.numel()
 
 
+@torch.no_grad()
+def larger_images(device: str) -> Iterator[tuple[str, str]]:
+    """One photograph of 256², and a mosaic of as much detail with ten times the pixels."""
+    prior = torchtv.Filters.pretrained().to(device)
+    methods = {"The prior": functools.partial(torchtv.reconstruct, regularizer=prior)}
+    for name in ("iadm-general", "ftvcs-general", "iadm", "general"):
+        methods[f'`"{name}"`'] = load_named(name).to(device)
+    scans, times = [], {}
+    for tiles in ((1, 1), (2, 5)):
+        x = photograph(256, "astronaut").tile(tiles).to(device)
+        A = torchtv.operators.PartialDCT(x.shape, 0.25).to(device)
+        scans.append((with_noise(A(x).cpu(), 0.01).to(device), A))
+    for name, method in methods.items():
+        jobs = [functools.partial(method, *scan, noise=0.01) for scan in scans]
+        jobs[0]()  # it may compile
+        times[name], large = best_times(dict(zip("ab", jobs))).values()
+        yield f"{name} at ten times the pixels", f"{large / times[name]:.1f}×"
+    for name in list(methods)[1:3]:
+        yield f"{name} over TVNet, 256²", f"{times[name] / times[list(methods)[-1]]:.2f}×"
+
+
 def rows(device: str) -> Iterator[tuple[str, str]]:
     real, full = (torch.fft.rfft2, torch.fft.irfft2), (torch.fft.fft2, torch.fft.ifft2)
     single, large = dct(256, 500).to(device), dct(1024, 500).to(device)
@@ -70,6 +100,7 @@ def rows(device: str) -> Iterator[tuple[str, str]]:
         "An iteration per image, batch of 16 over alone",
         ratio(iteration(batch), iteration(single)),
     )
+    yield from larger_images(device)
     call = "import torchtv; A = torchtv.operators.PartialDCT((64, 64));"
     call += "torchtv.reconstruct(A(torch.rand(64, 64)), A)"
     with tempfile.TemporaryDirectory() as cache:

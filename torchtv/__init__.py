@@ -10,7 +10,7 @@ import lazy_loader
 
 from torchtv.common import released as _released
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 _released.install()
 
 # The names in `__init__.pyi` load on first use, so that `torchtv --help` needs no torch.

@@ -18,8 +18,10 @@ _TRAITS: tuple[str, ...] = (
     "incoherent",
     "direct",
     "leaves_holes",
+    "is_empty_outside",
+    "group",
+    "receivers",
 )
-_TRAITS += ("is_empty_outside", "group", "receivers")
 
 
 class Product(Operator):

@@ -13,7 +13,7 @@ from torchtv.problem.problem import Problem
 from torchtv.solvers.second_opinion import confirmed
 
 # The two-step weights are optimal for eigenvalues of AᵀA/‖A‖² in [ξ, 1]. A compressive A has
-# zero eigenvalues, so ξ is the small value that serves for severely ill-problem_and_mu problems.
+# zero eigenvalues, so ξ is the small value that serves for severely ill-posed problems.
 _XI = 1e-4
 _ALPHA = 1 + ((1 - math.sqrt(_XI)) / (1 + math.sqrt(_XI))) ** 2
 _BETA = 2 * _ALPHA / (1 + _XI)
