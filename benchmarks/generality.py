@@ -30,6 +30,8 @@ def cases(x: Tensor) -> Iterator[tuple[str, Tensor, operators.Operator, float]]:
         yield f"Hadamard, {ratio:.0%}", x[:, :128, :128], operators.Hadamard((128, 128), ratio), 0
     patterns = operators.Hadamard((128, 128), 0.25, patterns="binary")
     yield "Hadamard, 0/1, 25%", x[:, :128, :128], patterns, 0
+    on = torch.rand(1024, 64**2, generator=torch.Generator().manual_seed(0)) < 0.5
+    yield "Random 0/1, 25%", x[:, 50:114, 50:114], operators.Dense(on, (64, 64)), 0
     yield "Denoising, σ = 0.1", x, operators.Identity(shape), 0.1
     yield "Deblurring, σ = 0.01", x, operators.Blur(gaussian_kernel(1.5), shape), 0.01
     yield "Downsampling by 3", x, operators.Downsample(shape, 3), 0

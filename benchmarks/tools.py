@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -118,8 +119,9 @@ def radial(mu: float) -> Iterator[list[str]]:
     f, A, x = radial_scan(torchtv)
     ours = functools.partial(torchtv.reconstruct, f, A, mu=mu)
     name, goal, side = f"radial, μ = {mu:g}", near_minimiser(ours, x + 0j), len(x)
-    count = next(n for n in itertools.count(1) if goal(ours(tol=0, max_iter=n)))
-    ours = functools.partial(ours, tol=0, max_iter=count)
+    warnings.simplefilter("ignore", torchtv.ConvergenceWarning)
+    count = next(n for n in itertools.count(1) if goal(ours(max_iter=n)))
+    ours = functools.partial(ours, max_iter=count)
     count, theirs = sigpy_radial(f, A, mu, goal)
     times = best_times({"ours": ours, "theirs": theirs})
     yield _row("SigPy", name, times["ours"], times["theirs"], count)

@@ -49,15 +49,16 @@ def rows() -> Iterator[list[str]]:
             f = A(x := film(name, pan, speed))
             rough = torchtv.reconstruct(f, A, bounds=(0, 1), tv=torchtv.video_tv())
             films = [torchtv.reconstruct(f, A, bounds=(0, 1), tv=torchtv.video_tv(rough))]
-            films += [torchtv.reconstruct(f, A, bounds=(0, 1))]
+            films += [rough, torchtv.reconstruct(f, A, bounds=(0, 1))]
             films += [gap_tv(f, A, weight) for weight in (0.03, 0.1, 0.3)]
-            ours, plain, *gaps = (torchtv.psnr(u, x).mean() for u in films)
-            scores.append([ours, plain, max(gaps)])
+            ours, first, plain, *gaps = (torchtv.psnr(u, x).mean() for u in films)
+            scores.append([ours, first, plain, max(gaps)])
         yield [f"{pan}, {speed}", *(f"{score:.1f}" for score in torch.tensor(scores).mean(0))]
 
 
 def main() -> None:
-    print_table(["Pan, object", "`video_tv`", "`TV()`", "GAP-TV at its best weight"], rows())
+    header = ["Pan, object", "`video_tv`", "Its first pass", "`TV()`", "GAP-TV at its best weight"]
+    print_table(header, rows())
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from torchtv.driver.loop import Run, Settings, Stages
 from torchtv.driver.solver import Solver, every
 from torchtv.driver.stopping import optimality
 from torchtv.kernels.pointwise import relax
-from torchtv.problem.data_step import by_dual_ascent, solve_rows
+from torchtv.problem.data_step import by_dual_ascent, in_rows, solve_rows
 from torchtv.problem.problem import Problem, smooth_estimate
 from torchtv.solvers.balancing import balanced_tau, first_tau, unresolved_curvature
 
@@ -21,6 +21,7 @@ _RHO = 1.75  # any value below 2 converges
 #: checkerboard.
 FEWEST_STEPS, _MOST_STEPS = 4, 64
 _DENOISING_STEPS = 16  # at first; there the total counts, and fewer iterations cost less
+_FIRST_DAMPING = 0.04  # times A's squared gain: about that of the first iteration on radial MRI
 _CONDITION_POWER = 0.6  # ½ in the norm of the proof; coils need a little more
 _LARGEST_CONDITION = 200.0  # under Au = f it is infinite, and a step of zero would give NaN
 
@@ -60,7 +61,7 @@ class PrimalDual(Solver):
         return has_step and not problem.prior.has_unknowns
 
     def init(self, problem: Problem) -> PrimalDualState:
-        u, tau = smooth_estimate(problem), first_tau(problem)
+        u, tau = self._start(problem), first_tau(problem)
         first = u, u, problem.prior.zero_field(u), tau, problem.layout.zeros()
         if problem.data.exact_step is not None:
             return PrimalDualState(*first)
@@ -68,6 +69,19 @@ class PrimalDual(Solver):
             return PrimalDualState(*first, Atq=torch.zeros_like(u))
         q, share = torch.zeros_like(problem.f), torch.ones_like(tau)
         return PrimalDualState(*first, Atq=torch.zeros_like(u), q=q, share=share)
+
+    def _start(self, problem: Problem) -> Tensor:
+        """Samples of uneven density blur the back-projection, and over-relaxation would ring on it.
+
+        So a diagonal B first compensates for the density. `tol=0` keeps its released iterates.
+        """
+        u, A = smooth_estimate(problem), problem.A
+        is_free = self.tol and problem.x0 is None and problem.head_start is None
+        if is_free and problem.data.exact_step is None:
+            B, damping = A.preconditioner, _FIRST_DAMPING * A.gain.square()
+            if B.ndim and B.basis == "entries":
+                return in_rows(problem.data, u, damping, 1, preconditioned=True).image
+        return u
 
     def step(
         self, problem: Problem, state: PrimalDualState, mu: Tensor, tau: Tensor, steps: int
