@@ -131,3 +131,18 @@ def test_a_still_background_does_not_smear_what_moves():
     rough = torchtv.reconstruct(A(x), A, bounds=(0, 1), tv=torchtv.video_tv())
     second = torchtv.reconstruct(A(x), A, bounds=(0, 1), tv=torchtv.video_tv(rough))
     assert distance(second, x) < 1.05 * distance(rough, x)
+
+
+def test_a_faint_slice_fills_the_range_of_its_png(cli):
+    x = torchtv.phantom(32) / 20
+    tifffile.imwrite("f.tif", ops.Radon(x.shape, half_turn(40))(x).numpy())
+    cli("ct", "f.tif", "-o", "u.png")
+    assert torchtv.io.read_image("u.png").max() == 1
+
+
+@pytest.mark.parametrize("blurred", [False, True])
+def test_the_default_suits_few_counts_with_a_gain_behind_a_scaled_operator(blurred):
+    x = photograph(64)
+    A = ops.Blur(torch.ones(3, 3) / 9, x.shape) if blurred else ops.Identity(x.shape)
+    f = (2.7 * torch.poisson(10 * A(x).relu())).round()
+    assert loss_beside_the_best_mu(f, 27 * A, x, fidelity="poisson") < 1

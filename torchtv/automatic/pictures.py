@@ -13,7 +13,6 @@ from torchtv.automatic.noise import Effort, Hints, cross_validate
 from torchtv.common.devices import is_plain
 from torchtv.driver.solution import NoiseModel
 from torchtv.fidelities.squares import Squares
-from torchtv.operators.imaging.blur import Blur
 from torchtv.operators.imaging.pixels import Identity
 from torchtv.problem.data_term import DataTerm
 from torchtv.problem.problem import Problem
@@ -46,7 +45,7 @@ def _planes(problem: Problem) -> Tensor:
 
 def is_picture(problem: Problem) -> bool:
     operator = problem.A.operator
-    plain = isinstance(operator, Identity | Blur) and len(operator.shape) > 1
+    plain = operator.gives_picture and len(operator.shape) > 1
     return (
         plain and not problem.f.is_complex() and picture_noise.has_enough_blocks(_planes(problem))
     )
@@ -57,7 +56,7 @@ def choose_for_picture(whole: Problem, effort: Effort, counts: bool) -> Choice:
     problem = _excerpt(whole)
     layout, unit = problem.layout, least_noise(problem)
     # Cross-validation sees past a blur unaided, and a blurred scene passes for correlated noise.
-    sharp = isinstance(problem.A.operator, Identity)
+    sharp = problem.A.operator.direct
     with torch.no_grad():
         planes = _planes(problem).detach()
         variance = picture_noise.affine_variance(picture_noise.sample_of(planes), counts)
@@ -90,6 +89,7 @@ def choose_for_picture(whole: Problem, effort: Effort, counts: bool) -> Choice:
     with torch.no_grad():
         white = sigma.masked_fill(hints.sigma > 0, torch.inf)  # the flat blocks confirm it
         found = _correlated(problem, planes, white) if sharp else (known, known)
+        found = found[0] * problem.data.gain, found[1]
         shared = found[0] * mu > problem.strength
         level, removed = (x.where(shared, unit) / unit for x in found)
     sigma = torch.where(shared, removed * unit, sigma)

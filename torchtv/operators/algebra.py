@@ -85,7 +85,7 @@ class Scaled(Wrapper):
     self_contained = True
 
     def __init__(self, inner: Operator, factor: float | Tensor) -> None:
-        super().__init__(inner)
+        super().__init__(inner, gives_picture=inner.gives_picture)
         if not isinstance(factor, Tensor):
             dtype = torch.complex128 if isinstance(factor, complex) else torch.float64
             factor = torch.tensor(factor, dtype=dtype, device="cpu")

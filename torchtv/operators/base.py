@@ -71,6 +71,8 @@ class Operator(nn.Module):
     #: True if nothing lies outside the `coverage`, so that results are 0 there.
     is_empty_outside: bool = False
     is_identity: bool = False
+    #: True if the measurements form a picture, whose flat regions show its noise.
+    gives_picture: bool = False
     #: The readings in a row that one part of the image gives, as a block does; None for all.
     group: int | None = None
     #: The coils that read the same points, along the first axis of the measurements.

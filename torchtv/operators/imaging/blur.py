@@ -28,7 +28,7 @@ class Blur(Circulant):
     torch.Size([6, 6])
     """
 
-    self_contained = True
+    self_contained = gives_picture = True
     kernel: Tensor
     boundary = "periodic"
 

@@ -62,7 +62,7 @@ class Identity(Operator):
     """
 
     self_contained = True
-    direct = is_identity = True
+    direct = is_identity = gives_picture = True
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__(shape, None)
