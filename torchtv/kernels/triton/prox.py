@@ -31,11 +31,11 @@ def prox(
     done: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     v, (programs, sizes, constants) = v.contiguous(), geometry(grid, v)
-    constants = constants | {"STEP": STEP / grid.squared_norm}
+    numbers = STEP / grid.squared_norm, *limits(box), *sizes
     for step in range(steps):
         inputs = [v, u, lam, tau, done, weight]
         u, lam = None if u is None else v.new_empty(*v.shape), v.new_empty(*lam.shape)
-        launch(_step, programs, inputs, [u, lam], float(step), *limits(box), *sizes, **constants)
+        launch(_step, programs, inputs, [u, lam], float(step), *numbers, **constants)
     out, (programs, sizes, constants) = v.new_empty(*v.shape), geometry(grid, v, joined=False)
     inputs = [v, u, lam, tau, done]
     launch(_image, programs, inputs, [out], float(steps), *limits(box), *sizes, **constants)
@@ -76,6 +76,7 @@ def _step(
     image,
     out,
     step,
+    length: tl.float64,
     lower: tl.float64,
     upper: tl.float64,
     samples,
@@ -89,7 +90,6 @@ def _step(
     BLOCK: tl.constexpr,
     NEUMANN: tl.constexpr,
     TOGETHER: tl.constexpr,
-    STEP: tl.constexpr,
 ):
     pixels = depth * height * width
     sample, start, i, live = locate_tile(planes, pixels, JOINED, PLANES, BLOCK)
@@ -102,7 +102,7 @@ def _step(
     u = _primal(v, old, lam, numbers, start, stack, i, live, sizes, factors)
     if image is not None:
         tl.store(image + start + i, u, live)
-    sigma = STEP / tau * (2 / theta - 1)
+    sigma = tl.full(tau.shape, length, tau.dtype) / tau * (2 / theta - 1)
     for lead in tl.static_range(0, len(factors), TOGETHER):
         squares, axes = tl.full(live.shape, 0, tau.dtype), ()
         for axis in tl.static_range(lead, lead + TOGETHER):
