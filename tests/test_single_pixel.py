@@ -101,3 +101,12 @@ def test_a_bad_cell_is_named_by_its_line(cli, line, cell, source):
     Path("y.csv").write_text("\n".join(cells))
     output = cli("reconstruct", "y.csv", source, "--shape=16x16", "-o", "u.npy", code=1)
     assert f"line {line}" in output
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_a_stack_of_patterns_shows_its_own_shape(cli, axis):
+    on = np.random.default_rng(0).random((300, SIDE, SIDE)) < 0.5
+    np.save("on.npy", np.moveaxis(on, 0, axis))
+    np.savetxt("y.csv", (on * X).sum((1, 2)))
+    cli("reconstruct", "y.csv", "--matrix=on.npy", "-o", "u.npy")
+    assert np.linalg.norm(np.load("u.npy") - X) < 0.03 * np.linalg.norm(X)

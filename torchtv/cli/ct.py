@@ -120,7 +120,8 @@ def ct(
 
     def image(number: int) -> torch.Tensor:
         index = found.chosen.index(number)
-        return solved(0)[index] if found.is_cone else solved(index)
+        u = solved(0)[index] if found.is_cone else solved(index)
+        return u / u.max().clamp_min(1e-30) if output.suffix.lower() == ".png" else u
 
     with found:
         write_slices(output, found.chosen, image, *rank_and_count())

@@ -29,7 +29,9 @@ def reconstruct(
         str | None, Option(help="A row per measurement, a stack of patterns, or a folder of them.")
     ] = None,
     hadamard: Annotated[str | None, Option(help=_HADAMARD_HELP)] = None,
-    shape: Annotated[str | None, Option(help="With either: HEIGHTxWIDTH, such as 64x64.")] = None,
+    shape: Annotated[
+        str | None, Option(help="HEIGHTxWIDTH, such as 64x64; whole patterns show their own.")
+    ] = None,
     patterns: Annotated[
         str | None, Option(help="With --hadamard: signed or binary; by default as the signs show.")
     ] = None,

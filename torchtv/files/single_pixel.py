@@ -43,6 +43,7 @@ class Camera:
         check_choice(self.patterns, "--patterns", (None, "signed", "binary"))
         if self.patterns and (self.matrix or self.paired):
             raise ValueError("--patterns goes with --hadamard, and not with --paired")
+        self.shape = self.shape or (self.matrix and _shape_of_patterns(self.matrix))
         if not self.shape or not re.fullmatch(r"[1-9]\d*([xX×,][1-9]\d*){1,2}", self.shape):
             raise ValueError(
                 f"--{'matrix' if self.matrix else 'hadamard'} needs --shape HEIGHTxWIDTH, such as "
@@ -174,6 +175,18 @@ class Camera:
         # The mirrors that are off get all the light, an unknown constant, less that of the others.
         offset = self.inverted and patterns == "binary"
         return Measurements(-f if self.inverted else f, A, offset=offset, facts=facts)
+
+
+def _shape_of_patterns(source: str) -> str | None:
+    """As `--shape`, if they are whole pictures. MATLAB stacks square ones along the last axis."""
+    if Path(source).is_dir():
+        sizes = read_image(numbered_series(Path(source), IMAGE_SUFFIXES)[0]).grey().shape
+        return "x".join(map(str, sizes))
+    try:
+        first, second, last = read_array(source, lambda s: len(s) == 3, "a stack", None).shape
+    except FileError:
+        return None
+    return f"{first}x{second}" if first == second != last else f"{second}x{last}"
 
 
 def _read_pictures(folder: Path, size: tuple[int, ...]) -> Tensor:
