@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d
 
 from torchtv.common.checks import check_count
+from torchtv.common.tensors import times
 from torchtv.regularizers.filters import Filters, cosine_filters
 
 # The parameters are stored divided by these, so that one learning rate suits them and the gains.
@@ -61,9 +62,10 @@ class GatedFilters(Filters):
         for part in (v.real, v.imag) if v.is_complex() else (v,):
             squares = squares.addcmul(part, part)
         logit = self.logit[layer].view(factor.shape).to(t.dtype)
-        planes = (squares.log() + (logit - floor.log())).movedim(1, -3)
+        planes = squares.log_().add_(logit - floor.log()).movedim(1, -3)
         gate = self._gate(planes.flatten(0, -4), self.counts(v).flatten(), layer)
-        return v * gate.view(planes.shape).movedim(-3, 1)
+        gate = gate.view(planes.shape).movedim(-3, 1)
+        return v * gate if v.is_complex() else times(gate, v)
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, size={self.size}, width={self.width}"
@@ -79,13 +81,13 @@ class GatedFilters(Filters):
             kernel = _GATE_UNIT * self.spread[layer, stage].to(a.dtype)
             bias = self.bias[layer, stage].to(a.dtype)
             x = conv2d(x.unflatten(1, shape).movedim(3, 1), kernel, bias, 1, 1, 1, self.width)
-            return x.relu().movedim(1, 3).flatten(1, 2)
+            return x.relu_().movedim(1, 3).flatten(1, 2)
 
         hidden = spread(rows.mT.bmm(weights(self.squeeze.mT)) * counted[:, None], 0)
         hidden = spread(hidden.baddbmm(hidden, weights(self.mix[layer].mT)), 1)
-        logit = rows.add(1 - counted, alpha=_OPEN).baddbmm(weights(self.expand), hidden.mT)
+        logit = rows.baddbmm(weights(self.expand), hidden.mT).add_(1 - counted, alpha=_OPEN)
         relaxation = self.log_relaxation[layer].exp().to(a.dtype)
-        return (1 - relaxation).addcmul(relaxation, logit.sigmoid())
+        return (1 - relaxation).addcmul(relaxation, logit.sigmoid_())
 
     def _bank(self, like: Tensor, shape: Sequence[int]) -> Tensor:
         return _FILTER_UNIT * super()._bank(like, shape)
