@@ -137,6 +137,12 @@ class FusedSparse(Prior):
         )
         return new.view(*u.shape[:2], -1, *self.shape).movedim(2, 0)
 
+    def penalties(self, field: Tensor) -> Tensor:
+        if self.complex or self.radius is NotImplemented:
+            return super().penalties(field)
+        sizes = field.abs().sum(0, keepdim=True)
+        return sizes if self.radius is None else sizes * self.radius.view(-1, 1, *self.shape)
+
     def residual(self, u: Tensor, target: Tensor) -> Tensor:
         return self.L(u).sub_(target)
 
@@ -171,6 +177,7 @@ class FusedBank(FusedSparse):
     def __init__(self, regularizer: Any, kernels: Tensor, lag: int, *others: Any) -> None:
         super().__init__(regularizer, *others)
         self.kernels, self.lag = kernels, lag
+        self.gain = or_one(kernels.square().sum() / 4).sqrt()  # plain differences have 4
 
     def L(self, u: Tensor) -> Tensor:
         v = filtering.convolve(u.flatten(0, 1), self.kernels, self.lag)
