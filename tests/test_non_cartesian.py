@@ -129,3 +129,11 @@ def test_a_trajectory_for_each_sample(lead, coils):
         B = ops.NUFFT(points.expand(2, 3, -1, -1)[i, j], (6, 5), own)
         assert distance(f[i, j], B(x[i, j])) < 1e-5
         assert distance(u[i, j], torchtv.reconstruct(f[i, j], B, mu=30, tol=0, max_iter=6)) < 1e-3
+
+
+def test_a_radial_solve_does_not_ring_on_its_blurred_back_projection():
+    A, errors = ops.NUFFT(spokes(30, 48), (48, 48)), []
+    f = A(photograph(48))
+    best = torchtv.reconstruct(f, A, mu=300, tol=1e-4)
+    torchtv.reconstruct(f, A, mu=300, callback=lambda _, u: errors.append(distance(u, best)))
+    assert max(errors[4:]) < 0.03

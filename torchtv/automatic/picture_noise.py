@@ -160,10 +160,8 @@ def flat_density(planes: Tensor, binning: int) -> Tensor:
     order, odd = down + across, (down + across) % 2 == 1
     band = order >= _BLOCK if binning == 1 else (order >= 2) & (order < _BLOCK - 2)
     roughness = _mean_over(powers, odd & (order > 1))
-    unused, shown = (
-        (roughness == 0) | _clipped(_at_limits(planes), binning, step),
-        roughness.shape[1],
-    )
+    unused = (roughness == 0) | _clipped(_at_limits(planes), binning, step)
+    shown: Tensor | int = roughness.shape[1]
     if (blank := has_blank_background(planes)) is not None:
         hidden = _clipped(planes == 0, binning, step) & blank[:, None]
         unused, shown = unused | hidden, (~hidden).sum(1, keepdim=True)

@@ -1,5 +1,7 @@
 """μ for any prior and data term, from that of plain TV and least squares on the same data."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -42,6 +44,7 @@ def noise_and_mu(problem: Problem, noise: Number | None, thorough: bool) -> Choi
     plain, variance = least_squares_tv(problem), fidelity.variance()
     exposed = noise is None and problem.A.operator.exposes_noise(problem.layout.example)
     effort = THOROUGH if thorough else QUICK
+    sigma: Any
     model = weight = explained = state = None
     if not (thorough or exposed):
         mu = mu_for_noise(plain, sigma := stated_noise(plain, noise))

@@ -198,7 +198,9 @@ def _read_pictures(folder: Path, size: tuple[int, ...]) -> Tensor:
         picture = read_image(path).grey()
         if picture.ndim != len(size) or any(n % k for n, k in zip(picture.shape, size)):
             raise FileError(path, f"has shape {tuple(picture.shape)}, no multiple of --shape")
-        pattern[...] = torch.nn.functional.adaptive_avg_pool2d(picture[None], size[-2:])[0]
+        pattern[...] = torch.nn.functional.adaptive_avg_pool2d(picture[None], (size[-2], size[-1]))[
+            0
+        ]
     return stack / stack.max() if stack.any() else stack  # "on" may be stored as 1 or as 255
 
 

@@ -18,7 +18,7 @@ def _example(draw: Draw, side: int) -> Callable[[], Sequence[Tensor]]:
     def call() -> Sequence[Tensor]:
         blended = blend(join_complex(x, 2), join_complex(y, 2), eigenvalues, damping)
         taken = take(x.flatten(2), order, order.shape)
-        moved = dual_step(x, y, x.flip(0), tau, tau + 1, tau / 2, 1.5)
+        moved: tuple[Tensor, ...] = dual_step(x, y, x.flip(0), tau, tau + 1, tau / 2, 1.5)
         moved += dual_ascent(x, y, x.flip(0), y[:, 1:], x[:, 1:], y[:, :1], tau, tau, tau, 1.5)
         moved += (walsh_stage(signs, 3, x[..., :6]),)
         return split_complex(blended, 2), taken, *moved, *relax(x, y.clone(), x.flip(0), 1.5)

@@ -30,6 +30,7 @@ _FIRST_TAU = 0.3  # times the contrast
 _SLOPES, _BIASES, _DISTANCES, _BETWEEN = 1.8, 0.1, 0.7, 1.5
 _SETTLED = 26  # the iteration from which only the distances count
 _LAGGING = 0.8  # Aᵀq moves too little under an inexact data step
+_UNEVEN = 0.5  # of the first guesses; on radial scans of photographs it saves a third of the way
 _LARGEST_FACTOR = 8.0
 _SAMPLE = 2**20  # a larger image is judged by about this many of its pixels, to save memory
 #: Sizes that stay fixed in the end keep the proofs of convergence.
@@ -73,7 +74,7 @@ def first_tau(problem: Problem) -> Tensor:
     return problem.units.contrast * (_FIRST_TAU / problem.strength)
 
 
-def balanced_tau(problem: Problem, state: State, run: Run, differentiable: bool) -> Tensor:
+def balanced_tau(problem: Problem, state: State, run: Run, fixed_length: bool) -> Tensor:
     """The primal-dual method's τ, which is set anew after 2, 4, 8, ... iterations.
 
     Its proof measures errors by ‖u‖²/τ + τ‖η‖², where η = Aᵀq, which is least for τ = ‖Δu‖/‖Δη‖.
@@ -84,7 +85,7 @@ def balanced_tau(problem: Problem, state: State, run: Run, differentiable: bool)
     index, notes, pixels = run.iteration, problem.notes, problem.layout.pixels
     if index < 2 or index.bit_count() > 1 or index > _LAST_TAU:
         return run.adapted.get("tau", state.tau)
-    with nullcontext() if differentiable else torch.no_grad(), quietly(state.tau):
+    with nullcontext() if fixed_length else torch.no_grad(), quietly(state.tau):
         rule = notes["rule"] = notes.get("rule") or SlopeRule(problem, run.settings["mu"])
         [tau] = [target] = to_numbers(rule.host, state.tau)
         before = notes.get("point")
@@ -100,7 +101,8 @@ def balanced_tau(problem: Problem, state: State, run: Run, differentiable: bool)
         if index >= _SETTLED:
             target = (target * tau) ** 0.5 * (1 if problem.data.exact_step else _LAGGING)
         else:
-            guess = rule(state.image)
+            shorter = not fixed_length and has_uneven_density(problem)
+            guess = rule(state.image) * (_UNEVEN if shorter else 1)
             target = guess if before is None else guess * (target / guess) ** (index / _SETTLED)
         return to_tensor(within(target, tau / _LARGEST_FACTOR, tau * _LARGEST_FACTOR), state.tau)
 
@@ -132,6 +134,13 @@ class SlopeRule:
         [root] = to_numbers(self.host, norms.mean_root(self.grid, u, self.unit))
         tau = self.offset + self.factor * root**2
         return tau if self.inexact is None else smaller(tau, (tau * self.inexact) ** 0.5)
+
+
+def has_uneven_density(problem: Problem) -> bool:
+    """Whether B is a diagonal that stands in for AAᵀ, as the sampling density of a NUFFT does."""
+    if problem.data.exact_step is not None:
+        return False
+    return bool(problem.A.preconditioner.ndim) and problem.A.preconditioner.basis == "entries"
 
 
 def unresolved_curvature(problem: Problem) -> Tensor:

@@ -13,7 +13,12 @@ from torchtv.driver.stopping import optimality
 from torchtv.kernels.pointwise import relax
 from torchtv.problem.data_step import by_dual_ascent, in_rows, solve_rows
 from torchtv.problem.problem import Problem, smooth_estimate
-from torchtv.solvers.balancing import balanced_tau, first_tau, unresolved_curvature
+from torchtv.solvers.balancing import (
+    balanced_tau,
+    first_tau,
+    has_uneven_density,
+    unresolved_curvature,
+)
 
 # Fitted like the constants of `balanced_tau`. The shipped TVNet starts from these iterates.
 _RHO = 1.75  # any value below 2 converges
@@ -77,11 +82,9 @@ class PrimalDual(Solver):
         """
         u, A = smooth_estimate(problem), problem.A
         is_free = self.tol and problem.x0 is None and problem.head_start is None
-        if is_free and problem.data.exact_step is None:
-            B, damping = A.preconditioner, _FIRST_DAMPING * A.gain.square()
-            if B.ndim and B.basis == "entries":
-                return in_rows(problem.data, u, damping, 1, preconditioned=True).image
-        return u
+        if not (is_free and has_uneven_density(problem)):
+            return u
+        return in_rows(problem.data, u, _FIRST_DAMPING * A.gain.square(), 1, True).image
 
     def step(
         self, problem: Problem, state: PrimalDualState, mu: Tensor, tau: Tensor, steps: int
@@ -104,7 +107,7 @@ class PrimalDual(Solver):
     def adapt(self, problem: Problem, state: PrimalDualState, run: Run) -> Settings:
         first = _DENOISING_STEPS if problem.A.operator.direct else FEWEST_STEPS
         steps = min(first + (run.iteration + 1) // 8 * 2, _MOST_STEPS)
-        tau = balanced_tau(problem, state, run, differentiable=self.tol == 0)
+        tau = balanced_tau(problem, state, run, fixed_length=self.tol == 0)
         same = tau is run.adapted.get("tau") and steps == run.adapted["steps"]
         return run.adapted if same else {"tau": tau, "steps": steps}
 

@@ -146,7 +146,7 @@ def _matrices(kernel: Tensor, grid: tuple[int, int], shape: tuple[int, ...]) -> 
     """In the image it is a matrix at each pixel: bands (coils, coils, rows, W) of a grid."""
 
     def waves(count: int, size: int) -> Tensor:
-        like = {"dtype": kernel.real.dtype, "device": kernel.device}
+        like: dict[str, Any] = {"dtype": kernel.real.dtype, "device": kernel.device}
         lags = torch.arange(kernel.shape[-1], **like) - kernel.shape[-1] // 2
         position = torch.linspace(0, size - 1, count, **like) - size // 2
         angle = position[:, None] * lags * (2 * math.pi / size)
