@@ -132,7 +132,7 @@ def test_a_trajectory_for_each_sample(lead, coils):
 
 
 def test_a_radial_solve_does_not_ring_on_its_blurred_back_projection():
-    A, errors = ops.NUFFT(spokes(30, 48), (48, 48)), []
+    A, errors = ops.NUFFT(spokes(30, 48).view(-1, 2), (48, 48)), []
     f = A(photograph(48))
     best = torchtv.reconstruct(f, A, mu=300, tol=1e-4)
     torchtv.reconstruct(f, A, mu=300, callback=lambda _, u: errors.append(distance(u, best)))
