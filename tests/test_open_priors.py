@@ -232,3 +232,16 @@ def test_a_weight_per_pixel_needs_a_penalty_per_pixel():
     R, A, f = case("graph")
     with pytest.raises(ValueError, match="no weight per pixel"):
         torchtv.reconstruct(f, A, mu=MU, regularizer=R, weight=scene(*SHAPE))
+
+
+@pytest.mark.parametrize("shape", [(5, 6), (16, 13)])
+@pytest.mark.parametrize(
+    "build", [torchtv.Wavelets, lambda: torchtv.Filters(torch.randn(3, 4, 5), zero_mean=True)]
+)
+@torch.no_grad()
+def test_a_bank_of_filters_has_the_spectrum_of_its_impulse_response(build, shape):
+    R, impulse = build().double(), torch.zeros(1, *shape, dtype=torch.float64)
+    impulse[0, 0, 0] = 1
+    expected = torch.fft.rfft2(R.analyze(impulse)[0]).abs().square().sum(0)
+    found = R.fused(impulse[None], None, False).eigenvalues
+    assert found[0, 0] == 0 and torch.allclose(found, expected, atol=1e-12)

@@ -197,7 +197,9 @@ class FusedBank(FusedSparse):
         lags = [torch.fft.fftfreq(size, 1 / size, **like) for size in sizes]
         rates = torch.fft.fftfreq(self.shape[0], **like), torch.fft.rfftfreq(self.shape[1], **like)
         down, across = ((-2j * math.pi * torch.outer(*x)).exp() for x in zip(rates, lags))
-        return (down @ correlation @ across.mT).real.clamp_min(0).to(self.like.dtype), True
+        values = (down @ correlation @ across.mT).real
+        is_seen = values > 32 * torch.finfo(values.dtype).eps * values.max()  # the rest is rounding
+        return (values * is_seen).to(self.like.dtype), True
 
 
 class FusedTGV(FusedHuber):
