@@ -73,9 +73,9 @@ def results(problem: Problem, images: list[Tensor], refuse: Callable[[], None]) 
     return [returned(problem, image) for image in images]
 
 
-def tv_solution(problem: Problem, sigma: Tensor, iterations: int = _TV_ITERATIONS) -> Tensor:
+def tv_solution(problem: Problem, sigma: Tensor, iterations: int | None = None) -> Tensor:
     """Nearly `reconstruct`'s image, in a fixed number of steps that can be traced."""
-    solver = PrimalDual(tol=0.0, max_iter=iterations, regularizer=NEUMANN_TV)
+    solver = PrimalDual(tol=0.0, max_iter=iterations or _TV_ITERATIONS, regularizer=NEUMANN_TV)
     return iterate(solver, problem, {"mu": mu_for_noise(problem, sigma)}).state.image
 
 
