@@ -9,6 +9,7 @@ from typing import Any, get_args
 
 import torch
 from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d
 
 from torchtv import operators
 from torchtv.common.checks import check_choice
@@ -198,9 +199,7 @@ def _read_pictures(folder: Path, size: tuple[int, ...]) -> Tensor:
         picture = read_image(path).grey()
         if picture.ndim != len(size) or any(n % k for n, k in zip(picture.shape, size)):
             raise FileError(path, f"has shape {tuple(picture.shape)}, no multiple of --shape")
-        pattern[...] = torch.nn.functional.adaptive_avg_pool2d(picture[None], (size[-2], size[-1]))[
-            0
-        ]
+        pattern[...] = adaptive_avg_pool2d(picture[None], (size[-2], size[-1]))[0]
     return stack / stack.max() if stack.any() else stack  # "on" may be stored as 1 or as 255
 
 

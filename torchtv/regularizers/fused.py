@@ -124,7 +124,7 @@ class FusedSparse(Prior):
     denoising_slack = 4.0  # `benchmarks.defaults --prior` shows the error that it leaves
 
     def w_step(self, u: Any, target: Any, old_beta: Any, beta: Any, relaxation: Any = 1.0) -> Any:
-        if self.complex or (radius := self.radius) is NotImplemented:
+        if (radius := self.radius) is NotImplemented:
             return super().w_step(u, target, old_beta, beta, relaxation)
 
         def rows(x: Tensor) -> Tensor:
@@ -138,7 +138,7 @@ class FusedSparse(Prior):
         return new.view(*u.shape[:2], -1, *self.shape).movedim(2, 0)
 
     def penalties(self, field: Tensor) -> Tensor:
-        if self.complex or self.radius is NotImplemented:
+        if self.radius is NotImplemented:
             return super().penalties(field)
         sizes = field.abs().sum(0, keepdim=True)
         return sizes if self.radius is None else sizes * self.radius.view(-1, 1, *self.shape)
@@ -148,7 +148,7 @@ class FusedSparse(Prior):
 
     def averages(self, x: Tensor, lam: Tensor, step: Tensor, unit: Tensor, coverage: Any) -> Any:
         """For a norm, the gap is φ(Lx) − ⟨λ, Lx⟩."""
-        if self.complex or self.radius is NotImplemented:
+        if self.radius is NotImplemented:
             return super().averages(x, lam, step, unit, coverage)
         field = self.L(x)
         radius = 1 if self.radius is None else self.radius.view(-1, 1, *self.shape)
@@ -160,7 +160,9 @@ class FusedSparse(Prior):
 
     @lazy
     def radius(self) -> Any:
-        """The weight of each pixel, if all filters share it."""
+        """The weight of each pixel, if the image is real and all filters share it."""
+        if self.complex:
+            return NotImplemented
         weight = self.weight
         if self.regularizer.boundary != "periodic":
             if len(counts := self.regularizer.counts(self.like)) > 1:
