@@ -1,10 +1,12 @@
 """Files of released formats. Every later release must open them: never regenerate these."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from formats import write
 from reference import scene
 from torch import nn
 from torch.testing import assert_close
@@ -46,7 +48,9 @@ def test_training_state_of_format_1():
     "make",
     [
         lambda: torchtv.Unrolled(torchtv.FTVCS(), 4, shared=True, train=["tau"]).double(),
-        lambda: torchtv.Unrolled(torchtv.ADMM(float("inf"), tv=torchtv.TV(axis_weights=(1, 2)))),
+        lambda: torchtv.Unrolled(
+            torchtv.ADMM(float("inf"), regularizer=torchtv.TV(axis_weights=(1, 2)))
+        ),
         lambda: torchtv.Implicit(
             torchtv.IADM(nn.Parameter(torch.tensor(9.0)), beta=torch.ones(()))
         ),
@@ -88,3 +92,56 @@ def test_newer_and_foreign_files_are_refused(tmp_path, monkeypatch):
     torch.save(nn.Linear(1, 1), tmp_path / "pickled")
     with pytest.raises(ValueError, match="cannot be read as a network"):
         torchtv.load(tmp_path / "pickled")
+
+
+RELEASES = ("30a290c", "4a7f0c0", "26ae753", "54be88d")
+EXPECTED = {x: torch.load(FORMATS / x / "expected.pt") for x in RELEASES}
+#: The upgrade steps of CHANGELOG.md.
+UPGRADED = {
+    "tuned": "Unrolled(IADM(15, beta=10), 4, stable=True)",
+    "bare_tuned": "Unrolled(IADM(), 4)",
+}
+
+
+def stored(key):
+    return [(x, name) for x, kept in EXPECTED.items() for name in kept if key in kept[name]]
+
+
+def assert_gives(net, kept, key="images"):
+    assert_close(write.images(net, kept["options"]), kept[key], rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize(("release", "name"), stored("images"))
+def test_a_file_gives_the_image_of_its_release(release, name, tmp_path):
+    net = torchtv.load(FORMATS / release / f"{name}.safetensors", denoiser=write.denoiser())
+    assert_gives(net, EXPECTED[release][name])
+    torchtv.save(net, tmp_path / "again")
+    assert_gives(
+        torchtv.load(tmp_path / "again", denoiser=write.denoiser()), EXPECTED[release][name]
+    )
+
+
+@pytest.mark.parametrize(("release", "name"), stored("weights"))
+def test_a_state_dict_gives_the_image_of_its_release(release, name):
+    kept, call = EXPECTED[release][name], write.CALLS[name]
+    net = write.built(call)
+    if release == "26ae753" and name in ("filters", "admm_filters", "shipped"):
+        net.solver.regularizer.zero_mean = False
+    net.load_state_dict(kept["weights"])
+    assert_gives(net, kept)
+
+
+@pytest.mark.parametrize(("release", "name"), [x for x in stored("finished") if x[1] != "fit"])
+def test_a_checkpoint_of_the_command_resumes(release, name, cli):
+    write.write_pictures(Path("images"))
+    shutil.copy(FORMATS / release / f"{name}.safetensors", "net.checkpoint.safetensors")
+    cli(*f"{write.COMMON} {write.TRAINING[name]}".split())
+    assert networks.load_checkpoint("net.safetensors").training["steps_done"] == 4
+    if release == "54be88d":  # the earlier ones drew other batches
+        assert_gives(torchtv.load("net.safetensors"), EXPECTED[release][name], "finished")
+
+
+def test_a_checkpoint_of_fit_resumes(tmp_path):
+    path = shutil.copy(FORMATS / "54be88d/fit.safetensors", tmp_path)
+    net = write.fitted(write.built(write.CALLS["iadm"]), path, write.fit_batches())
+    assert_gives(net, EXPECTED["54be88d"]["fit"], "finished")
