@@ -80,7 +80,8 @@ def main() -> None:
     def row(name: str, x: Tensor, A: operators.Operator, noise: float) -> list[str]:
         colour = {"channels": "coupled"} if name.startswith("Colour") else {}
         plain = {
-            b: Method({"tv": torchtv.TV(boundary=b, **colour)}) for b in ("periodic", "neumann")
+            b: Method({"regularizer": torchtv.TV(boundary=b, **colour)})
+            for b in ("periodic", "neumann")
         }
         told = {k: net.with_options(**colour) if net.network else net for k, net in nets.items()}
         tv = max(scores(plain, x, A, noise))

@@ -54,7 +54,7 @@ def plug_and_play(images: Sequence[Tensor], x: Tensor, steps: int) -> list[str]:
         schedule.step()
     A = operators.PartialDCT(x.shape[1:], 0.25, seed=1)
     with torch.no_grad():
-        tv = torchtv.reconstruct(A(x), A, tv=NEUMANN, tol=5e-4)
+        tv = torchtv.reconstruct(A(x), A, regularizer=NEUMANN, tol=5e-4)
         return [mean_psnr(u, x) for u in (tv, net(A(x), A))]
 
 

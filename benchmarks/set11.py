@@ -59,7 +59,7 @@ def main() -> None:
     )
     options = parser.parse_args()
     images = [read_image(path).grey() for path in sorted((options.data / "set11").glob("*.tif"))]
-    methods = {"Converged TV": Method({"tv": torchtv.TV(boundary="neumann"), "tol": 5e-4})}
+    methods = {"Converged TV": Method({"regularizer": torchtv.TV(boundary="neumann"), "tol": 5e-4})}
     methods, chosen = {} if options.networks else methods, list(settings(options.data))
     for name in options.networks or ("iadm-general", "ftvcs-general", "general", "compressive"):
         methods[f'`"{Path(name).stem}"`'] = Method(network=load_named(name))

@@ -44,7 +44,7 @@ def fewest(suffices: Callable[[int], bool], limit: int) -> int | None:
 def scikit_image(size: int) -> list[str]:
     """Run until it is as near the minimiser as torchtv is when it stops."""
     case = denoising(size, 10.0)
-    options = {"mu": case.mu, "tv": torchtv.TV(boundary="neumann")}
+    options = {"mu": case.mu, "regularizer": torchtv.TV(boundary="neumann")}
     ours = functools.partial(torchtv.reconstruct, case.f, case.operator, **options)
     best = ours(tol=1e-5)[0]
 

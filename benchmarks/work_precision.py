@@ -40,7 +40,7 @@ class Attempt(NamedTuple):
 
 def with_minimiser(case: Case, tv: torchtv.TV) -> Case:
     """The case with the minimiser of this model in place of the true image."""
-    options = {"mu": case.mu, "tv": tv, "tol": 5e-6, "max_iter": 2000}
+    options = {"mu": case.mu, "regularizer": tv, "tol": 5e-6, "max_iter": 2000}
     if case.x.is_complex() and tv.channels == "apart":  # real and imaginary parts uncoupled
         return replace(case, x=case.image(torchtv.reconstruct(case.f, case, **options)))
     return replace(case, x=torchtv.reconstruct(case.f, case.operator, **options))

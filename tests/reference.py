@@ -27,10 +27,10 @@ def differences(shape, boundary="periodic"):
 
 
 def minimiser(
-    f, A, mu, *, tv=None, weight=None, bounds=None, fidelity="l2", beta=None, complex=False
+    f, A, mu, *, regularizer=None, weight=None, bounds=None, fidelity="l2", beta=None, complex=False
 ):
     """The minimiser for one sample, or for coupled channels. `beta` gives FTVCS's problem."""
-    M = matrix_of(A)
+    M, tv = matrix_of(A), regularizer
     data = f.detach().numpy().reshape(-1, len(M))
     isotropic, boundary = (tv.isotropic, tv.boundary) if tv else (True, "periodic")
     axis_weights = (tv and tv.axis_weights) or [1] * len(A.shape)

@@ -85,14 +85,18 @@ def test_regularisers(kind, name):
     A, tv = build(name, (6, 7)), REGULARISERS[kind]
     f, is_complex = measure(A, *[3] * (tv.channels == "coupled"))
     weight = torch.rand(A.shape, dtype=torch.float64) + 0.5
-    options = {"tv": tv, "weight": weight}
+    options = {"regularizer": tv, "weight": weight}
     best = minimiser(f, A, 60, complex=is_complex, **options)
-    for solver in (torchtv.ADMM(60, tv=tv, **TIGHT), torchtv.IADM(60, beta=16, tv=tv, **TIGHT)):
+    for solver in (
+        torchtv.ADMM(60, regularizer=tv, **TIGHT),
+        torchtv.IADM(60, beta=16, regularizer=tv, **TIGHT),
+    ):
         assert distance(solver(f, A, weight=weight), best) < 1e-4
     assert distance(torchtv.reconstruct(f, A, mu=60, **options), best) < 1e-2
     penalised = minimiser(f, A, 60, beta=8, complex=is_complex, **options)
     assert (
-        distance(torchtv.FTVCS(60, beta=8, tv=tv, **TIGHT)(f, A, weight=weight), penalised) < 1e-4
+        distance(torchtv.FTVCS(60, beta=8, regularizer=tv, **TIGHT)(f, A, weight=weight), penalised)
+        < 1e-4
     )
 
 
@@ -102,8 +106,8 @@ def test_volumes(kind):
     mask = ops.variable_density_mask(shape, 0.6)
     A = ops.PartialDCT(shape, 0.6) if kind == "dct" else ops.Fourier(mask, ndim=3)
     f, is_complex = measure(A)
-    best = minimiser(f, A, 60, tv=tv, complex=is_complex)
-    assert distance(torchtv.reconstruct(f, A, mu=60, tv=tv, **TIGHT), best) < 1e-4
+    best = minimiser(f, A, 60, regularizer=tv, complex=is_complex)
+    assert distance(torchtv.reconstruct(f, A, mu=60, regularizer=tv, **TIGHT), best) < 1e-4
 
 
 CONSTRAINTS = {

@@ -15,7 +15,7 @@ def images(count=4, channels=1):
 def test_physics_gives_what_our_own_operator_gives(channels):
     mask, tv = (torch.rand(1, 16, 16) < 0.6).float(), torchtv.TV(channels=channels)
     physics = deepinv.physics.Inpainting((3, 16, 16), mask=mask.expand(3, -1, -1))
-    y, options = physics(images(2, 3)), {"mu": 50, "tv": tv, "tol": 1e-5}
+    y, options = physics(images(2, 3)), {"mu": 50, "regularizer": tv, "tol": 1e-5}
     ours = torchtv.reconstruct(y, ops.Mask(mask[0]), **options)
     assert distance(torchtv.reconstruct(y, physics, **options), ours) < 1e-3
 

@@ -7,11 +7,11 @@ import torchtv
 from torchtv import TV, operators as ops
 
 MODELS = [
-    ((9, 14), (), {"tv": TV()}),
-    ((9, 14), (), {"tv": TV(boundary="neumann", isotropic=False), "bounds": (0.3, 0.7)}),
-    ((9, 14), (3,), {"tv": TV(channels="coupled")}),
-    ((1, 40), (), {"tv": TV(boundary="neumann")}),
-    ((4, 5, 6), (), {"tv": TV(axis_weights=(0.3, 1, 1))}),
+    ((9, 14), (), {"regularizer": TV()}),
+    ((9, 14), (), {"regularizer": TV(boundary="neumann", isotropic=False), "bounds": (0.3, 0.7)}),
+    ((9, 14), (3,), {"regularizer": TV(channels="coupled")}),
+    ((1, 40), (), {"regularizer": TV(boundary="neumann")}),
+    ((4, 5, 6), (), {"regularizer": TV(axis_weights=(0.3, 1, 1))}),
 ]
 
 
@@ -61,7 +61,7 @@ def test_each_sample_stops_by_itself():
 
 def test_gradients_through_its_steps_are_the_minimisers():
     y, A = noisy_scene(8, 9).requires_grad_(), ops.Identity((8, 9))
-    g, options = torch.randn_like(y), {"mu": 10.0, "tv": TV(), "tol": 1e-7}
+    g, options = torch.randn_like(y), {"mu": 10.0, "regularizer": TV(), "tol": 1e-7}
     [through] = torch.autograd.grad(torchtv.reconstruct(y, A, **options), y, g)
     [implicit] = torch.autograd.grad(torchtv.denoise(y, **options), y, g)
     assert distance(through, implicit) < 0.02

@@ -18,7 +18,9 @@ MODELS = {
     "iadm": lambda: torchtv.IADM(tau=0.01, **FIXED),
     "ftvcs": lambda: torchtv.FTVCS(tau=0.01, **FIXED),
     "twist": lambda: torchtv.TwIST(tol=0, max_iter=1),
-    "admm": lambda: torchtv.ADMM(tv=torchtv.TV(boundary="neumann"), fidelity="l1", **FIXED),
+    "admm": lambda: torchtv.ADMM(
+        regularizer=torchtv.TV(boundary="neumann"), fidelity="l1", **FIXED
+    ),
     "reconstruct": lambda: lambda f, A: torchtv.reconstruct(f, A, noise=0.1, **FIXED),
     "unrolled": lambda: torchtv.Unrolled(torchtv.ADMM(), 2),
     "implicit": lambda: torchtv.Implicit(torchtv.ADMM(**FIXED)),

@@ -31,10 +31,15 @@ def test_deblur_gains_with_reflected_borders(kernel):
 
 def test_denoise_and_inpaint_solve_the_neumann_model():
     y, known, tv = noisy(scene(7, 9), 0.05), torch.rand(7, 9) < 0.7, torchtv.TV(boundary="neumann")
-    assert distance(torchtv.denoise(y, mu=20), minimiser(y, ops.Identity((7, 9)), 20, tv=tv)) < 5e-3
-    best = minimiser(y * known, ops.Mask(known), 20, tv=tv)
+    assert (
+        distance(torchtv.denoise(y, mu=20), minimiser(y, ops.Identity((7, 9)), 20, regularizer=tv))
+        < 5e-3
+    )
+    best = minimiser(y * known, ops.Mask(known), 20, regularizer=tv)
     u = torchtv.inpaint(y.masked_fill(~known, torch.nan), known, mu=20)
-    ours, least = (torchtv.objective(x, y * known, ops.Mask(known), 20, tv=tv) for x in (u, best))
+    ours, least = (
+        torchtv.objective(x, y * known, ops.Mask(known), 20, regularizer=tv) for x in (u, best)
+    )
     assert ours < 1.001 * least  # at the border, the minimiser is not unique
     with pytest.raises(ValueError, match="colours first"):
         torchtv.denoise(torch.rand(20, 20, 3))

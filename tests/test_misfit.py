@@ -128,8 +128,8 @@ def test_a_still_background_does_not_smear_what_moves():
     for t, frame in enumerate(x):
         frame[(axis[:, None] - 32).hypot(axis - 20 - t) < 10] = 0.9
     A = ops.Snapshot(torch.rand_like(x) < 0.5)
-    rough = torchtv.reconstruct(A(x), A, bounds=(0, 1), tv=torchtv.video_tv())
-    second = torchtv.reconstruct(A(x), A, bounds=(0, 1), tv=torchtv.video_tv(rough))
+    rough = torchtv.reconstruct(A(x), A, bounds=(0, 1), regularizer=torchtv.video_tv())
+    second = torchtv.reconstruct(A(x), A, bounds=(0, 1), regularizer=torchtv.video_tv(rough))
     assert distance(second, x) < 1.05 * distance(rough, x)
 
 

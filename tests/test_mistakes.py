@@ -32,7 +32,7 @@ def test_the_papers_solvers_name_the_option_that_suits_the_units(kind, unit):
 def test_noise_allows_for_axis_weights():
     A = build("dct")
     f = noisy(A(scene(*A.shape)))
-    weighted = torchtv.reconstruct(f, A, noise=0.01, tv=torchtv.TV(axis_weights=(8, 8)))
+    weighted = torchtv.reconstruct(f, A, noise=0.01, regularizer=torchtv.TV(axis_weights=(8, 8)))
     assert_close(weighted, torchtv.reconstruct(f, A, noise=0.01))
 
 
@@ -136,7 +136,7 @@ def test_a_state_dict_carries_the_base_values(solver):
     net.load_state_dict({k: x for k, x in net.state_dict().items() if k.startswith("log_gain")})
     assert torch.equal(other(f, A), net(f, A))
     with pytest.warns(UserWarning, match="another solver, TV"):
-        unlike = torchtv.Unrolled(type(solver)(tv=torchtv.TV(isotropic=False)), 3)
+        unlike = torchtv.Unrolled(type(solver)(regularizer=torchtv.TV(isotropic=False)), 3)
         unlike.load_state_dict(net.state_dict())
 
 

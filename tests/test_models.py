@@ -302,7 +302,6 @@ class Squared(Unfinished):
             "data_weight must be finite and non",
         ),
         (lambda f, A: torchtv.reconstruct(f, A, data_weight=torch.ones(3)), "shape of f"),
-        (lambda f, A: torchtv.reconstruct(f, A, tv=TV(), regularizer=TV()), "not both"),
         (lambda f, A: -1 * TV(), "non-negative"),
         (lambda f, A: torchtv.FTVCS(tau="bb"), "needs IADM"),
         (

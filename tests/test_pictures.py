@@ -80,12 +80,12 @@ def test_channel_axis_and_spacing_are_the_models_that_they_stand_for():
         (torchtv.inpaint, (known,)),
         (torchtv.deblur, (torch.eye(2),)),
     ):
-        expected = restore(y.movedim(-1, 0), *more, mu=9, tv=tv).movedim(0, -1)
+        expected = restore(y.movedim(-1, 0), *more, mu=9, regularizer=tv).movedim(0, -1)
         assert_close(restore(y, *more, mu=9, channel_axis=-1), expected)
     with pytest.raises(ValueError, match="channel_axis"):
         torchtv.denoise(y[..., :1])
     y, tv = torch.rand(5, 6, 7), torchtv.TV(boundary="neumann", axis_weights=(0.5, 1, 1))
-    expected = torchtv.reconstruct(y, ops.Identity(y.shape), mu=9, tv=tv)
+    expected = torchtv.reconstruct(y, ops.Identity(y.shape), mu=9, regularizer=tv)
     assert_close(torchtv.denoise(y, mu=9, spacing=(4, 2, 2)), expected)
 
 

@@ -78,7 +78,7 @@ def test_colour_beats_coupled_tv(name):
         (ops.PartialDCT((48, 48)), 0),
     ):
         u = shipped(name)(f := noisy(A(x), noise), A, noise=noise, channels="coupled")
-        assert distance(u, x) < distance(torchtv.reconstruct(f, A, noise=noise, tv=tv), x)
+        assert distance(u, x) < distance(torchtv.reconstruct(f, A, noise=noise, regularizer=tv), x)
 
 
 @every_network

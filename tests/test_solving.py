@@ -179,7 +179,10 @@ def test_flat_images_converge(name, level):
         (lambda f, A: torchtv.reconstruct(f, A, noise=math.nan), "noise must be"),
         (lambda f, A: torchtv.reconstruct(f, A, bounds=(1, 0)), "lower < upper"),
         (lambda f, A: torchtv.reconstruct(f, A, weight=torch.ones(3)), "weight must broadcast"),
-        (lambda f, A: torchtv.reconstruct(f, A, tv=torchtv.TV(channels="coupled")), "channel"),
+        (
+            lambda f, A: torchtv.reconstruct(f, A, regularizer=torchtv.TV(channels="coupled")),
+            "channel",
+        ),
         (lambda f, A: torchtv.reconstruct(f.to("meta"), A), "f is on meta"),
         (lambda f, A: torchtv.reconstruct(f, torch.eye(3)), r"operators\.Dense"),
         (lambda f, A: torchtv.IADM(beta=0), "beta must be"),

@@ -74,10 +74,10 @@ exponents = st.integers(-4, 4).map(lambda k: 16.0**k)  # powers of two scale wit
 both_rules = pytest.mark.parametrize("name", ["reconstruct", "admm"])
 
 
-def solve(name, f, A, mu, tv=None, **options):
+def solve(name, f, A, mu, regularizer=None, **options):
     if name == "admm":
-        return torchtv.ADMM(mu, tv=tv, tol=1e-3).solve(f, A, **options)
-    return torchtv.solve(f, A, mu=mu, tv=tv, **options)
+        return torchtv.ADMM(mu, regularizer=regularizer, tol=1e-3).solve(f, A, **options)
+    return torchtv.solve(f, A, mu=mu, regularizer=regularizer, **options)
 
 
 @both_rules

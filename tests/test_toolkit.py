@@ -214,14 +214,14 @@ def test_plug_and_play_trains_and_is_stored(tmp_path):
 @pytest.mark.parametrize(
     "model",
     [
-        {"tv": TV(boundary="neumann")},
-        {"tv": TV(isotropic=False, axis_weights=(2, 1))},
-        {"tv": TV(channels="coupled")},
-        {"tv": TV(), "bounds": (0.3, 0.7)},
+        {"regularizer": TV(boundary="neumann")},
+        {"regularizer": TV(isotropic=False, axis_weights=(2, 1))},
+        {"regularizer": TV(channels="coupled")},
+        {"regularizer": TV(), "bounds": (0.3, 0.7)},
     ],
 )
 def test_denoise_has_the_minimisers_gradients(model):
-    lead = (2,) if model["tv"].channels else ()
+    lead = (2,) if model["regularizer"].channels else ()
     y, weight = noisy(scene(*lead, 6, 7), 0.1), torch.rand(6, 7).double() + 0.2
     inputs, g = [leaf(x) for x in (y, 15.0, weight)], torch.randn_like(y)
     u = torchtv.denoise(inputs[0], mu=inputs[1], weight=inputs[2], tol=1e-7, **model)

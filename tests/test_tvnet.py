@@ -85,7 +85,7 @@ def test_the_general_network_is_no_worse_than_tv(make, sigma):
     x, A, net = photograph(64), make(), torchtv.TVNet.pretrained()
     f = noisy(A(x), sigma)
     for noise in (sigma, None):
-        tv = torchtv.reconstruct(f, A, noise=noise, tv=torchtv.TV(boundary="neumann"))
+        tv = torchtv.reconstruct(f, A, noise=noise, regularizer=torchtv.TV(boundary="neumann"))
         assert torchtv.psnr(net(f, A, noise=noise), x) > torchtv.psnr(tv, x)
 
 

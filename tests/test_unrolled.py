@@ -78,8 +78,12 @@ class SoftThreshold(nn.Module):
 def test_own_shrinkage(kind):
     A, weight = build("dct"), scene(7, 10)
     f, shrinkages = A(scene(2, 7, 10)), [SoftThreshold() for _ in range(4)]
-    net = torchtv.Unrolled(kind(tv=torchtv.TV(boundary="neumann")), 4, shrinkage=shrinkages)
-    anisotropic = kind(tol=0, max_iter=4, tv=torchtv.TV(isotropic=False, boundary="neumann"))
+    net = torchtv.Unrolled(
+        kind(regularizer=torchtv.TV(boundary="neumann")), 4, shrinkage=shrinkages
+    )
+    anisotropic = kind(
+        tol=0, max_iter=4, regularizer=torchtv.TV(isotropic=False, boundary="neumann")
+    )
     u = net(f, A, weight=weight)
     assert distance(u, anisotropic(f, A, weight=weight)) < 1e-12
     u.square().sum().backward()

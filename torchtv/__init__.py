@@ -8,10 +8,7 @@ True
 
 import lazy_loader
 
-from torchtv.common import released as _released
-
 __version__ = "0.3.0"
-_released.install()
 
 # The names in `__init__.pyi` load on first use, so that `torchtv --help` needs no torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

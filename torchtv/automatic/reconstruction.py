@@ -14,7 +14,7 @@ from torchtv.driver.solution import Solution, WarmStart
 from torchtv.driver.solver import ModelOptions, Number, Solver
 from torchtv.driver.stopping import DEFAULT_TOL
 from torchtv.problem.inputs import one_call, without_offset
-from torchtv.problem.model import PLAIN_TV, Bounds, FidelityName, Model, chosen_regularizer
+from torchtv.problem.model import PLAIN_TV, Bounds, FidelityName, Model
 from torchtv.problem.problem import Problem, problem_and_mu
 from torchtv.regularizers.base import Regularizer
 from torchtv.solvers.admm import ADMM
@@ -52,7 +52,6 @@ def plan(
     *,
     weight: Tensor | None = None,
     data_weight: Tensor | None = None,
-    tv: Regularizer | None = None,
     regularizer: Regularizer | None = None,
     bounds: Bounds | None = None,
     fidelity: FidelityName = "l2",
@@ -71,7 +70,7 @@ def plan(
     check_count(max_iter, "max_iter")
     given, model = (
         mu is not None and not isinstance(mu, str),
-        Model(chosen_regularizer(tv, regularizer), bounds, fidelity),
+        Model(PLAIN_TV if regularizer is None else regularizer, bounds, fidelity),
     )
     if offset and fidelity != "l2":
         raise ValueError(f'offset=True needs fidelity="l2", got {fidelity!r}')
@@ -135,7 +134,7 @@ def reconstruct(
         mu: the weight of the data, one number or one per sample. `math.inf` imposes Au = f, and
             "auto" cross-validates more thoroughly, and for any A, at the cost of up to six solves.
         noise: the noise's standard deviation in the units of `f`, from which μ follows.
-        regularizer: the prior, by default `TV()`; `tv` is another name for it.
+        regularizer: the prior, by default `TV()`.
         weight: a non-negative weight of the prior per pixel.
         data_weight: a non-negative weight w per measurement: (μ/2) Σ wᵢ (Au − f)ᵢ². `noise` is
             then that of a measurement with weight 1.

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchtv.common.checks import report_if
 from torchtv.common.devices import WAIT_EVERY, is_plain, may_wait
-from torchtv.common.heap import heap_room
 from torchtv.common.internals import is_under_func
 from torchtv.common.shortcuts import shortcut
 from torchtv.driver.compiled import Compiler
@@ -125,7 +124,6 @@ def iterate(
     """Step until every sample has met `tol`, and keep each sample as it was when it did."""
     tol, max_iter, problem.notes = solver.tol, solver.max_iter, {}
     state = first_state(solver, problem) if state is None else state
-    _room = None if problem.prior.denoises_cheaply else heap_room(state.image)
     run, finished = Run(settings, resumed), _Finished(settings["mu"], max_iter)
     schedules, stages = [x for x in settings.values() if callable(x)], None
     values: list[Any] = []

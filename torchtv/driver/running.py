@@ -152,10 +152,6 @@ def _warm_start(solver: "Solver", problem: Problem, warm: WarmStart) -> WarmStar
             f"state must come from a problem with the same shapes; got (samples, planes, *shape) = "
             f"{tuple(given.image.shape)}, expected {tuple(fresh.image.shape)}"
         )
-    if not isinstance(adapted, dict):  # as in released pickles
-        adapted = {} if adapted is None else {"beta": adapted}
-    if hasattr(type(given), "upgraded"):
-        given, adapted = given.upgraded(problem, type(fresh), adapted)
     if type(given) is not type(fresh) or not all(map(_fits, fresh, given)):
         return WarmStart(solver.init(problem.replace(x0=given.image.to(fresh.image))), None)
     moved = type(given)(*(x.to(y) if isinstance(x, Tensor) else x for x, y in zip(given, fresh)))

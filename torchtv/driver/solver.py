@@ -19,7 +19,6 @@ from torchtv.problem.model import (
     FidelityName,
     Model,
     check_mu,
-    chosen_regularizer,
     is_exact,
 )
 from torchtv.problem.problem import Problem, problem_and_mu
@@ -30,7 +29,6 @@ Number = float | Tensor
 
 
 class ModelOptions(TypedDict, total=False):
-    tv: Regularizer | None
     regularizer: Regularizer | None
     bounds: Bounds | None
     fidelity: FidelityName
@@ -53,7 +51,7 @@ class Solver(nn.Module):
         tol: a sample stops when it seems this near its limit, relative to its variations; 0 runs
             exactly `max_iter` iterations.
         max_iter: the most iterations.
-        regularizer: the prior, by default `TV()`; `tv` is another name for it.
+        regularizer: the prior, by default `TV()`.
         bounds, fidelity: refused, unless the class sets `handles_constraints`.
 
     >>> isinstance(torchtv.IADM(), torchtv.Solver)
@@ -83,7 +81,6 @@ class Solver(nn.Module):
         *,
         tol: float = 1e-3,
         max_iter: int = 5000,
-        tv: Regularizer | None = None,
         regularizer: Regularizer | None = None,
         bounds: Bounds | None = None,
         fidelity: FidelityName = "l2",
@@ -92,8 +89,7 @@ class Solver(nn.Module):
         check_mu(mu)
         check_positive(tol, "tol", or_zero=True)
         check_count(max_iter, "max_iter")
-        default = TV() if tv is None and regularizer is None else None
-        self._take(Model(chosen_regularizer(tv, default or regularizer), bounds, fidelity))
+        self._take(Model(TV() if regularizer is None else regularizer, bounds, fidelity))
         self.tol, self.max_iter = float(tol), int(max_iter)
         self._keep("mu", mu)
         self._check_model(mu)
@@ -221,12 +217,6 @@ class Solver(nn.Module):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self.config().items())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({name: x for name, x in state.items() if name != "model"})
-        if "model" in state:  # as in released pickles
-            old = vars(state["model"])
-            self._take(Model(old["tv"], old["bounds"], old["fidelity"]))
 
     def _take(self, model: Model) -> None:
         self.regularizer = model.regularizer

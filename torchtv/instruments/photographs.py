@@ -15,7 +15,7 @@ from torchtv.operators.base import Operator
 from torchtv.operators.imaging.blur import Blur
 from torchtv.operators.imaging.pixels import Identity, Mask
 from torchtv.problem.inputs import one_call
-from torchtv.problem.model import NEUMANN_TV, chosen_regularizer
+from torchtv.problem.model import NEUMANN_TV, Model
 from torchtv.regularizers.tv import TV
 from torchtv.solvers.denoiser import denoised
 
@@ -177,14 +177,14 @@ class _Axes(NamedTuple):
 
     def with_prior(self, options: SolveOptions) -> dict[str, Any]:
         coupled = TV(boundary="neumann", channels="coupled") if self.channel is not None else None
-        R = chosen_regularizer(options.get("tv"), options.get("regularizer"), coupled or NEUMANN_TV)
+        R = Model(options.get("regularizer") or coupled or NEUMANN_TV).regularizer
         R = R.with_axis_weights(self.weights) if self.weights else R
         given: Any = {k: self.beside(x) if k in _PER_PIXEL else x for k, x in options.items()}
         if self.hidden is not None:
             weight = given.get("data_weight")
             weight = 1 if weight is None else as_float(weight, "data_weight")
             given["data_weight"] = weight * ~self.beside(self.hidden)
-        return given | {"tv": None, "regularizer": R}
+        return given | {"regularizer": R}
 
     def beside(self, x: Any) -> Any:
         """An array with the picture's axes is laid out like the picture, if it fits that way."""

@@ -10,7 +10,6 @@ from torch.utils.checkpoint import checkpoint
 
 from torchtv.automatic.choosing_mu import mu_for_noise
 from torchtv.common.checks import report_unless_finite
-from torchtv.common.heap import heap_room
 from torchtv.common.internals import is_under_func
 from torchtv.common.tensors import full_precision
 from torchtv.driver.loop import iterate
@@ -50,7 +49,6 @@ def run_layers(
         return carried, kept
 
     if not (recompute and torch.is_grad_enabled()):
-        _room = None if torch.is_grad_enabled() else heap_room(carried[0])
         return advance(carried, 0, count)[1]
     if is_under_func(carried[0]):
         raise RuntimeError("checkpoints do not work under torch.func; pass checkpoint=False")

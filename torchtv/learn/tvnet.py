@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from torchtv.automatic.noise import noise_level, stated_noise
 from torchtv.common.checks import check_choice, check_count, listing_options
-from torchtv.common.released import former_names
 from torchtv.common.tensors import full_precision
 from torchtv.driver.loop import divergence
 from torchtv.driver.solver import Number
@@ -23,8 +22,6 @@ from torchtv.problem.problem import Problem, first_estimate
 from torchtv.regularizers.colour import from_opponent, to_opponent
 from torchtv.regularizers.tv import TV
 from torchtv.weights import shipped_weights
-
-__getattr__ = former_names(__name__)
 
 #: The shipped weights, and whether each set is adaptive.
 PRETRAINED = {"general": ("tvnet_general", True), "compressive": ("tvnet", False)}
@@ -87,8 +84,6 @@ class TVNet(nn.Module):
     ...     net(A(torch.rand(2, 48, 64)), A).shape
     torch.Size([2, 48, 64])
     """
-
-    adaptive = False
 
     def __init__(self, *, layers: int = 13, channels: int = 16, adaptive: bool = False) -> None:
         super().__init__()

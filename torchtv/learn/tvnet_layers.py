@@ -22,8 +22,6 @@ class Memory(NamedTuple):
 class _Filters(nn.Module):
     """Filters stored as a matrix, the form that matrix-aware optimisers need."""
 
-    size = 3  # released pickles lack it
-
     def __init__(
         self, inputs: int, outputs: int, *, bias: bool, scale: float = 1.0, size: int = 3
     ) -> None:

@@ -97,9 +97,6 @@ class Unrolled(nn.Module):
     torch.Size([5])
     """
 
-    # Released pickles lack these.
-    stable = automatic = refine = False
-
     def __init__(
         self,
         solver: Solver,

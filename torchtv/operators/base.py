@@ -16,7 +16,6 @@ from torchtv.common import probing
 from torchtv.common.checks import broadcasts_to, check_same_device, image_shape
 from torchtv.common.fft import forward_fft
 from torchtv.common.internals import own_tensors
-from torchtv.common.released import former_names
 from torchtv.common.tensors import (
     as_float,
     divide,
@@ -39,8 +38,6 @@ _SHORT_CUTS = (
     *("gram", "data_step", "gradient_step", "preconditioner", "spectrum", "frame_bound"),
     *("gain", "flat_response", "image_like", "_norm", "_adjoint_spectrum", "is_identity", "direct"),
 )
-
-__getattr__ = former_names(__name__)
 
 
 class Operator(nn.Module):
@@ -412,8 +409,7 @@ class Operator(nn.Module):
     @contextmanager
     def _indices_as_buffers(self) -> Iterator[None]:
         for name in self.index_names:
-            if name in vars(self):  # released pickles hold buffers
-                self._buffers[name] = vars(self).pop(name)
+            self._buffers[name] = vars(self).pop(name)
         try:
             yield
         finally:

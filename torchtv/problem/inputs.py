@@ -19,7 +19,6 @@ from torchtv.common.checks import (
     checked_once,
 )
 from torchtv.common.devices import is_plain, may_wait
-from torchtv.common.heap import lasting_room
 from torchtv.common.probing import adjoint_products
 from torchtv.common.shortcuts import is_self_contained
 from torchtv.common.tensors import (
@@ -52,7 +51,6 @@ def one_call(precise: Any = None) -> AbstractContextManager[Any]:
 
 @contextlib.contextmanager
 def _one_call(precision: AbstractContextManager[Any]) -> Iterator[None]:
-    lasting_room()
     with checked_once(), precision:
         yield
 

@@ -22,19 +22,13 @@ class Model:
     fidelity: FidelityName = "l2"
 
     def __post_init__(self) -> None:
+        if not isinstance(self.regularizer, Regularizer):
+            raise TypeError(
+                f"regularizer must be a torchtv.TV or another Regularizer, got {self.regularizer!r}"
+            )
         check_choice(self.fidelity, "fidelity", tuple(FIDELITIES))
         if self.bounds is not None:
             object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
-
-
-def chosen_regularizer(tv: Any, regularizer: Any, default: Regularizer = PLAIN_TV) -> Regularizer:
-    """`tv=` is the older name of `regularizer=`."""
-    if tv is not None and regularizer is not None:
-        raise ValueError("give tv or regularizer, not both; to use both, pass their sum")
-    name, chosen = ("regularizer", regularizer) if tv is None else ("tv", tv)
-    if chosen is not None and not isinstance(chosen, Regularizer):
-        raise TypeError(f"{name} must be a torchtv.TV or another Regularizer, got {chosen!r}")
-    return default if chosen is None else chosen
 
 
 def _checked_bounds(bounds: Any) -> Bounds | None:

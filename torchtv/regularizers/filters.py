@@ -105,7 +105,6 @@ class Filters(SparseResponses):
     """
 
     kernels: Tensor
-    zero_mean = False  # as in released pickles
     self_contained = True
     boundaries = (*SparseResponses.boundaries, "clamped")
 

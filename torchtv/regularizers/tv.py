@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchtv.common.checks import check_choice
 from torchtv.common.shortcuts import shortcut, stands_in_for
@@ -42,7 +42,7 @@ class TV(Regularizer):
 
     >>> A = operators.PartialDCT((16, 16))
     >>> tv = torchtv.TV(boundary="neumann", channels="coupled")
-    >>> torchtv.reconstruct(A(torch.rand(3, 16, 16)), A, tv=tv).shape
+    >>> torchtv.reconstruct(A(torch.rand(3, 16, 16)), A, regularizer=tv).shape
     torch.Size([3, 16, 16])
     """
 
@@ -73,12 +73,6 @@ class TV(Regularizer):
         if name in self.__dataclass_fields__ and name in self.__dict__:
             raise dataclasses.FrozenInstanceError(f"cannot assign to {name}; make another TV")
         super().__setattr__(name, value)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        nn.Module.__init__(self)  # released pickles hold the fields alone, or some of them
-        self.__dict__.update(state)
-        if not hasattr(self, "huber"):
-            self.huber = 0.0
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, TV) and self._identity() == other._identity()

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchtv.common.checks import listing_options
-from torchtv.common.released import former_names
 from torchtv.common.shortcuts import stands_in_for
 from torchtv.common.tensors import times
 from torchtv.driver.loop import Run, Settings, Stages
@@ -19,8 +18,6 @@ from torchtv.problem.data_term import DataTerm
 from torchtv.problem.problem import Problem, first_estimate
 from torchtv.solvers.balancing import balanced_beta, first_beta
 from torchtv.solvers.primal_dual import reflection
-
-__getattr__ = former_names(__name__)
 
 _RHO = 1.5  # fitted on BSD400 crops; trained networks start from it
 #: Over-relaxation (Eckstein, 1994). It amplifies an inexact data step's error, so that gets less.
@@ -64,7 +61,7 @@ class ADMM(Solver):
         tol: a sample stops when its optimality conditions hold this well; 0 runs exactly
             `max_iter` iterations with fixed penalties.
         max_iter: the most iterations.
-        regularizer: the prior, by default `TV()`; `tv` is another name for it.
+        regularizer: the prior, by default `TV()`.
         bounds: `(lower, upper)` for the image, with None for no bound.
         fidelity: "l1" makes the data term μ‖Au − f‖₁, and "poisson" μ Σ (Au − f log Au).
 

@@ -42,7 +42,7 @@ class FTVCS(Linearized):
         precondition: bound AᵀA by a convolution in place of ‖A‖², which takes far fewer iterations
             for blur, CT, Fourier data and 0/1 patterns.
         automatic: that, with μ and β chosen from the data in any units. The call takes `noise`.
-        regularizer: the prior, by default `TV()`; `tv` is another name for it.
+        regularizer: the prior, by default `TV()`.
         bounds, fidelity: only `ADMM` and `reconstruct` take other than the defaults.
 
     >>> A = operators.PartialDCT((32, 32))

@@ -5,7 +5,6 @@ from typing import Literal, NamedTuple, Unpack
 from torch import Tensor
 
 from torchtv.common.checks import listing_options
-from torchtv.common.released import former_names
 from torchtv.common.shortcuts import stands_in_for
 from torchtv.common.tensors import divide
 from torchtv.driver.loop import Run, Settings, Stages
@@ -13,8 +12,6 @@ from torchtv.driver.solver import ModelOptions, Number, Solver
 from torchtv.problem.problem import Problem
 from torchtv.solvers.linearized import Linearized, u_step
 from torchtv.solvers.spectral import spectral_step
-
-__getattr__ = former_names(__name__)
 
 
 class State(NamedTuple):
@@ -45,7 +42,7 @@ class IADM(Linearized):
         precondition: bound AᵀA by a convolution in place of ‖A‖², which takes far fewer iterations
             for blur, CT, Fourier data and 0/1 patterns.
         automatic: that, with μ and β chosen from the data in any units. The call takes `noise`.
-        regularizer: the prior, by default `TV()`; `tv` is another name for it.
+        regularizer: the prior, by default `TV()`.
         bounds, fidelity: only `ADMM` and `reconstruct` take other than the defaults.
 
     >>> A = operators.PartialDCT((64, 64), ratio=0.4)

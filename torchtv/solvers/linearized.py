@@ -21,7 +21,6 @@ _FIRST_BETA = 1.0  # times 1/contrast
 class Linearized(Solver):
     beta: Any
     tau: Any
-    precondition = automatic = False  # as in released pickles
     #: An automatic run's last β, times 1/contrast.
     relative_beta: float
     reviews = every(1)

@@ -45,7 +45,7 @@ class TwIST(Solver):
         mu: the weight of the data; a number, or a tensor with one per sample.
         tol: a sample stops when the objective's recent changes are at most this share of it.
         max_iter: the most iterations.
-        regularizer: the prior, by default `TV()`; `tv` is another name for it.
+        regularizer: the prior, by default `TV()`.
         bounds, fidelity: only `ADMM` and `reconstruct` take other than the defaults.
 
     >>> A = operators.PartialDCT((32, 32))
