@@ -43,7 +43,7 @@ def test_a_killed_run_loses_nothing(cli, expected):
         time.sleep(0.002)
     process.kill(), process.wait()
     finished = {path: path.stat().st_mtime_ns for path in Path("out").glob("*.npy")}
-    Path("out/.39.npy.1.part").write_bytes(b"half")
+    Path("out/.39.npy.killed.part").mkdir()
     assert f"{len(finished)} were finished" in cli(*COMMAND, "out")
     assert all(path.stat().st_mtime_ns == stamp for path, stamp in finished.items())
     assert contents("out").keys() == expected.keys()

@@ -79,17 +79,10 @@ def test_the_reference_has_every_public_name_and_option():
         r"auto\w+:: torchtv\.(\S+)", (ROOT / "docs/reference.md").read_text("utf-8")
     )
     assert sorted(listed) == sorted(PUBLIC)
-    # `held_out_loss` hands its options to the caller's own network, and `Scans` to its reader.
-    for name in set(listed) - {
-        "ConvergenceWarning",
-        "FitWarning",
-        "DivergenceError",
-        "held_out_loss",
-        "datasets.Scans",
-    }:
-        arguments = inspect.signature(operator.attrgetter(name)(torchtv)).parameters
-        assert all(x.kind != x.VAR_KEYWORD for x in arguments.values()), name
-    assert {*SolveOptions.__annotations__} < {*inspect.signature(torchtv.deblur).parameters}
+    described = inspect.getdoc(torchtv.reconstruct)
+    assert [
+        x for x in SolveOptions.__annotations__ if not re.search(rf"\b{x}[:,]", described)
+    ] == []
 
 
 def test_the_architecture_has_every_folder():

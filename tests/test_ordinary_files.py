@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import matplotlib.image
@@ -17,7 +18,6 @@ from PIL import Image
 
 import torchtv
 from torchtv import operators as ops
-from torchtv.common import memory as _memory
 from torchtv.files.arrays import read_array
 from torchtv.files.images import read_image
 from torchtv.files.lab import read_mask
@@ -102,18 +102,8 @@ def test_rarer_tiffs(tmp_path):
         read_image(path)
 
 
-@pytest.mark.parametrize(
-    "files",
-    [
-        ("memory.max", "memory.current"),
-        ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"),
-    ],
-)
-def test_a_containers_limit_counts(tmp_path, monkeypatch, files):
-    (tmp_path / "memory").mkdir()
-    for name, value in zip(files, (9_000_000, 2_000_000)):
-        (tmp_path / name).write_text(f"{value}\n")
-    monkeypatch.setattr(_memory, "_CONTROL_GROUPS", tmp_path)
+def test_an_array_larger_than_the_free_memory_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=7_000_000))
     np.save(tmp_path / "a.npy", np.zeros((1000, 1000), np.uint8))
     with pytest.raises(ValueError, match="memory is free"):
         matrix_in(tmp_path / "a.npy")
@@ -150,7 +140,7 @@ def test_command_line_slips(cli, monkeypatch):
     assert cli("--version") == f"torchtv {torchtv.__version__}\n"
     cli("measure", "photo.png", "-o", "scans/f.npz")
     monkeypatch.setenv("RANK", "1")
-    Path(".u.png.999999.part").touch()
+    Path(".u.png.killed.part").mkdir()
     cli("reconstruct", "scans/f.npz", "-o", "u.png"), cli("reconstruct", "scans", "-o", "out")
     assert (
         Path("u.png").exists() and Path("out/f.tif").exists() and not list(Path().glob(".*.part"))

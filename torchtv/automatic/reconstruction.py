@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, Unpack
 from torch import Tensor
 
 from torchtv.automatic.weighing import tv_start, weighed
-from torchtv.common.checks import check_count, check_options, check_positive, with_options_of
+from torchtv.common.checks import check_count, check_options, check_positive
 from torchtv.common.tensors import is_tracked
 from torchtv.driver.running import RunOptions, image_of, solution_of
 from torchtv.driver.solution import Solution, WarmStart
@@ -113,7 +113,6 @@ def _prefers_primal_dual(problem: Problem) -> bool:
     )
 
 
-@with_options_of(plan, Solver.solve)
 def reconstruct(
     f: Tensor,
     A: Any,
@@ -156,7 +155,6 @@ def reconstruct(
         return image_of(solver, problem, chosen, **run)
 
 
-@with_options_of(reconstruct)
 def solve(
     f: Tensor,
     A: Any,

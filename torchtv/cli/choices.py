@@ -9,7 +9,11 @@ from typer import Exit, echo
 
 import torchtv
 from torchtv.cli.methods import choose_method
-from torchtv.cli.options import choose_device, solve_options, wait_for_ranks
+from torchtv.cli.options import (
+    Solving,
+    choose_device,
+    wait_for_ranks,
+)
 from torchtv.cli.reporting import report
 from torchtv.common.checks import check_choice, check_positive
 from torchtv.common.ranks import rank_and_count
@@ -46,12 +50,12 @@ def choose_reader(
 
 
 def choose_solver(
-    solving: dict[str, Any], boundary: str, anisotropic: bool, l1: bool, offset: bool, quiet: bool
+    solving: Solving, boundary: str, anisotropic: bool, l1: bool, offset: bool, quiet: bool
 ) -> Reconstruct:
     device, options, model = (
-        choose_device(solving["device"]),
-        solve_options(solving),
-        solving["model"],
+        choose_device(solving.device),
+        solving.given(),
+        solving.model,
     )
     mu, noise = options.get("mu"), options.get("noise")
     # Checked here, so that a bad option is not reported once for every file of a folder.
@@ -63,7 +67,7 @@ def choose_solver(
     options |= {"fidelity": "l1"} if l1 else {}
     options |= {"offset": True} if offset else {}
     methods = [
-        choose_method(model, solving["regularizer"], options, channels=channels, **style)
+        choose_method(model, solving.regularizer, options, channels=channels, **style)
         for channels in (None, "coupled")
     ]
     if model is not None and (anisotropic or boundary != "periodic"):

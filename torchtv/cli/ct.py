@@ -2,21 +2,26 @@
 
 import functools
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option, echo
 
 from torchtv.cli.options import (
+    BoundsOption,
+    DeviceOption,
+    MaxIterOption,
+    ModelOption,
+    MuOption,
+    NoiseOption,
+    RegularizerOption,
+    Solving,
+    TolOption,
     choose_device,
-    solve_options,
-    solving_options,
     wait_for_ranks,
-    with_options,
 )
 from torchtv.common.ranks import rank_and_count
 
 
-@with_options(solving_options)
 def ct(
     scan: Annotated[
         str, Argument(help="Data Exchange, NeXus, a TIFF, a folder of views, .mat or .npy.")
@@ -61,7 +66,14 @@ def ct(
     fbp: Annotated[
         bool, Option("--fbp", help="Use Hann-filtered back-projection instead.")
     ] = False,
-    **solving: Any,
+    regularizer: RegularizerOption = None,
+    model: ModelOption = None,
+    mu: MuOption = None,
+    noise: NoiseOption = None,
+    bounds: BoundsOption = None,
+    tol: TolOption = None,
+    max_iter: MaxIterOption = None,
+    device: DeviceOption = "cpu",
 ) -> None:
     """Reconstruct a scan, in attenuation per pixel.
 
@@ -76,12 +88,12 @@ def ct(
     from torchtv.instruments.methods import Outcome
     from torchtv.io import read_projections
 
-    model, regularizer, options = solving["model"], solving["regularizer"], solve_options(solving)
+    options = Solving(regularizer, model, mu, noise, bounds, tol, max_iter, device).given()
     if fbp and (model or regularizer):
         raise ValueError("--fbp takes no --model or --regularizer")
     method = choose_method(model, regularizer, options, boundary="neumann")
     if not method.network:
-        method = method.with_options(bounds=solving["bounds"] or (0, None))
+        method = method.with_options(bounds=bounds or (0, None))
     found = read_projections(
         scan,
         center=center,
@@ -99,7 +111,7 @@ def ct(
         flat=flat,
         dark=dark,
         pages=pages,
-        device=choose_device(solving["device"]),
+        device=choose_device(device),
     )
     echo(found.summary)
     if not ({"mu", "noise"} & set(options) or fbp or method.network or found.is_cone):

@@ -2,21 +2,26 @@
 
 import functools
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option, echo
 
 from torchtv.cli.options import (
+    BoundsOption,
+    DeviceOption,
+    MaxIterOption,
+    ModelOption,
+    MuOption,
+    NoiseOption,
+    RegularizerOption,
+    Solving,
+    TolOption,
     choose_device,
-    solve_options,
-    solving_options,
     wait_for_ranks,
-    with_options,
 )
 from torchtv.common.ranks import rank_and_count
 
 
-@with_options(solving_options)
 def mri(
     kspace: Annotated[str, Argument(help="BART .cfl, ISMRMRD, fastMRI .h5, .npy or .mat.")],
     output: Annotated[
@@ -45,7 +50,14 @@ def mri(
     sets: Annotated[
         int | None, Option(min=0, max=2, help="Sets of maps: 2 for fold-over, 0 for coil by coil.")
     ] = None,
-    **solving: Any,
+    regularizer: RegularizerOption = None,
+    model: ModelOption = None,
+    mu: MuOption = None,
+    noise: NoiseOption = None,
+    bounds: BoundsOption = None,
+    tol: TolOption = None,
+    max_iter: MaxIterOption = None,
+    device: DeviceOption = "cpu",
 ) -> None:
     """Reconstruct MRI slices or volumes. What is not given is found and printed.
 
@@ -57,7 +69,8 @@ def mri(
     from torchtv.files.slices import write_slices
     from torchtv.io import read_kspace
 
-    method = choose_method(solving["model"], solving["regularizer"], solve_options(solving))
+    solving = Solving(regularizer, model, mu, noise, bounds, tol, max_iter, device)
+    method = choose_method(model, regularizer, solving.given())
     suffix = output.suffix.lower()
     scan = read_kspace(
         kspace,
@@ -70,7 +83,7 @@ def mri(
         coil_axis=coil_axis,
         coils=coils,
         sets=sets,
-        device=choose_device(solving["device"]),
+        device=choose_device(device),
     )
     echo(scan.summary)
 

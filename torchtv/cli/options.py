@@ -1,11 +1,9 @@
 """The options that several commands share, and this process's place under `torchrun`."""
 
 import datetime
-import inspect
 import os
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Option
 
@@ -21,20 +19,43 @@ DeviceOption = Annotated[
 Output = Annotated[Path, Option("--output", "-o", help="A .png, .tif or .npy file.")]
 
 
-def parse_mu(mu: str | None, noise: float | None) -> float | str | None:
-    if mu is not None and noise is not None:
-        raise ValueError("give --mu or --noise, not both")
-    try:
-        return mu if mu is None or mu == "auto" else float(mu)
-    except ValueError:
-        raise ValueError(f"--mu must be a number, auto or inf, got {mu!r}") from None
+RegularizerOption = Annotated[
+    str | None, Option(help="tv, huber:WIDTH, wavelets, tgv, prior, or a sum: tv+0.3*wavelets.")
+]
+ModelOption = Annotated[
+    str | None, Option(help="iadm-general, ftvcs-general, tvnet, prior, or a trained model's file.")
+]
+MuOption = Annotated[str | None, Option(help="The weight of the data: a number, auto or inf.")]
+NoiseOption = Annotated[float | None, Option(help="The noise's standard deviation; sets mu.")]
+BoundsOption = Annotated[
+    tuple[float, float] | None, Option(help="Limits on the image, such as 0 inf.")
+]
+TolOption = Annotated[float | None, Option(help="The tolerance; smaller is more exact.")]
+MaxIterOption = Annotated[int | None, Option(min=1, help="The most iterations.")]
 
 
-def solve_options(solving: dict[str, Any]) -> dict[str, Any]:
-    """Those of `solving_options` that are arguments of `reconstruct`, if they were given."""
-    options = {name: solving[name] for name in ("noise", "bounds", "tol", "max_iter")}
-    options["mu"] = parse_mu(solving["mu"], solving["noise"])
-    return {name: x for name, x in options.items() if x is not None}
+class Solving(NamedTuple):
+    """The options of every command that reconstructs."""
+
+    regularizer: str | None
+    model: str | None
+    mu: str | None
+    noise: float | None
+    bounds: tuple[float, float] | None
+    tol: float | None
+    max_iter: int | None
+    device: str
+
+    def given(self) -> dict[str, Any]:
+        """Those that are arguments of `reconstruct`."""
+        if self.mu is not None and self.noise is not None:
+            raise ValueError("give --mu or --noise, not both")
+        try:
+            mu = self.mu if self.mu is None or self.mu == "auto" else float(self.mu)
+        except ValueError:
+            raise ValueError(f"--mu must be a number, auto or inf, got {self.mu!r}") from None
+        options = {name: getattr(self, name) for name in ("noise", "bounds", "tol", "max_iter")}
+        return {name: x for name, x in (options | {"mu": mu}).items() if x is not None}
 
 
 def is_spare() -> bool:
@@ -62,37 +83,3 @@ def choose_device(name: str) -> "torch.device":
         reason = str(error).splitlines()[0].split(". ")[0]
         raise ValueError(f"--device {name} cannot be used ({reason}); try --device cpu") from None
     return device
-
-
-def solving_options(
-    *,
-    regularizer: Annotated[
-        str | None, Option(help="tv, huber:WIDTH, wavelets, tgv, prior, or a sum: tv+0.3*wavelets.")
-    ] = None,
-    model: Annotated[
-        str | None,
-        Option(help="A trained model, such as iadm-general, prior or tvnet, or its file."),
-    ] = None,
-    mu: Annotated[str | None, Option(help="The weight of the data: a number, auto or inf.")] = None,
-    noise: Annotated[float | None, Option(help="The noise's standard deviation; sets mu.")] = None,
-    bounds: Annotated[
-        tuple[float, float] | None, Option(help="Limits on the image, such as 0 inf.")
-    ] = None,
-    tol: Annotated[float | None, Option(help="The tolerance; smaller is more exact.")] = None,
-    max_iter: Annotated[int | None, Option(min=1, help="The most iterations.")] = None,
-    device: DeviceOption = "cpu",
-) -> None:
-    """Those of every command that reconstructs. It gets them as `**solving`."""
-
-
-def with_options(*sources: Callable[..., None]) -> Callable[[Callable[..., None]], Any]:
-    """Give a command the sources' options in place of its `**` argument."""
-
-    def decorate(command: Callable[..., None]) -> Any:
-        signatures = [inspect.signature(x) for x in (command, *sources)]
-        shown = [x for s in signatures for x in s.parameters.values() if x.kind != x.VAR_KEYWORD]
-        vars(command)["__signature__"] = signatures[0].replace(parameters=shown)
-        command.__annotations__ = {x.name: x.annotation for x in shown}
-        return command
-
-    return decorate

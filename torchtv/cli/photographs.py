@@ -8,12 +8,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option, echo
 
 from torchtv.cli.options import (
+    BoundsOption,
+    DeviceOption,
+    MaxIterOption,
+    ModelOption,
+    MuOption,
+    NoiseOption,
     Output,
+    RegularizerOption,
+    Solving,
+    TolOption,
     choose_device,
     is_spare,
-    solve_options,
-    solving_options,
-    with_options,
 )
 
 if TYPE_CHECKING:
@@ -24,36 +30,41 @@ if TYPE_CHECKING:
 #: From the picture and its number of axes to the data, its operator and the image's place.
 Pose = Callable[["Tensor", int], tuple["Tensor", "Operator", Any]]
 Photograph = Annotated[str, Argument(help="A PNG, JPEG, TIFF, .npy or .mat picture or stack.")]
+ChannelAxis = Annotated[int | None, Option(help="In an array, the axis of the colours.")]
+Volume = Annotated[
+    bool | None, Option("--volume/--no-volume", help="Are a stack's pages one object in 3-D?")
+]
+Spacing = Annotated[
+    tuple[float, float, float] | None,
+    Option(help="A voxel's depth, height and width; for volumes."),
+]
 
 
-def _axis_options(
-    *,
-    channel_axis: Annotated[
-        int | None, Option(help="In an array, the axis of the colours.")
-    ] = None,
-    volume: Annotated[
-        bool | None, Option("--volume/--no-volume", help="Are a stack's pages one object in 3-D?")
-    ] = None,
-    spacing: Annotated[
-        tuple[float, float, float] | None,
-        Option(help="A voxel's depth, height and width; for volumes."),
-    ] = None,
+def denoise(
+    image: Photograph,
+    output: Output,
+    channel_axis: ChannelAxis = None,
+    volume: Volume = None,
+    spacing: Spacing = None,
+    regularizer: RegularizerOption = None,
+    model: ModelOption = None,
+    mu: MuOption = None,
+    noise: NoiseOption = None,
+    bounds: BoundsOption = None,
+    tol: TolOption = None,
+    max_iter: MaxIterOption = None,
+    device: DeviceOption = "cpu",
 ) -> None:
-    """Those that all three commands have."""
-
-
-@with_options(_axis_options, solving_options)
-def denoise(image: Photograph, output: Output, **options: Any) -> None:
     """Remove noise from a photograph."""
     from torchtv.operators import Identity
 
     def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", Any]:
         return y, Identity(y.shape[-ndim:]), ...
 
-    _restore(pose, image, output, **options)
+    solving = Solving(regularizer, model, mu, noise, bounds, tol, max_iter, device)
+    _restore(pose, image, output, channel_axis, volume, spacing, solving)
 
 
-@with_options(_axis_options, solving_options)
 def deblur(
     image: Photograph,
     output: Output,
@@ -65,7 +76,17 @@ def deblur(
     dark: Annotated[
         str, Option(help="The dark level to subtract from both, with white at 1; or auto.")
     ] = "0",
-    **options: Any,
+    channel_axis: ChannelAxis = None,
+    volume: Volume = None,
+    spacing: Spacing = None,
+    regularizer: RegularizerOption = None,
+    model: ModelOption = None,
+    mu: MuOption = None,
+    noise: NoiseOption = None,
+    bounds: BoundsOption = None,
+    tol: TolOption = None,
+    max_iter: MaxIterOption = None,
+    device: DeviceOption = "cpu",
 ) -> None:
     """Undo a known blur, as that of a lensless camera. The kernel is scaled to sum 1.
 
@@ -77,10 +98,10 @@ def deblur(
     from torchtv.operators import Blur
 
     psf = read_dense(kernel, lambda shape: len(shape) in (2, 3), "a 2-D or 3-D kernel")
-    if psf.ndim == 3 and (options["volume"] is False or binning > 1):
+    if psf.ndim == 3 and (volume is False or binning > 1):
         raise ValueError("a 3-D kernel takes no --no-volume or --bin")
     if psf.ndim == 3:
-        options |= {"volume": True, "bounds": options["bounds"] or (0, math.inf)}
+        volume, bounds = True, bounds or (0, math.inf)
     try:
         level = dark_level(psf) if dark == "auto" else float(dark)
     except ValueError:
@@ -94,10 +115,10 @@ def deblur(
         unit, shape = unit[None] if unit.ndim < ndim else unit, y.shape[-ndim:]
         return (y, Blur(unit, shape), ...) if periodic else (y, *blur_of(unit, shape))
 
-    _restore(pose, image, output, **options)
+    solving = Solving(regularizer, model, mu, noise, bounds, tol, max_iter, device)
+    _restore(pose, image, output, channel_axis, volume, spacing, solving)
 
 
-@with_options(_axis_options, solving_options)
 def inpaint(
     image: Photograph,
     output: Output,
@@ -105,7 +126,17 @@ def inpaint(
     holes: Annotated[
         Path | None, Option(help="Or one that is white at the pixels to fill.")
     ] = None,
-    **options: Any,
+    channel_axis: ChannelAxis = None,
+    volume: Volume = None,
+    spacing: Spacing = None,
+    regularizer: RegularizerOption = None,
+    model: ModelOption = None,
+    mu: MuOption = None,
+    noise: NoiseOption = None,
+    bounds: BoundsOption = None,
+    tol: TolOption = None,
+    max_iter: MaxIterOption = None,
+    device: DeviceOption = "cpu",
 ) -> None:
     """Fill in a photograph's missing pixels."""
     from torchtv.files.lab import read_mask
@@ -118,7 +149,8 @@ def inpaint(
     def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", Any]:
         return y, mask_of(good.to(y.device), y.shape, ndim), ...
 
-    _restore(pose, image, output, **options)
+    solving = Solving(regularizer, model, mu, noise, bounds, tol, max_iter, device)
+    _restore(pose, image, output, channel_axis, volume, spacing, solving)
 
 
 def _restore(
@@ -127,8 +159,8 @@ def _restore(
     output: Path,
     channel_axis: int | None,
     volume: bool | None,
-    spacing: Any,
-    **solving: Any,
+    spacing: tuple[float, ...] | None,
+    solving: Solving,
 ) -> None:
     from torchtv.cli.methods import choose_method
     from torchtv.files.images import Picture, check_output, write_image
@@ -154,19 +186,19 @@ def _restore(
     weights = axis_weights(spacing, y.shape[-3:]) if volume else None
     style = {"boundary": "neumann", "channels": "coupled" if colour else None}
     method = choose_method(
-        solving["model"],
-        solving["regularizer"],
-        solve_options(solving),
+        solving.model,
+        solving.regularizer,
+        solving.given(),
         axis_weights=weights,
         **style,
     )
     if is_spare():
         return
-    f, A, inside = pose(y.to(choose_device(solving["device"])), 3 if volume else 2)
+    f, A, inside = pose(y.to(choose_device(solving.device)), 3 if volume else 2)
     outcome = method.solve(f, A)
     if findings := outcome.findings():
         echo(", ".join(findings))
-    if outcome.noise == 0 and solving["noise"] is None:
+    if outcome.noise == 0 and solving.noise is None:
         echo("no noise was found, so none is removed; --noise SIGMA overrules that")
     u = outcome.image[inside]
     result = Picture(u.movedim(-3, depth or 0).flatten(0, len(lead) - 1) if volume else u, colour)

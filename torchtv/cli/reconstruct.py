@@ -1,11 +1,22 @@
 """`torchtv reconstruct`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option, echo
 
-from torchtv.cli.options import is_spare, solving_options, with_options
+from torchtv.cli.options import (
+    BoundsOption,
+    DeviceOption,
+    MaxIterOption,
+    ModelOption,
+    MuOption,
+    NoiseOption,
+    RegularizerOption,
+    Solving,
+    TolOption,
+    is_spare,
+)
 
 _ORDER_HELP = (
     "How the matrix flattens the image: C is row by row, as in NumPy; F is column by column, as "
@@ -17,7 +28,6 @@ _HADAMARD_HELP = (
 )
 
 
-@with_options(solving_options)
 def reconstruct(
     source: Annotated[
         str, Argument(help="A file from `measure`, your own data, or a folder of either.")
@@ -68,7 +78,14 @@ def reconstruct(
     ] = "auto",
     suffix: Annotated[str, Option("--format", help="For a folder: png, tif or npy.")] = "tif",
     batch_size: Annotated[int, Option(min=1, help="For a folder: files solved at once.")] = 16,
-    **solving: Any,
+    regularizer: RegularizerOption = None,
+    model: ModelOption = None,
+    mu: MuOption = None,
+    noise: NoiseOption = None,
+    bounds: BoundsOption = None,
+    tol: TolOption = None,
+    max_iter: MaxIterOption = None,
+    device: DeviceOption = "cpu",
 ) -> None:
     """Reconstruct images from measurements.
 
@@ -89,6 +106,7 @@ def reconstruct(
     camera |= {"patterns": patterns, "column": column}
     frames = {"paired": paired, "inverted": inverted, "lag": lag, "first": first}
     read = choose_reader(camera | frames, mask, coils, centered, real, decimal)
+    solving = Solving(regularizer, model, mu, noise, bounds, tol, max_iter, device)
     solve = choose_solver(solving, boundary, anisotropic, l1, offset, quiet=is_folder)
     solve = in_precision(solve, precision, extension if is_folder else output.suffix.lower())
     if is_folder:

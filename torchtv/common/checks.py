@@ -2,19 +2,16 @@
 
 import cmath
 import contextlib
-import functools
-import inspect
 import numbers
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchtv.common.devices import is_plain, may_wait
 
-F = TypeVar("F", bound=Callable[..., Any])
 this_call = threading.local()
 
 
@@ -146,35 +143,3 @@ def image_shape(shape: Any) -> tuple[int, ...]:
 def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
     pairs = zip(reversed(shape), reversed(target))
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
-
-
-def with_options_of(*sources: Callable[..., Any]) -> Callable[[F], F]:
-    """For `help` and the reference, put the sources' keywords in place of `**options`."""
-
-    def decorate(function: F) -> F:
-        signature = inspect.signature(function)
-        shown = {k: x for k, x in signature.parameters.items() if x.kind != x.VAR_KEYWORD}
-        for source in sources:
-            for name, x in inspect.signature(source).parameters.items():
-                if x.kind == x.KEYWORD_ONLY:
-                    shown.setdefault(name, x)
-        vars(function)["__signature__"] = signature.replace(parameters=list(shown.values()))
-        return function
-
-    return decorate
-
-
-def listing_options(*sources: Callable[..., Any]) -> Callable[[F], F]:
-    """As `with_options_of`, and answer an unknown keyword with the known ones."""
-
-    def decorate(method: F) -> F:
-        known = list(inspect.signature(with_options_of(*sources)(method)).parameters)[1:]
-
-        @functools.wraps(method)
-        def checked(*arguments: Any, **options: Any) -> Any:
-            check_options(options, known)
-            return method(*arguments, **options)
-
-        return cast(F, checked)
-
-    return decorate

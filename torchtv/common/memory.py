@@ -1,14 +1,10 @@
 """Refuse sizes that cannot be meant, before anything is allocated."""
 
-import contextlib
 import math
-import re
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 
 MAX_PIXELS = 2**28  # 16384 × 16384
 MAX_ENTRIES = 2**34
-_CONTROL_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _ADVICE = "for large images use a matrix-free operator (PartialDCT, Hadamard, Fourier or Block)"
 
 
@@ -20,41 +16,10 @@ def check_pixels(shape: Sequence[int], source: str) -> None:
         )
 
 
-def available_bytes() -> int:
-    """What is free on the machine, in this process's container, and under its own limit."""
+def check_bytes(size: int, what: str) -> None:
     import psutil
 
-    room = [psutil.virtual_memory().available, *_room_in_control_groups()]
-    if hasattr(psutil, "RLIMIT_AS"):
-        process = psutil.Process()
-        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
-            room.append(limit - process.memory_info().vms)
-    return max(min(room), 0)
-
-
-def _room_in_control_groups() -> Iterator[int]:
-    """Linux's versions 2 and 1, from this process's group up. Cached files can be dropped."""
-    groups = [""]
-    with contextlib.suppress(OSError):
-        groups += [line.split(":", 2)[2] for line in _OWN_GROUPS.read_text().splitlines()]
-    relatives = {part for group in groups for part in (Path(group.lstrip("/")) / "x").parents}
-    for mount, limit, usage in (
-        (_CONTROL_GROUPS, "memory.max", "memory.current"),
-        (_CONTROL_GROUPS / "memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
-    ):
-        for folder in (mount / relative for relative in relatives):
-            with contextlib.suppress(OSError, ValueError):  # no such group, or "max"
-                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                stat = folder / "memory.stat"
-                cached = re.findall(
-                    r"(?m)^(?:total_)?inactive_file (\d+)",
-                    stat.read_text() if stat.exists() else "",
-                )
-                yield room + max(map(int, cached), default=0)
-
-
-def check_bytes(size: int, what: str) -> None:
-    available = available_bytes()
+    available = psutil.virtual_memory().available
     if size > available:
         raise ValueError(
             f"{what} needs {size / 1e9:,.1f} GB but {available / 1e9:,.1f} GB of memory is free; "

@@ -6,10 +6,10 @@ from typing import Any, TypedDict, Unpack
 
 from torch import Tensor, nn
 
-from torchtv.common.checks import check_count, check_positive, listing_options
+from torchtv.common.checks import check_count, check_positive
 from torchtv.common.tensors import register
 from torchtv.driver.loop import Run, Settings, Stages, State
-from torchtv.driver.running import RunOptions, image_of, run, solution_of
+from torchtv.driver.running import RunOptions, image_of, solution_of
 from torchtv.driver.solution import Solution
 from torchtv.driver.stopping import distance_to_limit
 from torchtv.fidelities import FIDELITIES, Exact
@@ -74,7 +74,6 @@ class Solver(nn.Module):
     #: What to try when `max_iter` is not enough.
     advice = "raise max_iter or tol"
 
-    @listing_options()
     def __init__(
         self,
         mu: Number = 500.0,
@@ -160,7 +159,6 @@ class Solver(nn.Module):
                 self, *self.problem(f, A, mu, noise, weight=weight, data_weight=data_weight, x0=x0)
             )
 
-    @listing_options(run)
     def solve(
         self,
         f: Tensor,

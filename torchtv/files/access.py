@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Collection, Iterator
 from contextvars import ContextVar
@@ -50,14 +51,11 @@ def writing(path: PathLike, tidy: bool = True) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     if tidy:
         remove_leftovers(path.parent, {path.name})
-    temporary = path.with_name(f".{_short(path.name)}.{os.getpid()}.part")
-    try:
-        yield temporary
+    with tempfile.TemporaryDirectory(".part", f".{_short(path.name)}.", path.parent) as folder:
+        yield (temporary := Path(folder, path.name))
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def _short(name: str) -> str:
@@ -87,19 +85,8 @@ def remove_leftovers(folder: Path, names: set[str]) -> None:
     """Delete what a killed process left of its attempts to write these files."""
     names = set(map(_short, names))
     for leftover in folder.glob(".*.*.part"):
-        name, writer, _ = leftover.name[1:].rsplit(".", 2)
-        if name in names and writer.isdecimal() and not _is_running(int(writer), leftover):
-            leftover.unlink(missing_ok=True)
-
-
-def _is_running(writer: int, file: Path) -> bool:
-    """Whether that process still writes the file, or has only inherited the writer's number."""
-    import psutil
-
-    try:
-        return any(Path(x.path).name == file.name for x in psutil.Process(writer).open_files())
-    except (psutil.Error, OSError, OverflowError):
-        return False
+        if leftover.name[1:].rsplit(".", 2)[0] in names:
+            shutil.rmtree(leftover, ignore_errors=True)
 
 
 def check_version(path: PathLike, found: int, newest: int) -> None:

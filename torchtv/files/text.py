@@ -4,7 +4,6 @@ A file does not say which delimiter and decimal mark it uses. Every convention i
 readings are compared with the shape that the caller needs, and only a unique one is accepted.
 """
 
-import codecs
 import csv
 import re
 import warnings
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import webencodings
 
 from torchtv.common.memory import check_bytes
 from torchtv.files.access import FileError
@@ -27,12 +27,6 @@ _LINE_END = re.compile(r"\r*\n|\r")
 _GARBLED = re.compile(
     r"[^\s\d]?[-+]?[\d.]+[^\s\d]{0,2}[\d.]+[^\s\d]?|[-+]?[\d.]+[^\s\d]"
 )  # as 12.x4
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
     | dict.fromkeys("\ufeff\u200b\x1a\0")
@@ -72,7 +66,9 @@ def read_table(
     Without `gaps`, a line that may stand for a lost number is refused: no count would show it.
     """
     check_bytes(_BYTES_PER_CHARACTER * path.stat().st_size, "reading it")
-    header, comment, body, remarks = _split(text := _decode(path.read_bytes()))
+    # Legacy code pages agree with UTF-8 on digits and punctuation; only the titles differ.
+    text = webencodings.decode(path.read_bytes(), "utf-8")[0]
+    header, comment, body, remarks = _split(text)
     if not body:
         last = f" (line {header[-1].number} is {header[-1].text[:30]!r})" if header else ""
         raise FileError(path, f"holds no rows of numbers alone{last}; expected {expected}")
@@ -187,19 +183,6 @@ def _refuse_empty_column(
         if open_ended and (named or (count == 1 and len(table) > 2 and _counts(table[:, 0]))):
             name = repr(names[-1]) if names and named else count + 1
             raise FileError(path, f"its column {name} is empty; export the data again")
-
-
-def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
-    if b"\0" in data[:200].rstrip(b"\0"):  # UTF-16 without a mark: digits have a zero byte
-        return data.decode("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Legacy code pages agree on digits and punctuation; only the ignored titles differ.
-        return data.decode("cp1252", errors="replace")
 
 
 def _split(text: str) -> tuple[list[_Line], str, list[_Line], set[int]]:

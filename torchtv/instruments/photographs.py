@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtv.automatic.reconstruction import Mu, SolveOptions, plan, reconstruct
-from torchtv.common.checks import broadcasts_to, check_fixed, check_positive, with_options_of
+from torchtv.common.checks import broadcasts_to, check_fixed, check_positive
 from torchtv.common.tensors import as_float, as_tensor, is_concrete
 from torchtv.driver.solver import Number
 from torchtv.operators.base import Operator
@@ -23,7 +23,6 @@ _MOST_CHANNELS = 4
 _PER_PIXEL = ("data_weight", "x0", "weight")
 
 
-@with_options_of(reconstruct)
 def denoise(
     y: Tensor,
     *,
@@ -55,7 +54,6 @@ def denoise(
         return axes.restored(denoised(*chosen[:3], **chosen.run))
 
 
-@with_options_of(reconstruct)
 def deblur(
     y: Tensor,
     kernel: Any,
@@ -108,7 +106,6 @@ def blur_of(kernel: Tensor, shape: Sequence[int]) -> tuple[Operator, Any]:
     return A, (..., *(slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in pairs))
 
 
-@with_options_of(reconstruct)
 def inpaint(
     y: Tensor,
     known: Any,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtv.automatic.noise import noise_level, stated_noise
-from torchtv.common.checks import check_choice, check_count, listing_options
+from torchtv.common.checks import check_choice, check_count
 from torchtv.common.tensors import full_precision
 from torchtv.driver.loop import divergence
 from torchtv.driver.solver import Number
@@ -141,7 +141,6 @@ class TVNet(nn.Module):
         inputs = {"data_weight": data_weight, "x0": x0}
         return self._images(f, A, False, noise, bounds, channels, offset, **inputs)[-1]
 
-    @listing_options(forward)
     def iterates(self, f: Tensor, A: Any, **options: Any) -> Tensor:
         """Every layer's image, `(layers, ..., H, W)`, for deep supervision."""
         return torch.stack(self._images(f, A, True, **options))

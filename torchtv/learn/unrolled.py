@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchtv.automatic.noise import noise_level
 from torchtv.automatic.weighing import least_squares_tv
-from torchtv.common.checks import check_choice, check_count, listing_options
+from torchtv.common.checks import check_choice, check_count
 from torchtv.common.tensors import pad_dims
 from torchtv.driver.loop import (
     Run,
@@ -213,7 +213,6 @@ class Unrolled(nn.Module):
         inputs = {"weight": weight, "data_weight": data_weight, "x0": x0, "offset": offset}
         return self._images(f, A, False, mu, noise, bounds, channels, **inputs)[-1]
 
-    @listing_options(forward)
     def iterates(self, f: Tensor, A: Any, **options: Any) -> Tensor:
         """Every layer's image, `(layers, ..., H, W)`, for deep supervision."""
         return torch.stack(self._images(f, A, True, **options))

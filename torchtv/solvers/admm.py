@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchtv.common.checks import listing_options
 from torchtv.common.shortcuts import stands_in_for
 from torchtv.common.tensors import times
 from torchtv.driver.loop import Run, Settings, Stages
@@ -74,7 +73,6 @@ class ADMM(Solver):
     handles_constraints = handles_unknowns = self_contained = True
     reviews = every(5)  # a review costs about an iteration
 
-    @listing_options(Solver.__init__)
     def __init__(
         self,
         mu: Number = 500.0,

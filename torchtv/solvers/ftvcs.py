@@ -7,10 +7,10 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchtv.common.checks import check_positive, listing_options
+from torchtv.common.checks import check_positive
 from torchtv.common.shortcuts import stands_in_for
 from torchtv.driver.loop import Run, Settings, Stages
-from torchtv.driver.solver import ModelOptions, Number, Solver
+from torchtv.driver.solver import ModelOptions, Number
 from torchtv.problem.problem import Problem
 from torchtv.solvers.linearized import Linearized, u_step
 
@@ -53,7 +53,6 @@ class FTVCS(Linearized):
     self_contained = True
     relative_beta = 200.0  # so that it rounds TV off only below 0.5% of the contrast
 
-    @listing_options(Solver.__init__)
     def __init__(
         self,
         mu: Number = 200.0,

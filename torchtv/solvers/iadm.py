@@ -4,11 +4,10 @@ from typing import Literal, NamedTuple, Unpack
 
 from torch import Tensor
 
-from torchtv.common.checks import listing_options
 from torchtv.common.shortcuts import stands_in_for
 from torchtv.common.tensors import divide
 from torchtv.driver.loop import Run, Settings, Stages
-from torchtv.driver.solver import ModelOptions, Number, Solver
+from torchtv.driver.solver import ModelOptions, Number
 from torchtv.problem.problem import Problem
 from torchtv.solvers.linearized import Linearized, u_step
 from torchtv.solvers.spectral import spectral_step
@@ -54,7 +53,6 @@ class IADM(Linearized):
     self_contained = True
     relative_beta = 10.0  # the paper's 64, for the contrast of its images
 
-    @listing_options(Solver.__init__)
     def __init__(
         self,
         mu: Number = 500.0,

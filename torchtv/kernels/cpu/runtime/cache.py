@@ -14,6 +14,7 @@ from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
+import platformdirs
 
 from torchtv.kernels.cpu.runtime.simd import BARRIER
 
@@ -42,9 +43,7 @@ def address_of(
 
 
 def _folder() -> Path:
-    if chosen := os.environ.get("TORCHTV_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "torchtv"
+    return Path(os.environ.get("TORCHTV_CACHE_DIR") or platformdirs.user_cache_dir("torchtv"))
 
 
 def _read(path: Path) -> bytes | None:
