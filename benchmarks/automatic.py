@@ -65,7 +65,7 @@ def automatic_row(name: str, A: operators.Operator) -> list[str]:
         told = {"noise": sigma * scale} if share else {}
         reference = torchtv.psnr(torchtv.reconstruct(f * scale, A, **told) / scale, x)
         for kind, found in losses.items():
-            solution = kind(automatic=True).solve(f * scale, A, **told)
+            solution = kind().solve(f * scale, A, **told)
             loss = reference - torchtv.psnr(solution.image / scale, x)
             found.append((float(loss), int(solution.iterations) if solution.converged else -1))
     return [name, *(f"{max(x)[0]:.2f} dB, {sorted(n for _, n in x)}" for x in losses.values())]

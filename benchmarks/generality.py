@@ -14,8 +14,8 @@ import torchtv
 from benchmarks.common import brain, coil_maps, gaussian_kernel, half_turn, print_table
 from benchmarks.scoring import scores
 from torchtv import operators
-from torchtv.files.networks import load_named
 from torchtv.instruments.methods import Method
+from torchtv.learn.saving import load_named
 from torchtv.workflow.crops import split_images
 
 

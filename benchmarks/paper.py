@@ -12,7 +12,7 @@ from torch import Tensor
 import torchtv
 from benchmarks.common import describe_machine, print_table, with_noise
 from torchtv import operators
-from torchtv.files.access import listing
+from torchtv.common.files import listing
 from torchtv.files.images import IMAGE_SUFFIXES, read_image
 from torchtv.files.reports import write_panels
 

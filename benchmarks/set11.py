@@ -16,8 +16,8 @@ from benchmarks.common import print_table
 from benchmarks.scoring import scores
 from torchtv import operators
 from torchtv.files.images import read_image
-from torchtv.files.networks import load_named
 from torchtv.instruments.methods import Method
+from torchtv.learn.saving import load_named
 
 
 def settings(data: Path) -> Iterator[tuple[str, Callable[..., operators.Operator], float]]:

@@ -110,7 +110,7 @@ def install():
 def shorten():
     """Every line is reached within a few iterations, and each is slow here."""
     from torchtv.automatic import misfit, noise
-    from torchtv.driver.solver import Solver
+    from torchtv.solvers.base import Solver
 
     def keep(solver, count):
         vars(solver)["max_iter"] = min(count, MOST_ITERATIONS)

@@ -61,7 +61,9 @@ def test_the_metric_gets_further_in_a_fifth_of_the_iterations(name):
 def test_where_the_spectrum_is_flat_it_is_the_papers_step(kind):
     A = ops.PartialDCT(SIDE)
     f, fixed = A(photograph(32)), {"tol": 0, "max_iter": 9}
-    assert torch.equal(kind(precondition=True, **fixed)(f, A), kind(**fixed)(f, A))
+    assert torch.equal(
+        kind(precondition=True, **fixed)(f, A), kind(precondition=False, **fixed)(f, A)
+    )
 
 
 @pytest.mark.parametrize("name", ["fourier", "radon"])
@@ -83,8 +85,8 @@ def test_automatic_is_near_reconstruct_in_any_units(name, scale, share):
     sigma = share * float(A.gain(A.H(A(x))))
     f, told = scale * noisy(A(x), sigma), {"noise": scale * sigma} if share else {}
     reference = torchtv.psnr(torchtv.reconstruct(f, A, **told) / scale, x)
-    for kind, loss in ((IADM, 0.5), (FTVCS, 1.0)):
-        solution = kind(automatic=True).solve(f, A, **told)
+    for kind, loss in ((IADM, 0.5), (FTVCS, 1.0), (torchtv.ADMM, 0.5), (TwIST, 1.5)):
+        solution = kind().solve(f, A, **told)
         assert solution.converged and torchtv.psnr(solution.image / scale, x) > reference - loss
 
 
@@ -92,8 +94,8 @@ def test_automatic_is_near_reconstruct_in_any_units(name, scale, share):
 @pytest.mark.parametrize("name", ["signed", "binary"])
 def test_short_steps_are_not_reported_as_convergence(kind, name):
     A = OPERATORS[name]()
-    with pytest.warns(UserWarning, match="automatic=True"):
-        assert not kind(500).solve(A(torchtv.phantom(32)), A).converged
+    with pytest.warns(UserWarning, match="leave mu or beta out|max_iter"):
+        assert not kind(automatic=False).solve(A(torchtv.phantom(32)), A).converged
 
 
 def test_ftvcs_is_judged_by_its_own_problem():
@@ -107,14 +109,42 @@ def test_ftvcs_is_judged_by_its_own_problem():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda f, A: IADM()(f, A, noise=0.1), "automatic=True"),
-        (lambda f, A: IADM(300, automatic=True), "chooses mu and beta"),
-        (lambda f, A: FTVCS(beta=8, automatic=True), "chooses mu and beta"),
+        (lambda f, A: IADM(300)(f, A, noise=0.1), "not both"),
+        (lambda f, A: FTVCS(automatic=False)(f, A, noise=0.1), "not both"),
         (lambda f, A: IADM(tau="bb", precondition=True), "choose one"),
-        (lambda f, A: IADM(automatic=True)(f, A, mu=9, noise=0.1), "not both"),
+        (lambda f, A: IADM()(f, A, mu=9, noise=0.1), "not both"),
     ],
 )
 def test_options_that_would_be_ignored_are_refused(call, message):
     A = build("dct")
     with pytest.raises(ValueError, match=message):
         call(A(scene(*A.shape)), A)
+
+
+@pytest.mark.parametrize("kind", [IADM, FTVCS])
+def test_with_both_given_it_is_the_papers_method(kind):
+    A, paper = OPERATORS["blur"](), kind(automatic=False)
+    f, runs = A(photograph(32)), [kind(paper.mu, beta=paper.beta), kind(beta=paper.beta)]
+    with warnings.catch_warnings(action="ignore"):
+        expected = paper(f, A)
+        assert torch.equal(runs[0](f, A), expected) and torch.equal(
+            runs[1](f, A, mu=paper.mu), expected
+        )
+
+
+@pytest.mark.parametrize("kind", [IADM, FTVCS, TwIST, torchtv.ADMM])
+def test_an_automatic_run_stops_when_it_is_done(kind):
+    A = ops.PartialDCT((64, 64))
+    solution = kind().solve(noisy(A(photograph(64))), A, noise=0.01)
+    assert solution.converged and solution.iterations < 200 and solution.noise == 0.01
+
+
+@pytest.mark.parametrize("level", [1e2, 1e4])
+@pytest.mark.parametrize("given", [{}, {"automatic": False}], ids=str)
+@pytest.mark.parametrize("kind", [IADM, FTVCS, TwIST, torchtv.ADMM])
+def test_a_bright_background_does_not_pass_for_convergence(kind, given, level):
+    A, x = ops.PartialDCT(SIDE, 0.4), torchtv.phantom(32).double()
+    best = torchtv.reconstruct(A(x), A, mu=500, tol=1e-5)
+    with warnings.catch_warnings(action="ignore"):
+        found = kind(500, max_iter=1000, **given).solve(A(x + level), A)
+    assert not found.converged or distance(found.image - level, best) < 0.15

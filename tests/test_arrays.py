@@ -5,7 +5,7 @@ import scipy.io
 import scipy.sparse
 import torch
 
-from torchtv.files.access import writing
+from torchtv.common.files import writing
 from torchtv.files.arrays import read_dense
 
 M = np.arange(12.0).reshape(3, 4) * (1 + 2j)

@@ -22,8 +22,8 @@ from reference import photograph
 
 import torchtv
 from torchtv import operators
-from torchtv.automatic.reconstruction import SolveOptions
 from torchtv.files.images import Picture, write_image
+from torchtv.solvers.reconstruction import SolveOptions
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,8 +44,8 @@ LAYERS = {
     "operators": 1,
     "problem": 2,
     "driver": 3,
-    "solvers": 4,
-    "automatic": 5,
+    "automatic": 4,
+    "solvers": 5,
     "metrics": 5,
     "instruments": 6,
     "learn": 6,

@@ -13,8 +13,8 @@ from torch.testing import assert_close
 
 import torchtv
 from torchtv import operators as ops
-from torchtv.files import networks
 from torchtv.files.measurements import read_measurements
+from torchtv.learn import saving as networks
 
 FORMATS = Path(__file__).with_name("formats")
 
@@ -98,8 +98,13 @@ RELEASES = ("30a290c", "4a7f0c0", "26ae753", "54be88d")
 EXPECTED = {x: torch.load(FORMATS / x / "expected.pt") for x in RELEASES}
 #: The upgrade steps of CHANGELOG.md.
 UPGRADED = {
-    "tuned": "Unrolled(IADM(15, beta=10), 4, stable=True)",
+    "tuned": "Unrolled(IADM(15, beta=10), 4)",
     "bare_tuned": "Unrolled(IADM(), 4)",
+    "shipped": "Unrolled.with_filters('ftvcs')",
+}
+COMMANDS = {
+    "--model adaptive": "--model tvnet",
+    "iadm --layers 2 --filters 3 --gated": "iadm-general --layers 2 --filters 3",
 }
 
 
@@ -123,19 +128,31 @@ def test_a_file_gives_the_image_of_its_release(release, name, tmp_path):
 
 @pytest.mark.parametrize(("release", "name"), stored("weights"))
 def test_a_state_dict_gives_the_image_of_its_release(release, name):
-    kept, call = EXPECTED[release][name], write.CALLS[name]
+    kept, call = EXPECTED[release][name], UPGRADED.get(name, write.CALLS[name])
     net = write.built(call)
     if release == "26ae753" and name in ("filters", "admm_filters", "shipped"):
         net.solver.regularizer.zero_mean = False
     net.load_state_dict(kept["weights"])
-    assert_gives(net, kept)
+    if release == "26ae753" and hasattr(net, "sensitivity"):
+        # Nothing tells it from one of 54be88d, which weakened 0/1 patterns' common part.
+        assert_close(write.images(net, kept["options"])[1:], kept["images"][1:], rtol=0, atol=1e-4)
+    else:
+        assert_gives(net, kept)
+    again = write.built(call)
+    if hasattr(net, "sensitivity") and "filters" in call:
+        again.solver.regularizer.zero_mean = net.solver.regularizer.zero_mean
+    again.load_state_dict(net.state_dict())
+    assert torch.equal(*(write.images(x, kept["options"]) for x in (again, net)))
 
 
 @pytest.mark.parametrize(("release", "name"), [x for x in stored("finished") if x[1] != "fit"])
 def test_a_checkpoint_of_the_command_resumes(release, name, cli):
     write.write_pictures(Path("images"))
     shutil.copy(FORMATS / release / f"{name}.safetensors", "net.checkpoint.safetensors")
-    cli(*f"{write.COMMON} {write.TRAINING[name]}".split())
+    line = f"{write.COMMON} {write.TRAINING[name]}"
+    for old, new in COMMANDS.items():
+        line = line.replace(old, new)
+    cli(*line.split())
     assert networks.load_checkpoint("net.safetensors").training["steps_done"] == 4
     if release == "54be88d":  # the earlier ones drew other batches
         assert_gives(torchtv.load("net.safetensors"), EXPECTED[release][name], "finished")

@@ -132,7 +132,7 @@ def test_implicit_matches_finite_differences_of_cvxpy(solver, wrap):
     values = [noisy(matrix @ x.flatten(), 0.03), leaf(40.0), 0.5 + scene(*shape).flip(0), matrix]
 
     def reference_loss(f, mu, weight, M):
-        u = minimiser(f, ops.Dense(M, shape), mu.item(), weight=weight, bounds=solver.model.bounds)
+        u = minimiser(f, ops.Dense(M, shape), mu.item(), weight=weight, bounds=solver.bounds)
         return (u - x).square().sum()
 
     f, mu, weight, M = leaves = [leaf(value.detach()) for value in values]

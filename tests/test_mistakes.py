@@ -20,12 +20,12 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     ("kind", "unit"), [(torchtv.FTVCS, 255), (torchtv.IADM, 65535), (torchtv.IADM, 1e-7)]
 )
-def test_the_papers_solvers_name_the_option_that_suits_the_units(kind, unit):
+def test_the_papers_solvers_say_when_their_constants_do_not_suit_the_units(kind, unit):
     x, A = torchtv.phantom(32), ops.PartialDCT((32, 32), 0.4)
-    assert kind(200).solve(A(x), A).converged
-    with pytest.warns(UserWarning, match="automatic=True"):
-        assert not kind(200 / unit).solve(A(unit * x), A).converged
-    u = torchtv.IADM(automatic=True)(A(unit * x), A, mu=200 / unit) / unit
+    assert kind(200, automatic=False).solve(A(x), A).converged
+    with pytest.warns(UserWarning, match="leave mu or beta out"):
+        assert not kind(200 / unit, automatic=False).solve(A(unit * x), A).converged
+    u = torchtv.IADM()(A(unit * x), A, mu=200 / unit) / unit
     assert distance(u, torchtv.reconstruct(A(x), A, mu=200)) < 0.02
 
 
@@ -133,9 +133,7 @@ def test_a_state_dict_carries_the_base_values(solver):
     torch.save(torch.nn.Sequential(net).state_dict(), file), file.seek(0)
     torch.nn.Sequential(other).load_state_dict(torch.load(file, weights_only=True))
     assert torch.equal(other(f, A), net(f, A)) and shared.mu != solver.mu
-    net.load_state_dict({k: x for k, x in net.state_dict().items() if k.startswith("log_gain")})
-    assert torch.equal(other(f, A), net(f, A))
-    with pytest.warns(UserWarning, match="another solver, TV"):
+    with pytest.raises(ValueError, match="made with regularizer"):
         unlike = torchtv.Unrolled(type(solver)(regularizer=torchtv.TV(isotropic=False)), 3)
         unlike.load_state_dict(net.state_dict())
 
@@ -155,3 +153,8 @@ def test_unknown_options_are_named():
         torchtv.IADM(maxiter=5)
     with pytest.raises(TypeError, match="verbose"):
         torchtv.ADMM().solve(torch.ones(2, 2), ops.Identity((2, 2)), verbose=True)
+
+
+def test_wavelets_leave_a_lone_pixel_as_it_is():
+    y = torch.full((1, 1), 0.5)
+    assert_close(torchtv.reconstruct(y, ops.Identity((1, 1)), regularizer=torchtv.Wavelets()), y)

@@ -176,7 +176,7 @@ def test_implicit_matches_differences_of_the_minimiser(options):
     f, w, direction = noisy(A(x), 0.3), 0.5 + torch.rand(5, 6).double(), torch.randn(5, 6).double()
     solver = torchtv.ADMM(20.0, **TIGHT, **options)
     assert gradcheck(
-        lambda f: torchtv.ADMM(tol=0, max_iter=2, **options)(f, A),
+        lambda f: torchtv.ADMM(500, tol=0, max_iter=2, **options)(f, A),
         f.requires_grad_(),
         fast_mode=True,
     )
@@ -197,7 +197,12 @@ def test_a_zero_weight_has_a_gradient():
 
     def loss(w):
         return (
-            (torchtv.IADM(tau=1.0, tol=0, max_iter=5)(f, A, data_weight=w, x0=0 * x) - x)
+            (
+                torchtv.IADM(500, beta=64, tau=1.0, tol=0, max_iter=5)(
+                    f, A, data_weight=w, x0=0 * x
+                )
+                - x
+            )
             .square()
             .sum()
         )
@@ -256,7 +261,7 @@ def test_spectral_steps_save_iterations_for_each_sample_alone():
     best, counts = torchtv.reconstruct(A(x), A, mu=500, tol=1e-5), []
     for tau in (None, "bb"):
         images = []
-        torchtv.IADM(beta=16, tau=tau, tol=0, max_iter=400).solve(
+        torchtv.IADM(500, beta=16, tau=tau, tol=0, max_iter=400).solve(
             A(x), A, callback=lambda _, u, to=images: to.append(u)
         )
         counts.append((torchtv.relative_error(torch.stack(images), best) < 0.01).int().argmax(0))
@@ -309,7 +314,7 @@ class Squared(Unfinished):
             "image's axes",
         ),
         (lambda f, A: torchtv.IADM(regularizer=Unfinished())(f, A), "Unfinished must define prox"),
-        (lambda f, A: torchtv.IADM(regularizer=Squared())(f, A), "must be linear"),
+        (lambda f, A: torchtv.IADM(9, beta=9, regularizer=Squared())(f, A), "must be linear"),
         (lambda f, A: torchtv.Solver()(f, A), "must define init"),
     ],
 )

@@ -16,8 +16,9 @@ from zoo import build
 import torchtv
 from torchtv import ADMM, FTVCS, IADM, TGV, TV, Filters, Wavelets, operators as ops
 from torchtv.common import internals
+from torchtv.driver.primal_dual import PrimalDual
 from torchtv.driver.running import image_of
-from torchtv.solvers.primal_dual import PrimalDual
+from torchtv.problem.model import Model
 
 FIXED = {"tol": 0, "max_iter": 12}
 PRIORS = {
@@ -56,13 +57,11 @@ def test_copies_of_iadm_and_tv_give_the_same_iterates(name, kind):
     methods = ("analyze", "synthesize", "penalty", "prox", "counted", "lengths", "scaled")
     options = ("isotropic", "boundary", "channels", "axis_weights", "huber")
     own = copied(TV, torchtv.Regularizer, methods, **{k: getattr(R, k) for k in options})()
-    methods = ("settings", "init", "step", "first_beta", "first_tau")
-    solver = copied(
-        IADM, torchtv.Solver, methods, automatic=False, beta=8.0, tau=1.5 / A.norm() ** 2
-    )
+    methods, tau = ("init", "step"), 1.5 / A.norm() ** 2
+    solver = copied(IADM, torchtv.Solver, methods, settings=lambda *_: {"beta": 8.0, "tau": tau})
     x = scene(2, 3, *A.shape)
     f, weight = noisy(A(x)), scene(*A.shape)
-    expected = IADM(40, beta=8, tau=solver.tau, regularizer=R, **FIXED)(f, A, weight=weight)
+    expected = IADM(40, beta=8, tau=tau, regularizer=R, **FIXED)(f, A, weight=weight)
     assert_close(solver(40, regularizer=own, **FIXED)(f, A, weight=weight), expected)
     assert_close(own(x), R(x))
 
@@ -90,11 +89,16 @@ def test_each_fused_step_equals_its_plain_step(name, kind):
     cases += [] if f.is_complex() else [(ADMM, {"bounds": (0.3, 0.8)})]
     if name != "tgv":
         cases += [(x, {"precondition": on}) for x in (IADM, FTVCS) for on in (False, True)]
-        cases += [(PrimalDual, {})]
     for solver, options in cases:
-        fused, own = (x(9, regularizer=R, **FIXED, **options) for x in (solver, plain(solver)))
-        assert_close(*(image_of(x, *x.problem(f, A, None)) for x in (own, fused)))
+        fused, own = (
+            x(9, automatic=False, regularizer=R, **FIXED, **options)
+            for x in (solver, plain(solver))
+        )
+        assert_close(*(x(f, A) for x in (own, fused)))
         assert own.calls == FIXED["max_iter"]
+    if name != "tgv":
+        problem, steps = torchtv.Problem(f, A, Model(R)), (PrimalDual, plain(PrimalDual))
+        assert_close(*(image_of(x(**FIXED), problem, problem.per_sample(9.0)) for x in steps))
 
 
 @pytest.mark.parametrize("name", PRIORS)

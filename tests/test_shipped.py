@@ -11,12 +11,10 @@ from torch.testing import assert_close
 
 import torchtv
 from torchtv import operators as ops
-from torchtv.files.networks import load_named
+from torchtv.learn.saving import load_named
 
 GENERAL, SHAPE = ["iadm-general", "ftvcs-general"], (32, 32)
-every_network = pytest.mark.parametrize(
-    "name", [*GENERAL, "iadm", "ftvcs", "general", "compressive"]
-)
+every_network = pytest.mark.parametrize("name", [*GENERAL, "tvnet"])
 shipped = functools.cache(lambda name: load_named(name).requires_grad_(False))
 
 

@@ -1,5 +1,6 @@
 """What surrounds the mathematics: batches, stopping, reporting and bad input."""
 
+import functools
 import math
 import subprocess
 import sys
@@ -94,6 +95,7 @@ def test_twist_is_monotone(problem):
 
 @pytest.mark.parametrize("kind", [torchtv.IADM, torchtv.ADMM, torchtv.TwIST])
 def test_a_warm_start_continues_exactly(kind, problem):
+    kind = functools.partial(kind, automatic=False)
     first = kind(tol=0, max_iter=6).solve(*problem)
     assert first.iterations == 6 and not first.converged
     second = kind(tol=0, max_iter=4).solve(*problem, state=first.state)

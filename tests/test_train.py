@@ -7,8 +7,9 @@ from reference import photograph
 from torch.testing import assert_close
 
 import torchtv
+from torchtv.cli.recipe import Recipe
 from torchtv.files.images import Picture, write_image
-from torchtv.files.networks import load_checkpoint
+from torchtv.learn.saving import load_checkpoint, load_named
 from torchtv.learn.training import Trainer
 
 COMMAND = ["train", "images", "--layers", "2", "--crop", "16", "--checkpoint-every", "3"]
@@ -20,7 +21,7 @@ def images(cli):
         write_image(f"images/{index}.png", Picture(photograph(32).rot90(index), False))
 
 
-@pytest.mark.parametrize("model", ["tvnet", "adaptive", "iadm"])
+@pytest.mark.parametrize("model", ["tvnet", "iadm-general", "iadm"])
 def test_an_interrupted_run_resumes_exactly(cli, monkeypatch, model):
     command = [*COMMAND, "--model", model, "--steps", 6, "--operators", "all"]
     cli(*command, "-o", "whole.safetensors")
@@ -73,10 +74,18 @@ def test_two_ranks_train_together():
     assert not torch.equal(net.stages[1].momentum, torch.tensor(0.3))
 
 
-def test_training_goes_on_from_shipped_weights(cli):
-    command = ["train", "images", "--crop", 16, "--steps", 1, "--weights", "compressive"]
-    assert "--model tvnet --layers 13" in cli(*command, "--model", "iadm", code=1)
-    cli(*command, "--model", "adaptive")
-    net, start = torchtv.load("net.safetensors"), torchtv.TVNet.pretrained("compressive")
+def test_training_goes_on_from_a_plain_tvnet(cli):
+    torchtv.save(start := torchtv.TVNet(layers=4, adaptive=False), "plain.safetensors")
+    command = ["train", "images", "--crop", 16, "--steps", 1, "--weights", "plain.safetensors"]
+    assert "--model tvnet --layers 4" in cli(*command, "--model", "iadm", code=1)
+    cli(*command)
+    net = torchtv.load("net.safetensors")
     assert net.adaptive
     assert_close(net.stages[3].analysis.weight, start.stages[3].analysis.weight, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["iadm-general", "ftvcs-general", "tvnet", "prior"])
+def test_a_name_means_one_design(name, tmp_path):
+    recipe = Recipe(name, None, 1, 1, 16, None, ("dct",), (0.1, 0.5), 0.0, False, 0)
+    new, shipped = recipe.network(tmp_path / "none"), load_named(name)
+    assert repr(new) == repr(shipped)

@@ -61,7 +61,7 @@ LAYERS = {
     "admm": lambda: torchtv.Unrolled(torchtv.ADMM(), 2),
     "checkpointed": lambda: torchtv.Unrolled(torchtv.IADM(), 2, checkpoint=True),
     "filters": lambda: torchtv.Unrolled.with_filters("iadm", layers=2, size=2),
-    "tvnet": lambda: torchtv.TVNet(layers=2, channels=4),
+    "tvnet": lambda: torchtv.TVNet(layers=2, channels=4, adaptive=False),
     "plug and play": lambda: torchtv.PlugAndPlay(Denoiser(), layers=2),
     "implicit": lambda: WithMu(torchtv.Implicit(torchtv.ADMM(tol=0, max_iter=3))),
     "twist": lambda: WithMu(torchtv.TwIST(tol=0, max_iter=2)),

@@ -1,5 +1,3 @@
-from importlib import resources
-
 import pytest
 import torch
 from reference import coils, distance, noisy, photograph
@@ -7,6 +5,7 @@ from torch.testing import assert_close
 
 import torchtv
 from torchtv import operators as ops
+from torchtv.weights import shipped_path
 
 SHAPE = (64, 64)
 pytestmark = pytest.mark.usefixtures("no_grad")
@@ -18,18 +17,14 @@ def no_grad():
         yield
 
 
-@pytest.fixture(scope="module", params=["general", "compressive"])
-def net(request):
-    return torchtv.TVNet.pretrained(request.param)
+@pytest.fixture(scope="module")
+def net():
+    return torchtv.TVNet.pretrained()
 
 
-def test_it_is_small():
-    assert sum(p.numel() for p in torchtv.TVNet.pretrained("compressive").parameters()) < 100_000
-    for name in ("tvnet", "tvnet_general"):
-        assert (
-            len(resources.files("torchtv").joinpath(f"weights/{name}.safetensors").read_bytes())
-            < 1e6
-        )
+def test_it_is_small(net):
+    assert sum(p.numel() for p in net.parameters()) < 220_000
+    assert shipped_path("tvnet").stat().st_size < 1e6
 
 
 @pytest.mark.parametrize(
@@ -89,9 +84,9 @@ def test_the_general_network_is_no_worse_than_tv(make, sigma):
         assert torchtv.psnr(net(f, A, noise=noise), x) > torchtv.psnr(tv, x)
 
 
-@pytest.mark.parametrize("names", [("general", "compressive"), ("compressive", "general")])
-def test_either_state_dict_loads_into_either_network(names, tmp_path):
-    ours, theirs = map(torchtv.TVNet.pretrained, names)
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_either_state_dict_loads_into_either_network(adaptive, tmp_path):
+    ours, theirs = (torchtv.TVNet(layers=2, adaptive=x) for x in (adaptive, not adaptive))
     ours.load_state_dict(theirs.state_dict())
     torchtv.save(ours, tmp_path / "net.safetensors")
     A = ops.PartialDCT((17, 20))

@@ -72,7 +72,7 @@ def test_python_gives_the_results_of_train_and_evaluate(cli):
     for k in range(4):
         io.write_image(f"photos/{k}.png", photograph(32).rot90(k))
     cli("train", "photos", "--model=iadm", "--layers=2", "--crop=16", "--steps=3")
-    net = torchtv.Unrolled(torchtv.IADM(), 2, stable=True)
+    net = torchtv.Unrolled(torchtv.IADM(), 2)
     training, held_out = datasets.Crops.split("photos", crop=16)
     torchtv.fit(net, training, steps=3, validation=held_out)
     assert_close(net.state_dict(), torchtv.load("net.safetensors").state_dict(), rtol=0, atol=0)
@@ -181,7 +181,7 @@ def test_fit_resumes_any_module_exactly(seed):
 @pytest.mark.parametrize("clean", [True, False])
 def test_fit_helps_with_clean_images_and_without(clean):
     x = torch.stack([photograph(32).rot90(k) for k in range(4)])
-    A, net = dct((32, 32), 0), torchtv.Unrolled(torchtv.IADM(), 6, stable=True)
+    A, net = dct((32, 32), 0), torchtv.Unrolled(torchtv.IADM(), 6)
     batches = [(A(x), A, x if clean else None)]
     before = torchtv.psnr(net(A(x), A), x).mean()
     scores = torchtv.fit(net, batches, steps=40, validation=batches, checkpoint_every=10)

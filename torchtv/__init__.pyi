@@ -1,18 +1,16 @@
 from . import datasets as datasets, functional as functional, io as io, operators as operators
-from .automatic.reconstruction import reconstruct as reconstruct, solve as solve
 from .driver.solution import (
     ConvergenceWarning as ConvergenceWarning,
     DivergenceError as DivergenceError,
     FitWarning as FitWarning,
     Solution as Solution,
 )
-from .driver.solver import Solver as Solver
-from .files.networks import load as load, save as save
 from .instruments.photographs import deblur as deblur, denoise as denoise, inpaint as inpaint
 from .instruments.video import video_tv as video_tv
 from .learn.consistency import data_consistency as data_consistency
 from .learn.implicit import Implicit as Implicit
 from .learn.plug_and_play import PlugAndPlay as PlugAndPlay
+from .learn.saving import load as load, save as save
 from .learn.self_supervised import held_out_loss as held_out_loss
 from .learn.transform import Measure as Measure
 from .learn.tvnet import TVNet as TVNet
@@ -31,8 +29,10 @@ from .regularizers.tgv import TGV as TGV
 from .regularizers.tv import TV as TV
 from .regularizers.wavelets import Wavelets as Wavelets
 from .solvers.admm import ADMM as ADMM
+from .solvers.base import Solver as Solver
 from .solvers.ftvcs import FTVCS as FTVCS
 from .solvers.iadm import IADM as IADM
+from .solvers.reconstruction import reconstruct as reconstruct, solve as solve
 from .solvers.twist import TwIST as TwIST
 from .workflow.evaluation import evaluate as evaluate
 from .workflow.fitting import fit as fit

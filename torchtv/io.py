@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
+from torchtv.common.files import PathLike
 from torchtv.common.tensors import as_float
 from torchtv.files import images
-from torchtv.files.access import PathLike
 from torchtv.files.reports import write_table
 from torchtv.instruments.sample import Sample
 from torchtv.workflow.kspace import KSpaceSlices as read_kspace

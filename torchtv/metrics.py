@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchtv.common.checks import broadcasts_to, check_choice, check_positive, check_same_device
 from torchtv.common.tensors import as_float, as_tensor, pad_dims, real_dtype
-from torchtv.problem.model import FidelityName, Model, chosen_regularizer
-from torchtv.problem.problem import problem_and_mu
+from torchtv.problem.model import PLAIN_TV, FidelityName, Model, check_mu, is_exact
+from torchtv.problem.problem import Problem
 from torchtv.regularizers.base import Regularizer
 
 # Wang et al.'s.
@@ -25,7 +25,6 @@ def objective(
     A: Any,
     mu: float | Tensor,
     *,
-    tv: Regularizer | None = None,
     regularizer: Regularizer | None = None,
     weight: Tensor | None = None,
     data_weight: Tensor | None = None,
@@ -40,8 +39,10 @@ def objective(
     tensor(2.)
     """
     u = as_float(u, "u")
-    model = Model(chosen_regularizer(tv, regularizer), None, fidelity)
-    problem, mu = problem_and_mu(f, A, model, mu, weight=weight, data_weight=data_weight)
+    model = Model(PLAIN_TV if regularizer is None else regularizer, None, fidelity)
+    check_mu(mu)
+    problem = Problem(f, A, model, weight=weight, data_weight=data_weight, exact=is_exact(mu))
+    mu = problem.layout.per_sample(1.0 if is_exact(mu) else mu, "mu")
     like = problem.layout.example
     if u.shape != like.shape or (u.is_complex() and not like.is_complex()):
         raise ValueError(

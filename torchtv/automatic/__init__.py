@@ -1,1 +1,1 @@
-"""`reconstruct`: choosing the method, the noise level and μ."""
+"""What comes from the data: the noise, μ, and the slips."""

@@ -1,21 +1,35 @@
 """Choose μ: from the noise level, from nothing at all, or for outliers by holding out data."""
 
 import warnings
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtv.common.tensors import divide, generator
+from torchtv.driver.algorithm import Algorithm, State
 from torchtv.driver.running import solution_of
-from torchtv.driver.solution import ConvergenceWarning
-from torchtv.driver.stopping import DEFAULT_TOL
+from torchtv.driver.solution import ConvergenceWarning, NoiseModel
 from torchtv.kernels import splitting
 from torchtv.problem.problem import Problem
-from torchtv.solvers.admm import ADMM
 
 _NOISE_FREE = 300.0  # the signal-to-noise ratio assumed of data with no stated noise
+_TEXTURE = 0.17  # see `mu_for_noise`
 _HELD_OUT = 0.2  # as in five-fold cross-validation
 _GRID = (0.25, 0.45, 0.8, 1.4, 2.5)  # times `mu_for_outliers`
+
+
+class Choice(NamedTuple):
+    """μ for each sample, and what was found on the way to it."""
+
+    noise: Tensor | None
+    mu: Tensor
+    model: NoiseModel | None = None
+    #: For the prior: the noise's strength at each pixel, over its mean.
+    weight: Tensor | None = None
+    explained: Tensor | None = None
+    #: Iterates of `PrimalDual` near the solution, if the choice was made on the problem itself.
+    state: State = None
 
 
 def least_noise(problem: Problem) -> Tensor:
@@ -34,8 +48,14 @@ def mu_for_noise(problem: Problem, noise: Tensor) -> Tensor:
     gain = problem.data.gain
     signal = problem.units.contrast * gain
     noise = torch.where(noise > 0, noise, least_noise(problem))
-    factor = (signal / noise).pow(0.17) * (1.25 - 0.45 * problem.units.sampling_ratio)
+    factor = (signal / noise).pow(_TEXTURE) * (1.25 - 0.45 * problem.units.sampling_ratio)
     return 1.65 * factor * problem.strength / (noise * gain)
+
+
+def noise_for_mu(problem: Problem, mu: Tensor) -> Tensor:
+    """The inverse of `mu_for_noise`."""
+    sigma = least_noise(problem)
+    return sigma * (mu_for_noise(problem, sigma) / mu) ** (1 / (1 + _TEXTURE))
 
 
 def mu_for_outliers(problem: Problem) -> Tensor:
@@ -44,7 +64,7 @@ def mu_for_outliers(problem: Problem) -> Tensor:
 
 
 @torch.no_grad()
-def mu_by_holding_out(problem: Problem) -> Tensor:
+def mu_by_holding_out(problem: Problem, solver: Algorithm) -> Tensor:
     """The μ of the ℓ1 data term that best predicts a fifth of the data from the rest.
 
     Generalised cross-validation sums squares, which outliers would decide alone.
@@ -55,7 +75,6 @@ def mu_by_holding_out(problem: Problem) -> Tensor:
     rest = Problem(f, problem.A.operator, problem.model, data_weight=weight).replace(
         prior=problem.prior, weight=problem.weight
     )
-    solver = ADMM(tol=DEFAULT_TOL, max_iter=200)
     grid = torch.stack([factor * mu_for_outliers(problem) for factor in _GRID])
     state, errors = None, []
     for mu in grid:

@@ -15,13 +15,13 @@ from torchtv.automatic.choosing_mu import mu_for_noise
 from torchtv.common.checks import report_if
 from torchtv.common.tensors import median
 from torchtv.driver.loop import iterate
+from torchtv.driver.primal_dual import RoughTV
 from torchtv.driver.solution import FitWarning
 from torchtv.operators.base import Operator
 from torchtv.operators.core.centring import Centred
 from torchtv.problem.inputs import without_offset
 from torchtv.problem.model import Model
 from torchtv.problem.problem import Problem
-from torchtv.solvers.primal_dual import PrimalDual
 
 # `benchmarks.misfit` gives the margins that these leave on sound and on spoiled scans.
 #: The share of the variance below which slips are looked for, and below which nothing is explained.
@@ -69,7 +69,7 @@ def _slips(problem: Problem, explained: Tensor) -> list[str]:
 
     def trial(f: Tensor, A: Any, mean: Any = 0.0) -> _Trial:
         posed = problem.with_data(f * A.measured(layout.example), A, None)
-        u = iterate(PrimalDual(tol=0, max_iter=_ITERATIONS), posed, {"mu": mu}).state.image
+        u = iterate(RoughTV(_ITERATIONS), posed, {"mu": mu}).state.image
         offset = mean - A.mean(A.inner(layout.unpack(u))) if isinstance(A, Centred) else mean
         return _Trial(float(posed.objective(u, mu)[worst]), u[worst], offset)
 

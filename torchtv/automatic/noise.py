@@ -19,16 +19,15 @@ import torch
 from torch import Tensor
 
 from torchtv.automatic.choosing_mu import least_noise, lowest_point, mu_for_noise
-from torchtv.common.checks import check_positive
 from torchtv.common.devices import is_plain, to_tensor
 from torchtv.common.tensors import divide, white_noise
-from torchtv.driver.loop import State, map_states
-from torchtv.driver.solver import Number
+from torchtv.driver.algorithm import State
+from torchtv.driver.balancing import SlopeRule
+from torchtv.driver.loop import map_states
+from torchtv.driver.primal_dual import FEWEST_STEPS, RoughTV
 from torchtv.fidelities.squares import Squares
 from torchtv.problem.data_term import DataTerm
 from torchtv.problem.problem import Problem
-from torchtv.solvers.balancing import SlopeRule
-from torchtv.solvers.primal_dual import FEWEST_STEPS, PrimalDual
 
 
 class Effort(NamedTuple):
@@ -76,20 +75,6 @@ class Hints(NamedTuple):
     variances: Tensor
 
 
-def noise_level(problem: Problem, given: Number | None) -> Tensor:
-    """σ per sample: as given, or estimated where A exposes it, or else zero."""
-    if given is None and problem.A.operator.exposes_noise(problem.layout.example):
-        return cross_validate(problem, QUICK).noise
-    return stated_noise(problem, given)
-
-
-def stated_noise(problem: Problem, given: Number | None) -> Tensor:
-    """σ per sample: as given, or else zero."""
-    sigma = problem.layout.per_sample(0.0 if given is None else given, "noise")
-    check_positive(sigma, "noise", or_zero=True)
-    return sigma
-
-
 class _Stage(NamedTuple):
     #: The noise for which `mu_for_noise` gives this stage's μ.
     level: Tensor
@@ -123,6 +108,8 @@ def cross_validate(problem: Problem, effort: Effort, hints: Hints | None = None)
         level, sigma = (
             torch.where(noisy, x / unit, 0).amax(0) for x in (level, sigmas.gather(0, best)[0])
         )
+    if state is not None and state.q is not None:  # the solve's B leaves no readouts out
+        state = RoughTV(1).resume(problem, state)
     return Estimate(sigma * unit, mu_for_noise(problem, level * unit), explained.amax(0), state)
 
 
@@ -142,7 +129,7 @@ def _stages(problem: Problem, effort: Effort, hints: Hints | None) -> Iterator[_
     terms = [DataTerm(A, Squares(f, None)) for f in (problem.f, problem.f + epsilon * probe)]
     pair, solver = (
         [problem.replace(A=A, f=x.f, data=x) for x in terms],
-        PrimalDual(tol=0, max_iter=1),
+        RoughTV(1),
     )
 
     def misfit(one: Problem, u: Tensor) -> Tensor:

@@ -1,13 +1,11 @@
 """μ for measurements that form a picture, whose flat regions show what kind of noise it has."""
 
-from typing import Any, NamedTuple
-
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from torchtv.automatic import picture_noise
-from torchtv.automatic.choosing_mu import least_noise, mu_for_noise
+from torchtv.automatic.choosing_mu import Choice, least_noise, mu_for_noise
 from torchtv.automatic.correlated_noise import level_and_noise
 from torchtv.automatic.noise import Effort, Hints, cross_validate
 from torchtv.common.devices import is_plain
@@ -25,17 +23,6 @@ _FOUND_SHARE = 1 / 4
 #: A density beyond this many times the picture's variation is a pattern's, such as a brick wall's.
 #: One simulated camera in a hundred exceeds it.
 _PATTERN = 1.7
-
-
-class Choice(NamedTuple):
-    noise: Tensor | None
-    mu: Tensor
-    model: NoiseModel | None = None
-    #: For the prior: the noise's strength at each pixel, over its mean.
-    weight: Tensor | None = None
-    explained: Tensor | None = None
-    #: Iterates of `PrimalDual` near the solution, if the choice was made on the problem itself.
-    state: Any = None
 
 
 def _planes(problem: Problem) -> Tensor:

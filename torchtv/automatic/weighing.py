@@ -1,38 +1,31 @@
 """μ for any prior and data term, from that of plain TV and least squares on the same data."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtv.automatic.choosing_mu import mu_by_holding_out, mu_for_noise, mu_for_outliers
+from torchtv.automatic.choosing_mu import Choice, mu_by_holding_out, mu_for_noise, mu_for_outliers
 from torchtv.automatic.misfit import check_fit
-from torchtv.automatic.noise import QUICK, THOROUGH, cross_validate, stated_noise
-from torchtv.automatic.pictures import Choice, choose_for_picture, is_picture
-from torchtv.common.tensors import root
+from torchtv.automatic.noise import QUICK, THOROUGH, cross_validate
+from torchtv.automatic.pictures import choose_for_picture, is_picture
+from torchtv.common.checks import check_positive
+from torchtv.common.tensors import Number
+from torchtv.driver.algorithm import Algorithm
 from torchtv.driver.loop import iterate
-from torchtv.driver.solver import Number
-from torchtv.operators.core.masks import Weighted
+from torchtv.driver.primal_dual import PrimalDual, RoughTV
 from torchtv.problem.model import Model
-from torchtv.problem.problem import Problem
+from torchtv.problem.problem import Problem, whitened
 from torchtv.regularizers.tv import tv_like
-from torchtv.solvers.primal_dual import PrimalDual
 
 _START_ITERATIONS = 8  # the first review of `reconstruct`, by which the aliasing has gone
 _SAME_NOISE = 0.3  # in the logarithm: a gain of 1.8, whose μ would lose about half a decibel
 
 
-def weighed(problem: Problem, noise: Number | None, thorough: bool) -> tuple[Problem, Tensor]:
-    """The problem with what was found of its noise, and its μ."""
-    choice = noise_and_mu(problem, noise, thorough)
-    if choice.weight is not None and problem.prior.is_pointwise:
-        problem = problem.weighted(choice.weight)
-    problem.noise, problem.noise_model = choice.noise, choice.model
-    problem.explained, problem.head_start = choice.explained, choice.state
-    return problem, choice.mu
-
-
-def noise_and_mu(problem: Problem, noise: Number | None, thorough: bool) -> Choice:
+def noise_and_mu(
+    problem: Problem, noise: Number | None, thorough: bool, judge: Callable[[], Algorithm] | None
+) -> Choice:
     """σ and μ per sample. The noise belongs to the data, so TV's kernels can find it for all."""
     fidelity = problem.data.fidelity
     if fidelity.robust:
@@ -40,14 +33,18 @@ def noise_and_mu(problem: Problem, noise: Number | None, thorough: bool) -> Choi
             raise ValueError(
                 f"noise describes Gaussian noise; with {fidelity.request} give mu or nothing"
             )
-        return Choice(None, mu_by_holding_out(problem) if thorough else mu_for_outliers(problem))
+        if thorough and judge:
+            return Choice(None, mu_by_holding_out(problem, judge()))
+        return Choice(None, mu_for_outliers(problem))
     plain, variance = least_squares_tv(problem), fidelity.variance()
     exposed = noise is None and problem.A.operator.exposes_noise(problem.layout.example)
     effort = THOROUGH if thorough else QUICK
     sigma: Any
     model = weight = explained = state = None
     if not (thorough or exposed):
-        mu = mu_for_noise(plain, sigma := stated_noise(plain, noise))
+        sigma = plain.layout.per_sample(0.0 if noise is None else noise, "noise")
+        check_positive(sigma, "noise", or_zero=True)
+        mu = mu_for_noise(plain, sigma)
     elif is_picture(plain):
         sigma, mu, model, weight, explained, _ = choose_for_picture(
             plain, effort, variance is not None
@@ -84,24 +81,17 @@ def tv_start(problem: Problem, mu: Tensor) -> Tensor | None:
     tv = problem.replace(prior=prior, model=model, strength=prior.gain)
     if not PrimalDual.suits(tv):
         return None
-    solver = PrimalDual(tol=0, max_iter=_START_ITERATIONS)
+    solver = RoughTV(_START_ITERATIONS)
     return iterate(solver, tv, {"mu": mu * tv.strength / problem.strength}).state.image
 
 
 def least_squares_tv(problem: Problem) -> Problem:
     """The problem with TV as its prior, and with its data whitened by the weights."""
-    layout, prior, weight = problem.layout, problem.prior, problem.data.fidelity.weight
-    if prior.denoises_cheaply and problem.data.is_plain:
-        return problem
-    tv = prior if prior.denoises_cheaply else tv_like(prior, None)
-    if problem.data.is_plain:
-        return problem.replace(prior=tv, strength=tv.strength(problem.units.contrast))
-    f, operator = layout.unpack_measurements(problem.f), problem.A.operator
-    if weight is not None:
-        scale = layout.unpack_measurements(root(weight))
-        f, operator = f * scale, Weighted(operator, scale)
-    model = Model(problem.model.regularizer, problem.model.bounds)
-    return Problem(f, operator, model).replace(prior=tv)
+    plain, prior = whitened(problem), problem.prior
+    if prior.denoises_cheaply:
+        return plain
+    tv = tv_like(prior, None)
+    return plain.replace(prior=tv, strength=tv.strength(plain.units.contrast))
 
 
 def _count_size(f: Tensor) -> Tensor:

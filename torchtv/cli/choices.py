@@ -16,8 +16,8 @@ from torchtv.cli.options import (
 )
 from torchtv.cli.reporting import report
 from torchtv.common.checks import check_choice, check_positive
+from torchtv.common.files import listing, mark_as_input
 from torchtv.common.ranks import rank_and_count
-from torchtv.files.access import listing, mark_as_input
 from torchtv.files.arrays import ARRAY_SUFFIXES
 from torchtv.files.batch import Reconstruct, plan, run_batch
 from torchtv.files.lab import Reader, kspace_reader

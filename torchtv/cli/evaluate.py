@@ -27,20 +27,23 @@ def evaluate(
     seed: Annotated[int, Option(help="Seeds the operator and the noise.")] = 0,
     device: DeviceOption = "cpu",
 ) -> None:
-    """Compare methods by PSNR, SSIM and time; by default tv, iadm and tvnet.
+    """Compare methods by PSNR, SSIM and time; by default tv, iadm-general and tvnet.
 
     The CSV has a row for each image and method. The picture shows the first image.
     """
     import torchtv
     from torchtv.cli.methods import choose_method
-    from torchtv.files.access import check_not_an_input, mark_as_input
-    from torchtv.files.networks import SHIPPED
+    from torchtv.common.files import check_not_an_input, mark_as_input
+    from torchtv.learn.saving import SHIPPED
+    from torchtv.learn.unrolled import SOLVERS
 
     if output.suffix.lower() != ".csv":
         raise ValueError(f"--output must end in .csv, got {output}")
     methods = {}
-    for name in method or ("tv", "iadm", "tvnet"):
-        is_model = name in SHIPPED or Path(name).is_file() or name.endswith(".safetensors")
+    for name in method or ("tv", "iadm-general", "tvnet"):
+        is_model = (
+            name in (*SHIPPED, *SOLVERS) or Path(name).is_file() or name.endswith(".safetensors")
+        )
         methods[name] = choose_method(name, None, {}) if is_model else choose_method(None, name, {})
 
     def draw(shape: tuple[int, ...], _: int) -> Any:

@@ -6,8 +6,8 @@ import re
 from typing import Any
 
 from torchtv.common.checks import check_choice
-from torchtv.files.networks import load_named
 from torchtv.instruments.methods import Method
+from torchtv.learn.saving import load_named
 from torchtv.regularizers.base import Regularizer
 from torchtv.regularizers.filters import Filters
 from torchtv.regularizers.tgv import TGV
@@ -29,12 +29,12 @@ def choose_method(
     if isinstance(loaded, Regularizer) and regularizer is None:
         return Method(options | {"regularizer": loaded.requires_grad_(False)})
     method = Method(options, loaded)
-    if regularizer or set(options) - (
-        {"noise", "bounds", "offset"} if method.takes_noise else set()
-    ):
+    if regularizer or set(options) - {"mu", "noise", "bounds", "offset"}:
         raise ValueError(
-            "--model has its own settings; drop the options that describe TV, mu and the stop"
+            "--model has its own settings; drop the options that describe TV and the stop"
         )
+    if "noise" in options and not method.takes_noise:
+        raise ValueError(f"{model} has a mu of its own; give --mu in place of --noise")
     return method.with_options(channels="coupled") if style.get("channels") else method
 
 

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from torchtv.common.checks import check_choice
-from torchtv.files.access import guarding_inputs
-from torchtv.files.networks import load, load_named
-from torchtv.learn.base_values import STABLE
+from torchtv.common.files import guarding_inputs
+from torchtv.learn.saving import SHIPPED, load, load_named
 from torchtv.learn.tvnet import TVNet, made_adaptive
 from torchtv.learn.unrolled import SOLVERS, Unrolled
 from torchtv.regularizers.filters import Filters, cosine_filters
+from torchtv.regularizers.gated import GatedFilters
+
+_SIDE = 5  # of the shipped filters
 
 
 @dataclass(frozen=True)
@@ -30,21 +32,20 @@ class Recipe:
     noise: float
     bfloat16: bool
     seed: int
-    #: The name of a shipped `TVNet`, or a file, whose weights the run starts from.
+    #: The name of a shipped model, or a file, whose weights the run starts from.
     weights: str | None = None
     free_steps: bool = False
     #: The side of learned filters in place of TV.
     filters: int | None = None
-    gated: bool = False
 
     def __post_init__(self) -> None:
-        check_choice(self.model, "model", ("tvnet", "adaptive", "prior", *SOLVERS))
-        if self.filters is not None and self.model in ("tvnet", "adaptive"):
-            raise ValueError("--filters goes with --model iadm, ftvcs, admm or prior")
-        if self.gated and not (self.filters and self.model in ("iadm", "ftvcs")):
-            raise ValueError("--gated goes with --filters, and --model iadm or ftvcs")
-        if (self.filters and self.free_steps) or (self.model == "prior" and self.layers):
-            raise ValueError("--filters takes no --free-steps, and --model prior no --layers")
+        check_choice(self.model, "model", (*SHIPPED, *SOLVERS))
+        if self.filters is not None and self.model == "tvnet":
+            raise ValueError("--model tvnet has its own filters; drop --filters")
+        if self.free_steps and (self.filters or self.model not in SOLVERS):
+            raise ValueError("--free-steps goes with --model iadm, ftvcs or admm, and no --filters")
+        if self.model == "prior" and self.layers:
+            raise ValueError("--model prior takes no --layers")
 
     def network(self, checkpoint: Path) -> nn.Module:
         if checkpoint.exists():
@@ -54,46 +55,54 @@ class Recipe:
             net = self._new_network(None if self.weights is None else load_named(self.weights))
         for part in net.modules():
             if isinstance(part, Filters):
-                part.zero_mean = True  # earlier releases' files lack it
+                part.zero_mean = True  # or training would teach it to darken the image
         return net
 
     def _new_network(self, start: nn.Module | None) -> nn.Module:
         depth = {} if self.layers is None else {"layers": self.layers}
+        solver, _, gated = self.model.partition("-")
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(self.seed)
             if start is not None:
                 return self._continued(start).train()
             if self.model == "prior":
-                return Filters.for_photographs(cosine_filters(self.filters or 5))
-            if self.filters is not None:
+                return Filters.for_photographs(cosine_filters(self.filters or _SIDE))
+            if self.model == "tvnet":
+                return TVNet(layers=self.layers or 13)
+            if gated:
                 return Unrolled.with_filters(
-                    self.model, **depth, size=self.filters, gated=self.gated
+                    solver, self.layers or 14, self.filters or _SIDE, gated=True
                 )
-            if self.model not in SOLVERS:
-                return TVNet(**depth, adaptive=self.model == "adaptive")
-            return Unrolled(SOLVERS[self.model](), *depth.values(), stable=not self.free_steps)
+            if self.filters:
+                return Unrolled.with_filters(solver, **depth, size=self.filters)
+            return Unrolled(SOLVERS[solver](), *depth.values(), stable=not self.free_steps)
 
     def _continued(self, net: nn.Module) -> nn.Module:
         if isinstance(net, Filters) and self.model == "prior":
             return net.requires_grad_()
-        if isinstance(net, TVNet) and not net.adaptive and self.model == "adaptive":
-            net = made_adaptive(net)
-        if self.gated and isinstance(net, Unrolled) and net.refine:  # the other method's will do
-            new = Unrolled.with_filters(self.model, net.layers, self.filters or 5, gated=True)
-            weights: dict[str, Tensor] = dict(net.named_parameters())
-            rows = min(len(net.carry), len(new.carry))
-            weights["carry"] = torch.cat([net.carry[:rows], new.carry[rows:]])
-            new.load_state_dict(weights | {STABLE: torch.ones(())})
-            net = new
-        kind = type(net.solver if isinstance(net, Unrolled) else net).__name__.lower()
-        kind = "adaptive" if getattr(net, "adaptive", False) else kind
         if not isinstance(net, TVNet | Unrolled):
             raise ValueError(
                 f"--weights must hold a TVNet or an Unrolled, got {type(net).__name__}"
             )
+        if isinstance(net, TVNet):
+            net, kind = net if net.adaptive else made_adaptive(net), "tvnet"
+        elif isinstance(prior := net.solver.regularizer, GatedFilters):
+            kind = self.model if self.model.endswith("-general") else "iadm-general"
+            net = _with_other_solver(net, kind.partition("-")[0], prior.size)
+        else:
+            kind = type(net.solver).__name__.lower()
         if kind != self.model or self.layers not in (None, net.layers):
             raise ValueError(
                 f"{self.weights} is another network; "
                 f"pass --model {kind} --layers {net.layers} to train it further"
             )
         return net
+
+
+def _with_other_solver(net: Unrolled, solver: str, size: int) -> Unrolled:
+    """IADM and FTVCS can go on from each other's weights. Only IADM has a row of `carry` for λ."""
+    new = Unrolled.with_filters(solver, net.layers, size, gated=True)
+    rows = min(len(net.carry), len(new.carry))
+    weights: dict[str, Tensor] = dict(net.named_parameters())
+    new.load_state_dict(weights | {"carry": torch.cat([net.carry[:rows], new.carry[rows:]])})
+    return new

@@ -11,7 +11,7 @@ from typing import Any
 
 import typer
 
-from torchtv.files.access import (
+from torchtv.common.files import (
     EXPECTED_ERRORS,
     check_not_an_input,
     check_writable,

@@ -20,27 +20,27 @@ def train(
         "net.safetensors"
     ),
     model: Annotated[
-        str, Option(help="tvnet, adaptive, an unrolled ftvcs, iadm or admm, or a convex prior.")
+        str,
+        Option(
+            help="tvnet, iadm-general, ftvcs-general or prior; or an unrolled iadm, ftvcs or admm."
+        ),
     ] = "tvnet",
     weights: Annotated[
         str | None,
         Option(help="Weights to start from: a file, or a shipped model's name."),
     ] = None,
     layers: Annotated[
-        int | None, Option(help="Default: 13 for tvnet, 20 with --filters, else 10.")
+        int | None, Option(help="Default: as shipped; 20 with --filters, else 10.")
     ] = None,
     filters: Annotated[
         int | None, Option(min=2, help="Learn filters of this side in place of TV.")
     ] = None,
-    gated: Annotated[
-        bool, Option("--gated", help="With --filters: the design of iadm-general.")
-    ] = False,
     steps: Annotated[int, Option(help="Optimiser steps in all.")] = 2000,
     batch_size: Annotated[int, Option(help="Crops per step and rank.")] = 4,
     crop: Annotated[int, Option(help="The crops' largest side, in pixels.")] = 66,
     learning_rate: Annotated[
         float | None,
-        Option(help="Default: 0.003 for tvnet, 0.03 with filters, 0.02 if gated, else 0.1."),
+        Option(help="Default: 0.003 for tvnet, 0.02 for -general, 0.03 with filters, else 0.1."),
     ] = None,
     operators: Annotated[
         str,
@@ -70,8 +70,8 @@ def train(
     """
     import torchtv
     from torchtv.cli.recipe import Recipe
-    from torchtv.files.access import check_not_an_input
-    from torchtv.files.networks import Checkpoint, load_checkpoint, save_checkpoint
+    from torchtv.common.files import check_not_an_input
+    from torchtv.learn.saving import Checkpoint, load_checkpoint, save_checkpoint
     from torchtv.learn.tasks import OPERATORS
 
     recipe = Recipe(
@@ -89,7 +89,6 @@ def train(
         free_steps=free_steps,
         weights=weights,
         filters=filters,
-        gated=gated,
     )
     checkpoint = output.with_name(f"{output.stem}.checkpoint.safetensors")
     net = recipe.network(checkpoint)

@@ -12,6 +12,9 @@ from torch import Tensor, nn
 
 from torchtv.common.internals import FakeTensor, is_under_func
 
+#: One number, or a tensor with one for each sample.
+Number = float | Tensor
+
 
 def is_traced(x: Tensor) -> bool:
     """Whether `x` stands for a tensor, as under `torch.compile` or `FakeTensorMode`."""

@@ -11,7 +11,8 @@ from torch.autograd.forward_ad import unpack_dual
 from torchtv.common.devices import EMULATING_GPU
 from torchtv.common.shortcuts import is_self_contained
 from torchtv.common.tensors import is_concrete, is_tracked
-from torchtv.driver.loop import Outcome, Settings, map_states
+from torchtv.driver.algorithm import Run, Settings
+from torchtv.driver.loop import Outcome, map_states
 from torchtv.driver.solution import WarmStart
 from torchtv.kernels.dispatch import choosing_once
 from torchtv.problem.problem import Problem
@@ -30,7 +31,7 @@ def solve_in_chunks(
         return solve(problem, settings, start)
     # Inference mode makes small operations cheaper; joining copies its tensors to ordinary ones.
     cold = start.iterates is None
-    inference = cold and not problem.is_compiled and not _may_need_autograd(problem, settings)
+    inference = cold and not problem.mode.is_compiled and not _may_need_autograd(problem, settings)
     with (
         torch.inference_mode() if inference else nullcontext(),
         choosing_once() if inference else nullcontext(),
@@ -79,7 +80,13 @@ def _may_need_autograd(problem: Problem, settings: Settings) -> bool:
         return True
     regularizer = problem.model.regularizer
     inputs = (
-        *(problem.f, fidelity.weight, problem.weight, problem.x0, *settings.values()),
+        *(
+            problem.f,
+            fidelity.weight,
+            problem.weight,
+            problem.x0,
+            *Run(settings).arguments().values(),
+        ),
         *(*operator._tensors(), *regularizer.parameters(), *regularizer.buffers()),
     )
     tensors = [x for x in inputs if isinstance(x, Tensor)]

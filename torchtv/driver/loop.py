@@ -1,8 +1,7 @@
 """The one loop that drives every solver to its tolerance."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,62 +10,14 @@ from torchtv.common.checks import report_if
 from torchtv.common.devices import WAIT_EVERY, is_plain, may_wait
 from torchtv.common.internals import is_under_func
 from torchtv.common.shortcuts import shortcut
+from torchtv.driver.algorithm import Algorithm, Run, Settings, Stages, State
 from torchtv.driver.compiled import Compiler
+from torchtv.driver.continuation import Course, Pace
 from torchtv.driver.monitor import Monitor
 from torchtv.driver.solution import DivergenceError
 from torchtv.problem.problem import Problem
 
-if TYPE_CHECKING:
-    from torchtv.driver.solver import Solver
-
-#: A named tuple of tensors and Nones, whose first field, `image`, is the current estimate.
-State = Any
-#: The arguments of a step by name, such as mu, beta and tau, each with a number per sample.
-Settings = dict[str, Any]
-
 NEEDS_FIXED_LENGTH = "cannot follow a stopping rule; pass tol=0 and max_iter"
-
-
-@dataclass
-class Run:
-    """Where the loop stands, for `Solver.adapt` and `Solver.change`.
-
-    Attributes:
-        settings: μ and the solver's `settings`.
-        resumed: what `adapt` last returned in the run that this one continues; None after a cold
-            start.
-        adapted: what `adapt` last returned.
-        iteration: the number of steps so far.
-        previous: the state before the last step, if that step is reviewed.
-        change: what `Solver.change` found for the last step, if it was reviewed.
-    """
-
-    settings: Settings
-    resumed: Settings | None = None
-    adapted: Settings = field(default_factory=dict)
-    iteration: int = 0
-    previous: State = None
-    change: Tensor | None = None
-
-    def arguments(self) -> Settings:
-        """Those of the step."""
-        return self.settings | {k: x for k, x in self.adapted.items() if not k.startswith("_")}
-
-
-class Stages(NamedTuple):
-    """A step as functions `(problem, state, **arguments) -> state`, which run in turn.
-
-    The loop keeps the `arguments` for as long as the settings stay, and lets go of each state as
-    soon as the next exists.
-    """
-
-    parts: Sequence[Callable[..., State]]
-    arguments: Settings
-
-    def run(self, problem: Problem, state: State) -> State:
-        for part in self.parts:
-            state = part(problem, state, **self.arguments)
-        return state
 
 
 class Outcome(NamedTuple):
@@ -76,7 +27,7 @@ class Outcome(NamedTuple):
     converged: Tensor
 
 
-def first_settings(solver: "Solver", problem: Problem, mu: Tensor) -> Settings:
+def first_settings(solver: Algorithm, problem: Problem, mu: Tensor) -> Settings:
     """With one number per sample, apart from schedules."""
     own = solver.settings(problem)
     if missing := [x for x in solver.trainable if x != "mu" and x not in own]:
@@ -84,7 +35,8 @@ def first_settings(solver: "Solver", problem: Problem, mu: Tensor) -> Settings:
             f"{type(solver).__name__} must define settings(problem), with a value for "
             f"{' and '.join(missing)}"
         )
-    return {"mu": mu} | {k: x if callable(x) else _spread(problem, k, x) for k, x in own.items()}
+    own = {k: x if callable(x) else _spread(problem, k, x) for k, x in own.items()}
+    return solver._course(problem, {"mu": mu} | own)
 
 
 def scheduled(problem: Problem, settings: Settings, index: int) -> Settings:
@@ -97,7 +49,7 @@ def _spread(problem: Problem, name: str, value: Any) -> Tensor:
     return value if ready else problem.layout.per_sample(value, name)
 
 
-def first_state(solver: "Solver", problem: Problem) -> State:
+def first_state(solver: Algorithm, problem: Problem) -> State:
     state = solver.init(problem)
     if getattr(state, "_fields", ())[:1] != ("image",):
         raise TypeError(
@@ -107,14 +59,14 @@ def first_state(solver: "Solver", problem: Problem) -> State:
     return state
 
 
-def stages_of(solver: "Solver", problem: Problem, settings: Settings) -> Stages:
+def stages_of(solver: Algorithm, problem: Problem, settings: Settings) -> Stages:
     fused = shortcut(solver, "fused_step")
     stages = fused(problem, **settings) if fused else None
     return Stages((solver.step,), settings) if stages is None else stages
 
 
 def iterate(
-    solver: "Solver",
+    solver: Algorithm,
     problem: Problem,
     settings: Settings,
     state: State | None = None,
@@ -122,25 +74,33 @@ def iterate(
     monitor: Monitor | None = None,
 ) -> Outcome:
     """Step until every sample has met `tol`, and keep each sample as it was when it did."""
-    tol, max_iter, problem.notes = solver.tol, solver.max_iter, {}
+    tol, max_iter, reviews = solver.tol, solver.max_iter, solver.reviews
+    problem.notes.clear()
     state = first_state(solver, problem) if state is None else state
     run, finished = Run(settings, resumed), _Finished(settings["mu"], max_iter)
     schedules, stages = [x for x in settings.values() if callable(x)], None
     values: list[Any] = []
+    course = Course.of(settings) if resumed is None else None
+    pace = course and Pace(problem, course, settings, solver._faded is not None)
     free_to_ask, asked, compiler = is_plain(problem.f) or monitor is not None, 0, Compiler()
 
     for iteration in range(1, max_iter + 1):
+        due = tol > 0 and (iteration in reviews or iteration == max_iter)
         if schedules and values != (values := [x(iteration - 1) for x in schedules]):
             run.settings, stages = scheduled(problem, settings, iteration - 1), None
+        previous = state if solver.looks_back and (due or monitor) else None
+        if pace:
+            state = pace.moved(state, iteration - 1)
+            if pace.values is not run.rising:
+                run.rising, stages = pace.values, None
         if (adapted := solver.adapt(problem, state, run)) is not run.adapted:
             run.adapted, stages = finished.frozen(run.adapted, adapted), None
         if stages is None:
             stages = stages_of(solver, problem, run.arguments())
-        due = tol > 0 and (iteration in solver.reviews or iteration == max_iter)
-        run.previous = state if solver.looks_back and (due or monitor) else None
+        run.previous = previous
         for part in stages.parts:
             # The first step builds what the problem keeps, so that a compiled one changes nothing.
-            part = compiler.wrap(part) if problem.is_compiled and iteration > 1 else part
+            part = compiler.wrap(part) if problem.mode.is_compiled and iteration > 1 else part
             state = part(problem, state, **stages.arguments)
         run.iteration, run.change = iteration, None
         if not (due or monitor):
@@ -151,6 +111,9 @@ def iterate(
             monitor.record(iteration, finished.merged(state), change.masked_fill(finished.done, 0))
         if not due:
             continue
+        if pace:
+            change = change.maximum((pace.left > 0) * (2 * tol))
+            pace.review(state.image, reviews.step)
         run.change, going = change, finished.or_done(change > tol)
         if not (free_to_ask and going.all()):
             finished.add(~going, change, state, iteration)

@@ -2,29 +2,19 @@
 
 import math
 import warnings
-from typing import TYPE_CHECKING, NamedTuple, TypedDict, Unpack
+from typing import NamedTuple, TypedDict, Unpack
 
 import torch
 from torch import Tensor
 
 from torchtv.common.checks import broadcasts_to
 from torchtv.common.devices import may_wait
+from torchtv.driver.algorithm import Algorithm, Settings, State
 from torchtv.driver.batching import solve_in_chunks
-from torchtv.driver.loop import (
-    NEEDS_FIXED_LENGTH,
-    Outcome,
-    Settings,
-    State,
-    first_settings,
-    first_state,
-    iterate,
-)
+from torchtv.driver.loop import NEEDS_FIXED_LENGTH, Outcome, first_settings, first_state, iterate
 from torchtv.driver.monitor import Callback, Monitor
 from torchtv.driver.solution import ConvergenceWarning, Solution, WarmStart
-from torchtv.problem.problem import Problem
-
-if TYPE_CHECKING:
-    from torchtv.driver.solver import Solver
+from torchtv.problem.problem import Problem, warn_if_blind_to_mean
 
 
 class RunOptions(TypedDict, total=False):
@@ -40,7 +30,7 @@ class _Image(NamedTuple):
 
 
 def image_of(
-    solver: "Solver", problem: Problem, mu: Tensor, **options: Unpack[RunOptions]
+    solver: Algorithm, problem: Problem, mu: Tensor, **options: Unpack[RunOptions]
 ) -> Tensor:
     """The image alone, which saves keeping the state and applying A for the objective."""
     if problem.is_empty:
@@ -49,7 +39,7 @@ def image_of(
 
 
 def solution_of(
-    solver: "Solver", problem: Problem, mu: Tensor, **options: Unpack[RunOptions]
+    solver: Algorithm, problem: Problem, mu: Tensor, **options: Unpack[RunOptions]
 ) -> Solution:
     batch = problem.layout.batch
     if problem.is_empty:
@@ -64,10 +54,12 @@ def solution_of(
         mu=(torch.full_like(mu, math.inf) if problem.data.fidelity.hard else mu).reshape(batch),
         state=WarmStart(outcome.state, outcome.adapted),
         history=monitor.history() if monitor else None,
-        noise=None if problem.noise is None else problem.noise.reshape(batch),
-        noise_model=problem.noise_model,
-        explained=None if problem.explained is None else problem.explained.reshape(batch),
     )
+
+
+def check_start(x0: Tensor | None, options: RunOptions) -> None:
+    if x0 is not None and options.get("state") is not None:
+        raise ValueError("give x0 or state, not both: a state holds its own image")
 
 
 def returned(problem: Problem, u: Tensor) -> Tensor:
@@ -79,7 +71,7 @@ def returned(problem: Problem, u: Tensor) -> Tensor:
 
 
 def run(
-    solver: "Solver",
+    solver: Algorithm,
     problem: Problem,
     mu: Tensor,
     image_only: bool = False,
@@ -97,10 +89,8 @@ def run(
         shown = {"history": history, "callback": callback, "progress": progress, "compile": compile}
         eager = torch.compiler.disable(run, reason=f"a whole graph {NEEDS_FIXED_LENGTH}")
         return eager(solver, problem, mu, image_only=image_only, state=state, **shown)
-    if problem.x0 is not None and state is not None:
-        raise ValueError("give x0 or state, not both: a state holds its own image")
-    problem.warn_if_blind_to_mean()
-    problem.steps, problem.is_compiled = None if solver.tol else solver.max_iter, compile
+    warn_if_blind_to_mean(problem)
+    problem = problem.in_mode(steps=None if solver.tol else solver.max_iter, is_compiled=compile)
     settings, monitor = first_settings(solver, problem, mu), None
     start = WarmStart(None, None) if state is None else _warm_start(solver, problem, state)
     if history or callback or progress:
@@ -131,7 +121,7 @@ def run(
         warnings.warn(
             f"{type(solver).__name__} stopped at max_iter={solver.max_iter} before "
             f"{int((~outcome.converged).sum())} of {problem.layout.samples} samples met "
-            f"tol={solver.tol:g}; {solver.advice}",
+            f"tol={solver.tol:g}; raise max_iter or tol",
             ConvergenceWarning,
             stacklevel=4,
         )
@@ -142,10 +132,12 @@ def _objective(problem: Problem, state: State, mu: Tensor) -> Tensor:
     return problem.objective(state.image, mu, state.x if problem.prior.has_unknowns else None)
 
 
-def _warm_start(solver: "Solver", problem: Problem, warm: WarmStart) -> WarmStart:
+def _warm_start(solver: Algorithm, problem: Problem, warm: WarmStart) -> WarmStart:
     """From the state of another method or model, only the image carries over."""
     if not isinstance(warm, WarmStart):
         raise TypeError(f"state must be a Solution's .state, got {type(warm).__name__}")
+    if warm.adapted is None:
+        return warm
     fresh, (given, adapted) = first_state(solver, problem), warm
     if given.image.shape != fresh.image.shape:
         raise ValueError(

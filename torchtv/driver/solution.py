@@ -43,6 +43,7 @@ class WarmStart(NamedTuple):
     """Where a solver stopped: its iterates, and the settings that it had adapted."""
 
     iterates: Any
+    #: None for iterates that were made for the very problem, and need no check.
     adapted: Any
 
 

@@ -15,7 +15,6 @@ from torchtv.common.devices import (
     to_tensor,
 )
 from torchtv.common.tensors import divide
-from torchtv.driver.loop import Run
 from torchtv.kernels.grid import TINY
 from torchtv.problem.problem import Problem
 
@@ -39,7 +38,8 @@ _SUM_ROUNDINGS = 3  # that summing leaves on a measurement; up to 1.8 were seen 
 
 def optimality(
     problem: Problem,
-    run: Run,
+    mu: Tensor,
+    iteration: int,
     x: Tensor,
     lam: Tensor,
     step: Tensor,
@@ -66,12 +66,12 @@ def optimality(
     host = suits_host(step)
     roots, lengths, gaps, fourths, factor = to_numbers(host, *means, condition)
     with quietly(step):
-        scales = notes["scales"] = notes.get("scales") or _scales(problem, run.settings["mu"], host)
+        scales = notes["scales"] = notes.get("scales") or _scales(problem, mu, host)
         # A typical slope, and less where few pixels hold all slopes, as in a phantom.
         slope = roots**3 / (lengths + TINY) ** 0.5
         expected_error = scales.bias + scales.unmeasured * slope
         gap, length = gaps / scales.strength, fourths**0.25
-        horizon = min(run.iteration, _HORIZON)
+        horizon = min(iteration, _HORIZON)
         # `rounding` is a worst case. What lies below may be progress, until it has lasted long.
         jitter = scales.rounding * (horizon / _HORIZON)
         gap, length = gap * (gap > jitter), length * (length > jitter)

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchtv.common.checks import check_finite
+from torchtv.common.files import FileError, reading
 from torchtv.common.memory import check_entries
 from torchtv.common.tensors import as_float
-from torchtv.files.access import FileError, reading
 from torchtv.files.containers import OPENERS, Variables
 from torchtv.files.images import IMAGE_SUFFIXES, read_image
 from torchtv.files.text import Fits, read_table

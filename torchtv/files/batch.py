@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchtv.files.access import EXPECTED_ERRORS, check_not_an_input, remove_leftovers
+from torchtv.common.files import EXPECTED_ERRORS, check_not_an_input, remove_leftovers
 from torchtv.files.images import Picture, write_image
 from torchtv.files.lab import Reader
 from torchtv.files.measurements import Measurements

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchtv.files.access import FileError, writing
+from torchtv.common.files import FileError, writing
 
 _SLICES = 13  # the axis on which BART keeps them
 

@@ -13,8 +13,8 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import torch
 
+from torchtv.common.files import FileError
 from torchtv.common.memory import check_bytes, check_entries
-from torchtv.files.access import FileError
 
 _NUMERIC = re.compile(
     r"(global )?(sparse )?(float |u?int\d+ )?(complex |bool )?(matrix|scalar)|bool"

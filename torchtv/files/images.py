@@ -12,8 +12,8 @@ import torch
 from PIL import ExifTags, Image, ImageSequence
 from torch import Tensor
 
+from torchtv.common.files import FileError, PathLike, reading, writing
 from torchtv.common.memory import check_bytes, check_pixels
-from torchtv.files.access import FileError, PathLike, reading, writing
 from torchtv.files.tiff import Stack, whole_tiff
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchtv import operators
 from torchtv.common.checks import check_finite
+from torchtv.common.files import FileError, reading
 from torchtv.common.memory import check_pixels
-from torchtv.files.access import FileError, reading
 from torchtv.files.arrays import read_dense, split_source
 from torchtv.files.cfl import cfl_path, read_cfl
 from torchtv.files.images import IMAGE_SUFFIXES, read_mask_picture

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchtv import operators
 from torchtv.common.checks import check_finite, check_positive, image_shape
+from torchtv.common.files import FileError, PathLike, check_version, reading, writing
 from torchtv.common.memory import check_pixels
 from torchtv.common.tensors import as_float
-from torchtv.files.access import FileError, PathLike, check_version, reading, writing
 from torchtv.files.arrays import split_source
 from torchtv.files.containers import open_npz
 

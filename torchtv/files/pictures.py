@@ -7,7 +7,7 @@ import imagecodecs
 import tifffile
 from torch import Tensor
 
-from torchtv.files.access import FileError, reading
+from torchtv.common.files import FileError, reading
 from torchtv.files.arrays import read_dense, split_source
 from torchtv.files.containers import OPENERS
 from torchtv.files.images import Picture, read_layers

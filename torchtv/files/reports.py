@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchtv.files.access import PathLike, writing
+from torchtv.common.files import PathLike, writing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

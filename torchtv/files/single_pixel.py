@@ -13,8 +13,8 @@ from torch.nn.functional import adaptive_avg_pool2d
 
 from torchtv import operators
 from torchtv.common.checks import check_choice
+from torchtv.common.files import FileError, numbered_series
 from torchtv.common.memory import check_entries, check_pixels
-from torchtv.files.access import FileError, numbered_series
 from torchtv.files.arrays import TEXT_SUFFIXES, is_sparse, read_array, read_dense, split_source
 from torchtv.files.images import IMAGE_SUFFIXES, read_image
 from torchtv.files.measurements import Measurements

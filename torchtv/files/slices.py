@@ -10,7 +10,7 @@ import tifffile
 from torch import Tensor
 from tqdm import tqdm
 
-from torchtv.files.access import FileError, check_not_an_input, writing
+from torchtv.common.files import FileError, check_not_an_input, writing
 from torchtv.files.cfl import write_cfl
 from torchtv.files.images import Picture, check_output, write_image
 

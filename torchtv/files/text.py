@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 import webencodings
 
+from torchtv.common.files import FileError
 from torchtv.common.memory import check_bytes
-from torchtv.files.access import FileError
 from torchtv.files.columns import FAILED, column_names, data_column, numbered_remarks, picked_column
 
 Fits = Callable[[tuple[int, ...]], bool]

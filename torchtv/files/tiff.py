@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 import tifffile
 
-from torchtv.files.access import FileError
+from torchtv.common.files import FileError
 
 _MICROMETRES = {
     "m": 1e6,

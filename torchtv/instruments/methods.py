@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchtv.automatic.reconstruction import solve
 from torchtv.common.internals import unwrapped
 from torchtv.driver.solution import Solution
-from torchtv.learn.tvnet import TVNet
 from torchtv.operators.base import Operator
+from torchtv.solvers.reconstruction import solve
 
 _KINDS = "the noise grows with the brightness", "neighbours share the noise"
 
@@ -53,8 +52,7 @@ class Method:
 
     @property
     def takes_noise(self) -> bool:
-        net = self.network
-        return net is None or isinstance(net, TVNet) or bool(getattr(net, "automatic", False))
+        return self.network is None or bool(getattr(self.network, "takes_noise", False))
 
     def __call__(self, f: Tensor, A: Operator, noise: Any = None) -> Tensor:
         return (self if noise is None else self.with_options(noise=noise)).solve(f, A).image
@@ -67,7 +65,7 @@ class Method:
                     with torch.inference_mode(False):
                         option.to(f.device)
             return Outcome.of(solve(f, A, **self.options))
-        told = self.options if self.takes_noise else {}
+        told = self.options if self.takes_noise else self.options | {"noise": None}
         return Outcome(self.network.to(f.device)(f, A, **told))
 
     @torch.inference_mode()
@@ -86,10 +84,8 @@ class Method:
 def told_noise(method: Any, noise: Any) -> dict[str, Any]:
     """The argument that tells a method the noise, if it has one and can use it."""
     method = unwrapped(method)
-    is_deaf = not getattr(method, "automatic", True) or {"mu", "noise"} & {
-        *getattr(method, "keywords", ())
-    }
-    if noise is None or is_deaf:
+    is_bound = {"mu", "noise"} & {*getattr(method, "keywords", ())}  # by `functools.partial`
+    if noise is None or is_bound or not getattr(method, "takes_noise", True):
         return {}
     arguments = inspect.signature(getattr(method, "forward", method)).parameters
     return {"noise": noise} if "noise" in arguments else {}

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv.automatic.reconstruction import Mu, SolveOptions, plan, reconstruct
+from torchtv.automatic.posing import Mu
 from torchtv.common.checks import broadcasts_to, check_fixed, check_positive
-from torchtv.common.tensors import as_float, as_tensor, is_concrete
-from torchtv.driver.solver import Number
+from torchtv.common.tensors import Number, as_float, as_tensor, is_concrete
 from torchtv.operators.base import Operator
 from torchtv.operators.imaging.blur import Blur
 from torchtv.operators.imaging.pixels import Identity, Mask
@@ -18,6 +17,7 @@ from torchtv.problem.inputs import one_call
 from torchtv.problem.model import NEUMANN_TV, Model
 from torchtv.regularizers.tv import TV
 from torchtv.solvers.denoiser import denoised
+from torchtv.solvers.reconstruction import SolveOptions, plan, reconstruct
 
 _MOST_CHANNELS = 4
 _PER_PIXEL = ("data_weight", "x0", "weight")

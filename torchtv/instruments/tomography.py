@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv.automatic.reconstruction import solve
 from torchtv.driver.solution import Solution
 from torchtv.operators.base import Operator
 from torchtv.operators.tomography.radon import Radon
+from torchtv.solvers.reconstruction import solve
 
 _LEAST_TRANSMISSION = 1e-4  # below a detector's range: one count in the 14 bits that it has
 EDGE = 0.02  # of the detector on either side, which is taken to see air

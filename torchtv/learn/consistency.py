@@ -5,8 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from torchtv.common.checks import check_count, check_positive
-from torchtv.common.tensors import as_float
-from torchtv.driver.solver import Number
+from torchtv.common.tensors import Number, as_float
 from torchtv.fidelities.squares import Squares
 from torchtv.problem.data_term import DataTerm
 from torchtv.problem.inputs import one_call

@@ -6,29 +6,24 @@ from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchtv.automatic.posing import Inputs, Posed
 from torchtv.common.autograd import with_gradient
 from torchtv.common.checks import all_finite
 from torchtv.common.devices import may_wait
 from torchtv.common.internals import is_under_func
-from torchtv.driver.loop import (
-    Run,
-    Stages,
-    State,
-    divergence,
-    first_settings,
-    map_states,
-    scheduled,
-    stages_of,
-)
-from torchtv.driver.running import image_of, returned, run
+from torchtv.driver.algorithm import Run, Stages, State
+from torchtv.driver.loop import divergence, first_settings, map_states, scheduled, stages_of
+from torchtv.driver.running import run
 from torchtv.driver.solution import ConvergenceWarning
-from torchtv.driver.solver import Number, Solver
 from torchtv.learn.anderson import fixed_point
-from torchtv.learn.unrolled import check_differentiable
-from torchtv.problem.inputs import one_call
+from torchtv.learn.base import Carried, Channels, Network, Plan
+from torchtv.learn.unrolled import check_differentiable, solver_model
+from torchtv.operators.wrappers.foreign import OperatorLike
+from torchtv.problem.model import Bounds
 from torchtv.problem.problem import Problem
+from torchtv.solvers.base import Solver
 
 #: The step's derivative at an inexact fixed point is far less exact than `tol`, so v may be too.
 _SLACK = 10
@@ -38,14 +33,14 @@ _REFUSAL = (
 )
 
 
-class Implicit(nn.Module):
+class Implicit(Network):
     """Solve to tolerance, with a backward pass whose memory does not grow with the iterations.
 
     At a fixed point s = T(s, θ) of the solver's step, a loss with gradient g has
     ∂L/∂θ = (∂T/∂θ)ᵀv, where v = g + (∂T/∂s)ᵀv. The backward pass solves that by Anderson's method,
     with the solver's `tol` and `max_iter`. θ is whatever requires a gradient: `f`, `mu`, the
     weights, and the parameters of the operator and the regulariser. There are no second
-    derivatives. `layer(f, A)` maps `(..., m)` to `(..., H, W)`.
+    derivatives. `layer(f, A)` maps `(..., m)` to `(..., H, W)`, and has no gradient for `x0`.
 
     >>> A = operators.PartialDCT((16, 16), ratio=0.5)
     >>> x, mu = torchtv.phantom(16), torch.tensor(30.0, requires_grad=True)
@@ -54,58 +49,52 @@ class Implicit(nn.Module):
     True
     """
 
+    _autocasts = False
+
     def __init__(self, solver: Solver) -> None:
-        super().__init__()
+        super().__init__(1, checkpoint=False)
         check_differentiable(solver, "Implicit")
         self.solver = solver
 
-    def forward(
-        self,
-        f: Tensor,
-        A: Any,
-        *,
-        mu: Number | None = None,
-        noise: Number | None = None,
-        weight: Tensor | None = None,
-        data_weight: Tensor | None = None,
-        x0: Tensor | None = None,
-    ) -> Tensor:
-        """Reconstruct, with the arguments of a solver. The minimiser has no gradient for `x0`."""
-        solver = self.solver
+    @property
+    def takes_noise(self) -> bool:
+        return self.solver.takes_noise
+
+    def _images(self, f: Tensor, *arguments: Any, **options: Any) -> list[Tensor]:
         if isinstance(f, Tensor) and is_under_func(f):
             raise RuntimeError(
                 "Implicit does not work under torch.func; use backward() or torch.autograd.grad, "
                 "or Unrolled in its place"
             )
+        images = Network._images
         if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
-            eager = torch.compiler.disable(
-                Implicit.forward, reason="use Unrolled for a whole graph"
-            )
-            return eager(
-                self, f, A, mu=mu, noise=noise, weight=weight, data_weight=data_weight, x0=x0
-            )
-        with one_call(f):
-            with torch.no_grad():
-                problem, values = solver.problem(
-                    f, A, mu, noise, weight=weight, data_weight=data_weight, x0=x0
-                )
-                if problem.is_empty:
-                    return image_of(solver, problem, values)
-                fixed, last = run(solver, problem, values)[0][:2]
-            if not torch.is_grad_enabled():
-                return returned(problem, fixed.image)
-            problem, values = solver.problem(
-                f, A, mu, noise, weight=weight, data_weight=data_weight, x0=None
-            )
-            problem.at_fixed_point, problem.steps = True, None if solver.tol else solver.max_iter
+            images = torch.compiler.disable(images, reason="use Unrolled for a whole graph")
+        return images(self, f, *arguments, **options)
+
+    def _pose(
+        self, f: Tensor, A: OperatorLike, bounds: Bounds | None, channels: Channels, inputs: Inputs
+    ) -> Posed:
+        model = solver_model(self.solver, bounds, channels)
+        self.solver._check_model(model, None)
+        return self.solver._for(inputs.get("mu"))._pose(f, A, model, **inputs)
+
+    def _plan(self, posed: Posed) -> Plan:
+        problem, mu = posed.problem, posed.choice.mu
+        solver = self.solver._for(mu if posed.is_given else None)
+        with torch.no_grad():  # on a copy, so that what the problem derives later has gradients
+            fixed, last = run(solver, problem.chunk(), mu.detach())[0][:2]
+
+        def layer(_: int, carried: Carried) -> Carried:
             # The step is the one with which a warm start would go on.
-            settings = first_settings(solver, problem, values)
-            again = Run(scheduled(problem, settings, solver.max_iter - 1), resumed=last)
-            again.adapted = solver.adapt(problem, fixed, again)
-            stages = stages_of(solver, problem, again.arguments())
-            outputs = _tensors(stages.run(problem, fixed))
-        adjoint = _Adjoint(solver, problem, stages, fixed)
-        return returned(problem, with_gradient(fixed.image, outputs, adjoint.solve, _REFUSAL))
+            at = problem.in_mode(at_fixed_point=True, steps=None if solver.tol else solver.max_iter)
+            settings = scheduled(at, first_settings(solver, at, mu), solver.max_iter - 1)
+            again = Run(settings, resumed=last)
+            again.adapted = solver.adapt(at, fixed, again)
+            stages = stages_of(solver, at, again.arguments())
+            outputs, adjoint = _tensors(stages.run(at, fixed)), _Adjoint(solver, at, stages, fixed)
+            return (with_gradient(fixed.image, outputs, adjoint.solve, _REFUSAL),)
+
+        return Plan(problem, (fixed.image,), layer if torch.is_grad_enabled() else lambda _, x: x)
 
 
 def _tensors(state: State) -> list[Tensor]:

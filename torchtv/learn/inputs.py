@@ -1,17 +1,14 @@
 """Bringing what users have to the form that a trained network knows."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtv.common.checks import check_choice
-from torchtv.common.tensors import root
 from torchtv.operators.core.deflation import balanced
-from torchtv.operators.core.masks import Weighted
+from torchtv.operators.wrappers.foreign import OperatorLike
 from torchtv.problem.data_term import Envelope
-from torchtv.problem.problem import Problem
+from torchtv.problem.problem import Problem, whitened
 
 Map = Callable[[Tensor], Tensor]
 
@@ -19,9 +16,12 @@ Map = Callable[[Tensor], Tensor]
 _DELTA = 1e-3, 1.0
 
 
-def is_colour(channels: Any, A: Any, f: Any) -> bool:
+def unchanged(u: Tensor) -> Tensor:
+    return u
+
+
+def is_colour(channels: str | None, A: OperatorLike, f: Tensor) -> bool:
     """By default, only three channels of a DeepInverse operator are taken for colours."""
-    check_choice(channels, "channels", ("apart", "coupled", None))
     if channels is None and hasattr(A, "A_adjoint"):
         return A.A_adjoint(f).shape[1] == 3
     return channels == "coupled"
@@ -29,11 +29,9 @@ def is_colour(channels: Any, A: Any, f: Any) -> bool:
 
 def normalised(problem: Problem, balance: bool = True) -> tuple[Problem, Map]:
     """A problem with equal weights, no dominant mean and no phase; and the way back for images."""
-    layout, operator, weight = problem.layout, problem.A.operator, problem.data.fidelity.weight
-    f, x0, phase = layout.unpack_measurements(problem.f), problem.x0, None
-    if weight is not None:
-        scale = layout.unpack_measurements(root(weight))
-        f, operator = f * scale, Weighted(operator, scale)
+    plain = whitened(problem)
+    layout, operator, x0, phase = plain.layout, plain.A.operator, plain.x0, None
+    f = layout.unpack_measurements(plain.f)
     if balance and (deflated := balanced(operator, layout.example)) is not None:
         f, operator = deflated.deflate(f), deflated
     if layout.complex:  # the phase of the flat image that fits best
@@ -41,8 +39,8 @@ def normalised(problem: Problem, balance: bool = True) -> tuple[Problem, Map]:
         phase = (flat.conj() * problem.data.fidelity.weighted(problem.f)).sum(-1, keepdim=True)
         phase = torch.where(phase == 0, 1, phase).sgn()
         f = layout.unpack_measurements(f * phase.conj())
-    elif operator is problem.A.operator:
-        return problem, lambda u: u
+    elif operator is plain.A.operator:
+        return plain, unchanged
 
     def turned(u: Tensor, by: Tensor | None) -> Tensor:
         return u if by is None else layout.pack(layout.unpack(u) * layout.for_operator(by))

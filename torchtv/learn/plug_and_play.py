@@ -8,27 +8,31 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtv.automatic.noise import noise_level
+from torchtv.automatic.posing import Posed
 from torchtv.common.checks import check_count
 from torchtv.common.internals import unwrapped
-from torchtv.common.tensors import full_precision
+from torchtv.common.records import Record
 from torchtv.driver.solution import DivergenceError
-from torchtv.driver.solver import Number
-from torchtv.learn.layers import LEAST_NOISE, fit, results, run_layers, tv_solution
-from torchtv.problem.inputs import one_call
+from torchtv.learn.base import Carried, Network, Plan
+from torchtv.learn.layers import (
+    LEAST_NOISE,
+    LOG_LIMIT,
+    data_step,
+    tv_solution,
+    weighted,
+    within_bounds,
+)
 from torchtv.problem.layout import Layout
-from torchtv.problem.model import NEUMANN_TV, Model
-from torchtv.problem.problem import Problem
+from torchtv.problem.problem import Problem, whitened
 
 _DAMPING = 0.23  # times σ²/σₖ², as in DPIR (Zhang et al., 2021)
 _FINAL_DAMPING = 20.0  # no denoiser follows the last data step, so it must let little noise back in
 #: The first and the last noise level, in mean slopes of the TV solution, about its own error.
 _LEVELS = (2.0, 0.3)
 _LEVEL_NAMES = ("sigma", "noise", "noise_level", "ths")
-_LOG_LIMIT = 12.0  # keeps the parameters positive and finite in float32
 
 
-class PlugAndPlay(nn.Module):
+class PlugAndPlay(Network):
     """Half-quadratic splitting with your denoiser: `net(f, A)` maps `(..., m)` to `(..., H, W)`.
 
     From a quick TV solution z, each layer computes
@@ -47,6 +51,7 @@ class PlugAndPlay(nn.Module):
         channels: the C that the denoiser takes. By default it is that of images `(N, C, H, W)`,
             and 1 for images with fewer dimensions. The parts of a complex image are denoised
             apart, or together with `channels=2`.
+        checkpoint: recompute in the backward pass, so that memory grows as √layers.
 
     >>> net = torchtv.PlugAndPlay(torch.nn.Conv2d(1, 1, 3, padding=1), layers=3)
     >>> A = operators.PartialDCT((32, 32))
@@ -55,47 +60,39 @@ class PlugAndPlay(nn.Module):
     """
 
     def __init__(
-        self, denoiser: Callable[..., Tensor], layers: int = 8, *, channels: int | None = None
+        self,
+        denoiser: Callable[..., Tensor],
+        layers: int = 8,
+        *,
+        channels: int | None = None,
+        checkpoint: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(layers, checkpoint)
         if not callable(denoiser) or isinstance(denoiser, type):
             raise TypeError(f"denoiser must be a module or a function, got {denoiser!r}")
-        check_count(layers, "layers")
         check_count(1 if channels is None else channels, "channels")
-        self.denoiser, self.layers, self.channels = denoiser, layers, channels
+        self.denoiser, self.channels = denoiser, channels
         self.level_argument = _level_argument(denoiser)
         self.log_gain = nn.ParameterDict({"damping": torch.zeros(layers + 1)})
         self.log_gain["level"] = torch.zeros(layers)
         self.momentum = nn.Parameter(torch.zeros(layers))
 
-    def forward(
-        self, f: Tensor, A: Any, *, noise: Number | None = None, x0: Tensor | None = None
-    ) -> Tensor:
-        """Reconstruct.
+    def _plan(self, posed: Posed) -> Plan:
+        problem = whitened(posed.problem)
+        z = tv_solution(problem, posed.sigma) if problem.x0 is None else problem.x0
+        levels, dampings = self._schedule(problem, z, posed.sigma)
+        momenta = self.momentum.to(z.dtype)
 
-        Args:
-            f: the measurements.
-            A: the operator.
-            noise: the standard deviation of the noise in `f`; by default as in `reconstruct`.
-            x0: an image to start from, in place of the TV solution.
-        """
-        with one_call():
-            with full_precision(f):
-                problem = Problem(f, A, Model(NEUMANN_TV), x0=x0)
-                layout = problem.layout
-                if problem.is_empty:
-                    return layout.unpack(problem.data.back_projection)
-                sigma = noise_level(problem.replace(x0=None), noise)
-                z = tv_solution(problem, sigma) if problem.x0 is None else problem.x0
-                levels, dampings = self._schedule(problem, z, sigma)
-            momenta = self.momentum.to(z.dtype)
+        def layer(k: int, carried: Carried) -> Carried:
+            u = data_step(problem, carried[0], dampings[k])
+            clean = self._denoise(problem.layout, u, levels[k])
+            clean = clean if problem.weight is None else u + weighted(problem, clean - u)
+            return within_bounds(problem, clean.lerp(carried[1], -momenta[k])), clean
 
-            def layer(k: int, carried: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-                clean = self._denoise(layout, fit(problem, carried[0], dampings[k]), levels[k])
-                return clean.lerp(carried[1], -momenta[k]), clean
+        def finish(z: Tensor) -> Tensor:
+            return within_bounds(problem, data_step(problem, z, dampings[-1]))
 
-            [z] = run_layers(layer, (z, z), self.layers)
-            return results(problem, [fit(problem, z, dampings[-1])], _refuse_overflow)[0]
+        return Plan(problem, (z, z), layer, finish)
 
     def _schedule(self, problem: Problem, start: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """σₖ and εₖ, with the layers first."""
@@ -104,7 +101,7 @@ class PlugAndPlay(nn.Module):
         first, last = ((c * slope).hypot(sigma / curvature.sqrt()) for c in _LEVELS)
         column = (-1, *[1] * start.ndim)
         gain = {
-            name: x.clamp(-_LOG_LIMIT, _LOG_LIMIT).exp().to(start.dtype).view(column)
+            name: x.clamp(-LOG_LIMIT, LOG_LIMIT).exp().to(start.dtype).view(column)
             for name, x in self.log_gain.items()
         }
         progress = torch.linspace(1, 0, self.layers, dtype=start.dtype, device=start.device)
@@ -151,11 +148,13 @@ class PlugAndPlay(nn.Module):
     def extra_repr(self) -> str:
         return f"layers={self.layers}"
 
+    def _refuse(self) -> None:
+        raise DivergenceError(
+            "PlugAndPlay's denoiser gave NaN or infinity; scale f to its training range"
+        )
 
-def _refuse_overflow() -> None:
-    raise DivergenceError(
-        "PlugAndPlay's denoiser gave NaN or infinity; scale f to its training range"
-    )
+    def _record(self) -> Record:
+        return super()._record() | {"channels": self.channels}
 
 
 def _level_argument(denoiser: Any) -> str | None:

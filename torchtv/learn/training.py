@@ -7,7 +7,6 @@ from typing import Any, cast
 import torch
 from torch import Tensor, distributed, nn
 
-from torchtv.automatic.reconstruction import reconstruct, solve
 from torchtv.common.internals import unwrapped
 from torchtv.driver.solution import ConvergenceWarning
 from torchtv.instruments.methods import evaluating, told_noise
@@ -16,6 +15,7 @@ from torchtv.learn.self_supervised import held_out_loss
 from torchtv.learn.tvnet import TVNet
 from torchtv.learn.unrolled import Unrolled
 from torchtv.regularizers.filters import Filters
+from torchtv.solvers.reconstruction import reconstruct, solve
 
 _ERROR_FLOOR = 5e-5  # a mean square; without it, flat crops would dominate the logarithm
 _WARM_UP_STEPS = 50
@@ -42,7 +42,7 @@ class Trainer:
             cast(nn.Module, net.module) if is_shared else self.solver
         )  # one rank validates alone
         priors = [part for part in net.modules() if isinstance(part, Filters)]
-        self.banks = [prior.kernels for prior in priors if not hasattr(prior, "layers")]
+        self.banks = [prior.kernels for prior in priors if prior.layer_count is None]
         usual = 0.03 if self.banks else 0.02 if priors else 0.1
         is_own = isinstance(bare := unwrapped(net), Filters | Unrolled)
         self.peak_rate = rate or (

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -11,6 +11,7 @@ from torchtv.common.fft import forward_fft, full_spectrum, inverse_fft
 from torchtv.common.shortcuts import lazy
 from torchtv.common.tensors import as_tensor, divide, is_concrete, match_precision, root
 from torchtv.fidelities import FIDELITIES, Exact, Fidelity
+from torchtv.fidelities.squares import Squares
 from torchtv.kernels import splitting
 from torchtv.kernels.pointwise import join_complex, split_complex
 from torchtv.operators.base import Operator
@@ -19,13 +20,25 @@ from torchtv.problem.data_term import DataTerm, NormalEquations
 from torchtv.problem.inputs import checked_inputs
 from torchtv.problem.layout import Layout
 from torchtv.problem.metric import metric_of
-from torchtv.problem.model import Bounds, Model, check_mu, is_exact
+from torchtv.problem.model import Bounds, Model
 from torchtv.problem.packed_operator import PackedOperator
 from torchtv.problem.units import Units, look_at, resolution
 from torchtv.regularizers.prior import Prior, prior_of
 
 #: A's response to a flat image, over that to noise, below which rounding would decide the mean.
 _BLIND = 1e-4
+
+
+class Mode(NamedTuple):
+    """How a problem is being run."""
+
+    #: The number of steps in a run of fixed length; None if it stops by a tolerance.
+    steps: int | None = None
+    is_compiled: bool = False
+    #: Whether iterative inner solves are differentiated as exact ones, as at a fixed point.
+    at_fixed_point: bool = False
+    #: Whether `precondition` uses a metric.
+    has_metric: bool = False
 
 
 class Problem:
@@ -39,7 +52,6 @@ class Problem:
         f: the measurements.
         data: the data term.
         prior: the regulariser.
-        steps: the number of steps in a run of fixed length; None if it stops by a tolerance.
         notes: a dictionary that lasts for one run, for `Solver.change` and `Solver.adapt`.
 
     >>> class Start(torchtv.Solver):
@@ -47,17 +59,7 @@ class Problem:
     ...         return {"tau": 1 / problem.data.lipschitz}
     """
 
-    #: Whether iterative inner solves are differentiated as exact ones, as at a fixed point.
-    at_fixed_point = False
-    steps: int | None = None
-    is_compiled = False
-    #: Whether `precondition` uses a metric.
-    has_metric = False
-    #: What was found of the noise, where μ was chosen.
-    noise: Tensor | None = None
-    noise_model: Any = None
-    explained: Tensor | None = None
-    head_start: Any = None
+    mode = Mode()
 
     def __init__(
         self,
@@ -112,6 +114,9 @@ class Problem:
             setattr(other, name, value)
         return other
 
+    def in_mode(self, **facts: int | None) -> "Problem":
+        return self.replace(mode=self.mode._replace(**facts))  # type: ignore[arg-type]
+
     def weighted(self, factor: Tensor) -> "Problem":
         """A copy whose prior has its weight per pixel multiplied."""
         other = self.replace(weight=factor if self.weight is None else factor * self.weight)
@@ -120,43 +125,39 @@ class Problem:
 
     def with_data(self, f: Tensor, operator: Operator, x0: Tensor | None) -> "Problem":
         """The problem for other measurements of the same images, without weights."""
-        other = object.__new__(Problem)
-        other.model, other.weight, other.x0 = self.model, self.weight, x0
+        other = self._blank(self.weight, x0)
         other._lay_out(operator, type(self.data.fidelity), f, self.layout.example, None)
-        other.prior, other.has_metric = self.prior, self.has_metric
+        other.prior = self.prior
         return other
 
-    def whitened(self) -> "Problem":
-        """The same least squares, with the weights moved into A and f."""
-        if (weight := self.data.fidelity.weight) is None:
-            return self
-        scale, f = (self.layout.unpack_measurements(x) for x in (root(weight), self.f))
-        other = self.with_data(f * scale, Weighted(self.A.operator, scale), self.x0)
-        other.noise, other.noise_model = self.noise, self.noise_model
-        other.explained = self.explained
-        return other
-
-    def chunk(self, samples: slice) -> "Problem":
-        """The problem for some of the samples; the operator must be `shared`."""
-        layout, fidelity, chunk = self.layout, self.data.fidelity, object.__new__(Problem)
+    def chunk(self, samples: slice | None = None) -> "Problem":
+        """The problem for some samples of a `shared` operator; or for all, with nothing derived."""
+        layout, fidelity = self.layout, self.data.fidelity
 
         def cut(x: Tensor | None) -> Any:
-            return None if x is None else x[samples]
+            return x if x is None or samples is None else x[samples]
 
         def given(x: Tensor | None) -> Any:
+            batch = layout.batch if samples is None else (-1,)
             shape = layout.measurement_shape[len(layout.batch) :]
-            return None if x is None else x[samples].reshape(-1, *shape)
+            return None if x is None else cut(x).reshape(*batch, *shape)
 
-        image = layout.example.reshape(-1, *layout.example.shape[len(layout.batch) :])[samples]
-        chunk.model, chunk.weight, chunk.x0 = self.model, cut(self.weight), cut(self.x0)
+        chunk, image = self._blank(cut(self.weight), cut(self.x0)), layout.example
+        if samples is not None:
+            image = image.reshape(-1, *image.shape[len(layout.batch) :])[samples]
         chunk._lay_out(
             self.A.operator, type(fidelity), given(self.f), image, given(fidelity.weight)
         )
-        chunk.prior, chunk._descent = chunk._on_grid(), cut(self._descent)
-        chunk.steps, chunk.is_compiled = self.steps, self.is_compiled
-        chunk.has_metric = self.has_metric
-        chunk._units = self._units and Units(*map(cut, self._units))
+        chunk.prior = chunk._on_grid()
+        if samples is not None:
+            chunk._descent = cut(self._descent)
+            chunk._units = self._units and Units(*map(cut, self._units))
         return chunk
+
+    def _blank(self, weight: Tensor | None, x0: Tensor | None) -> "Problem":
+        other = object.__new__(Problem)
+        other.model, other.mode, other.weight, other.x0 = self.model, self.mode, weight, x0
+        return other
 
     def objective(self, u: Tensor, mu: Tensor, unknowns: Tensor | None = None) -> Tensor:
         """The model's value per sample. Constraints add nothing to it."""
@@ -166,6 +167,11 @@ class Problem:
     def per_sample(self, value: Any) -> Tensor:
         """A number, or a tensor with one for each sample, in the shape of a setting."""
         return self.layout.per_sample(value, "a setting")
+
+    @property
+    def steps(self) -> int | None:
+        """The number of steps in a run of fixed length; None if it stops by a tolerance."""
+        return self.mode.steps
 
     @property
     def bounds(self) -> Bounds | None:
@@ -191,7 +197,7 @@ class Problem:
 
     @lazy
     def metric(self) -> Tensor | None:
-        return metric_of(self.data) if self.has_metric else None
+        return metric_of(self.data) if self.mode.has_metric else None
 
     @property
     def start(self) -> Tensor:
@@ -228,25 +234,34 @@ class Problem:
         spectrum = self.A.operator.spectrum(self.layout.example)
         return None if spectrum is None else NormalEquations(data, self.prior, spectrum)
 
-    def warn_if_blind_to_mean(self) -> None:
-        def warn() -> None:
-            warnings.warn(
-                "A does not measure the image's mean, so the brightness of the result is "
-                "arbitrary; add a constant row, or sample the zero frequency",
-                stacklevel=6,
-            )
 
-        if is_concrete(self.f) and not (self.A.operator.is_identity and self.data.is_plain):
-            flat, weight = self.A.flat_response, self.data.relative_weight
-            seen = self.layout.length(flat if weight is None else flat * weight.sqrt())
-            report_if(seen <= _BLIND * self.layout.pixels**0.5 * self.data.gain, warn)
+def warn_if_blind_to_mean(problem: Problem) -> None:
+    def warn() -> None:
+        warnings.warn(
+            "A does not measure the image's mean, so the brightness of the result is "
+            "arbitrary; add a constant row, or sample the zero frequency",
+            stacklevel=6,
+        )
+
+    A, data, layout = problem.A, problem.data, problem.layout
+    if is_concrete(problem.f) and not (A.operator.is_identity and data.is_plain):
+        flat, weight = A.flat_response, data.relative_weight
+        seen = layout.length(flat if weight is None else flat * weight.sqrt())
+        report_if(seen <= _BLIND * layout.pixels**0.5 * data.gain, warn)
 
 
-def problem_and_mu(f: Any, A: Any, model: Model, mu: Any, **inputs: Any) -> tuple[Problem, Tensor]:
-    """μ comes per sample, and is 1 under the constraint that `math.inf` asks for."""
-    check_mu(mu)
-    problem = Problem(f, A, model, exact=is_exact(mu), **inputs)
-    return problem, problem.layout.per_sample(1.0 if is_exact(mu) else mu, "mu")
+def whitened(problem: Problem) -> Problem:
+    """Least squares on the same data, with the weights moved into A and f."""
+    layout, weight, operator = problem.layout, problem.data.fidelity.weight, problem.A.operator
+    if weight is None and problem.data.is_plain:
+        return problem
+    f, other = layout.unpack_measurements(problem.f), problem._blank(problem.weight, problem.x0)
+    if weight is not None:
+        scale = layout.unpack_measurements(root(weight))
+        f, operator = f * scale, Weighted(operator, scale)
+    other.model, other.prior = Model(problem.model.regularizer, problem.bounds), problem.prior
+    other._lay_out(operator, Squares, f, layout.example, None)
+    return other
 
 
 def first_estimate(problem: Problem) -> Tensor:

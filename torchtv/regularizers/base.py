@@ -39,6 +39,12 @@ class Regularizer(nn.Module):
     #: The leading dimensions along which it varies, as with a map for each sample. They line up
     #: with the batch's from the left.
     batch_shape: tuple[int, ...] = ()
+    #: If each layer of `Unrolled` has a prox of its own, their number; `prox` then takes `layer`.
+    layer_count: int | None = None
+    #: Whether it was made for grey pictures, and takes coupled channels for red, green and blue.
+    _knows_colour = False
+    #: The constructor's arguments, which it keeps under their own names.
+    _arguments: tuple[str, ...] = ()
 
     def __init__(self) -> None:
         super().__init__()
@@ -171,6 +177,7 @@ class WeightedSum(Regularizer):
     """Σ factorₖ · termₖ. A factor that is an `nn.Parameter` is trained."""
 
     self_contained = True
+    _arguments = ("pairs",)
 
     def __init__(self, pairs: Sequence[tuple[float | Tensor, Regularizer]]) -> None:
         super().__init__()
@@ -252,3 +259,18 @@ class WeightedSum(Regularizer):
 
     def __repr__(self) -> str:
         return " + ".join(f"{float(c):g} * ({term})" for c, term in self.pairs)
+
+
+def built_in(module: nn.Module) -> type:
+    """Its class, or the nearest of torchtv's that it derives from."""
+    return next(kind for kind in type(module).__mro__ if kind.__module__.startswith("torchtv."))
+
+
+def described(value: object) -> object:
+    """A regulariser's kind and plain options, for the record of a `state_dict`."""
+    if isinstance(value, Regularizer):
+        options = {name: described(getattr(value, name)) for name in value._arguments}
+        return {"kind": built_in(value).__name__} | options
+    if isinstance(value, list | tuple | nn.ParameterList):
+        return [described(x) for x in value]
+    return "tensor" if isinstance(value, Tensor) else value

@@ -22,7 +22,7 @@ from torchtv.regularizers.colour import from_opponent, to_opponent
 from torchtv.regularizers.fused import FusedBank, FusedSparse
 from torchtv.regularizers.options import axis_factors, fixed_axis_weights
 from torchtv.regularizers.prior import Prior
-from torchtv.weights import shipped_weights
+from torchtv.weights import shipped_path
 
 Boundary = Literal["periodic", "neumann"]
 
@@ -105,7 +105,15 @@ class Filters(SparseResponses):
     """
 
     kernels: Tensor
-    self_contained = True
+    self_contained = _knows_colour = True
+    _arguments: tuple[str, ...] = (
+        "kernels",
+        "boundary",
+        "mu_factor",
+        "axis_weights",
+        "zero_mean",
+        "channels",
+    )
     boundaries = (*SparseResponses.boundaries, "clamped")
 
     def __init__(
@@ -137,7 +145,10 @@ class Filters(SparseResponses):
     @classmethod
     def pretrained(cls) -> "Filters":
         """A fixed convex prior for photographs: 24 filters of 5 × 5, learned on BSD400."""
-        return cls.for_photographs(shipped_weights("filters")["kernels"]).requires_grad_(False)
+        from safetensors.torch import load_file
+
+        kernels = load_file(shipped_path("prior"))["kernels"].to(torch.get_default_device())
+        return cls.for_photographs(kernels).requires_grad_(False)
 
     @classmethod
     def for_photographs(cls, kernels: Tensor) -> "Filters":

@@ -28,12 +28,14 @@ class GatedFilters(Filters):
     """
 
     self_contained = True
+    _arguments = ("layers", "size", "width")
 
     def __init__(self, layers: int, size: int = 5, width: int = 16) -> None:
         check_count(layers, "layers")
         check_count(size, "size", minimum=2)
         check_count(width, "width")
         super().__init__(cosine_filters(size) / _FILTER_UNIT, boundary="neumann", zero_mean=True)
+        self.layer_count = layers
         self.layers, self.size, self.width, count = layers, size, width, size**2 - 1
 
         def matrix(rows: int, columns: int) -> nn.Parameter:

@@ -52,7 +52,7 @@ class Prior:
     #: Accelerated steps of plain denoising, and the derivative of its result, if it has them.
     denoising_steps: Any = None
     denoising_gradients: Any = None
-    #: In `Unrolled`, the current layer, for a regulariser that has `layers`.
+    #: In `Unrolled`, the current layer, for a regulariser that has a `layer_count`.
     layer: int | None = None
     _strength: tuple[Tensor, Tensor] | None = None
 
@@ -204,6 +204,11 @@ class Prior:
 
     def far_threshold(self, unit: Tensor) -> Tensor:
         return _FAR * unit * self.gain**2 / self.strength(unit)
+
+    def for_layer(self, layer: int) -> Self:
+        other = copy.copy(self)
+        other.layer = layer
+        return other
 
     def with_shrinkage(self, shrink: Callable[[Tensor, Tensor], Tensor]) -> Self:
         """A copy in which all that shrinks does so by this function."""

@@ -35,6 +35,7 @@ class TGV(Regularizer):
     """
 
     has_unknowns = self_contained = isotropic = True
+    _arguments = ("alpha", "boundary", "channels", "axis_weights")
     alpha: Any
     axis_weights: tuple[float, ...] | None = None
 

@@ -52,6 +52,7 @@ class TV(Regularizer):
     axis_weights: Any
     huber: Any
     self_contained = True
+    _arguments = ("isotropic", "boundary", "channels", "axis_weights", "huber")
 
     def __init__(
         self,

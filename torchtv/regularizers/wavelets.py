@@ -30,6 +30,7 @@ class Wavelets(SparseResponses):
     """
 
     self_contained = True
+    _arguments = ("levels", "boundary", "axis_weights")
 
     def __init__(
         self,

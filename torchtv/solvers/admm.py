@@ -1,22 +1,24 @@
 """ADMM with an exact data step: the solver for every model."""
 
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtv.common.shortcuts import stands_in_for
-from torchtv.common.tensors import times
-from torchtv.driver.loop import Run, Settings, Stages
-from torchtv.driver.solver import ModelOptions, Number, Solver, every
+from torchtv.common.tensors import Number, times
+from torchtv.driver.algorithm import Run, Settings, Stages, every
+from torchtv.driver.balancing import balanced_beta, first_beta
+from torchtv.driver.primal_dual import reflection
 from torchtv.driver.stopping import GAP_WEIGHT, optimality
 from torchtv.fidelities.squares import Squares
 from torchtv.kernels.pointwise import relax
 from torchtv.problem.data_step import STEPS, Fit, in_rows
 from torchtv.problem.data_term import DataTerm
+from torchtv.problem.model import Bounds, FidelityName
 from torchtv.problem.problem import Problem, first_estimate
-from torchtv.solvers.balancing import balanced_beta, first_beta
-from torchtv.solvers.primal_dual import reflection
+from torchtv.regularizers.base import Regularizer
+from torchtv.solvers.base import Solver
 
 _RHO = 1.5  # fitted on BSD400 crops; trained networks start from it
 #: Over-relaxation (Eckstein, 1994). It amplifies an inexact data step's error, so that gets less.
@@ -55,11 +57,13 @@ class ADMM(Solver):
     Source: the alternating direction method of multipliers (Gabay and Mercier, 1976).
 
     Args:
-        mu: the weight of the data; a number, or one per sample. `math.inf` imposes Au = f.
+        mu: the weight of the data; a number, or one per sample. `math.inf` imposes Au = f. By
+            default it follows from the noise, as in `reconstruct`.
         beta: the penalty on w = Du; None finds it from the data and adapts it.
         tol: a sample stops when its optimality conditions hold this well; 0 runs exactly
             `max_iter` iterations with fixed penalties.
         max_iter: the most iterations.
+        automatic: False makes 500 the default of μ.
         regularizer: the prior, by default `TV()`.
         bounds: `(lower, upper)` for the image, with None for no bound.
         fidelity: "l1" makes the data term μ‖Au − f‖₁, and "poisson" μ Σ (Au − f log Au).
@@ -75,14 +79,25 @@ class ADMM(Solver):
 
     def __init__(
         self,
-        mu: Number = 500.0,
+        mu: Number | None = None,
         *,
         beta: Number | None = None,
         tol: float = 1e-4,
         max_iter: int = 5000,
-        **model: Unpack[ModelOptions],
+        automatic: bool | None = None,
+        regularizer: Regularizer | None = None,
+        bounds: Bounds | None = None,
+        fidelity: FidelityName = "l2",
     ) -> None:
-        super().__init__(mu, tol=tol, max_iter=max_iter, **model)
+        super().__init__(
+            mu,
+            tol=tol,
+            max_iter=max_iter,
+            automatic=automatic,
+            regularizer=regularizer,
+            bounds=bounds,
+            fidelity=fidelity,
+        )
         self._keep("beta", beta)
 
     def config(self) -> dict[str, Any]:
@@ -90,9 +105,12 @@ class ADMM(Solver):
 
     def settings(self, problem: Problem) -> Settings:
         """`rho` is the penalty of z = u and of y = u, relative to β."""
-        scale = 1.0 if problem.steps else problem.prior.gain  # as released networks had it
+        scale = self._scale(problem)
         beta = first_beta(problem, scale) if self.beta is None else self.beta
         return {"beta": beta, "rho": problem.per_sample(_RHO) * scale**2}
+
+    def _scale(self, problem: Problem) -> Number:
+        return problem.prior.gain
 
     def init(self, problem: Problem) -> Iterates:
         u, data, zero = first_estimate(problem), problem.data, problem.per_sample(0.0)
@@ -153,7 +171,16 @@ class ADMM(Solver):
             step = step.add(distance, alpha=problem.layout.pixels**-0.5)
         lam = times(R.residual(new.x, new.target), new.beta)
         slack = R.denoising_slack if problem.A.operator.is_identity and problem.data.is_plain else 1
-        return optimality(problem, run, new.x, lam, step, 1 / slack, GAP_WEIGHT / slack**2)
+        return optimality(
+            problem,
+            run.settings["mu"],
+            run.iteration,
+            new.x,
+            lam,
+            step,
+            1 / slack,
+            GAP_WEIGHT / slack**2,
+        )
 
     def adapt(self, problem: Problem, state: Iterates, run: Run) -> Settings:
         if self.beta is not None:
@@ -246,5 +273,5 @@ def _least_squares(
 ) -> Fit:
     # Kept in the units of a multiplier, the guess stays valid when the penalty changes.
     guess = None if state.q is None else (state.q / penalty, state.Atq / penalty)
-    z, q, Atq, _ = data.fit(v, damping, in_rows, STEPS, False, guess, problem.at_fixed_point)
+    z, q, Atq, _ = data.fit(v, damping, in_rows, STEPS, False, guess, problem.mode.at_fixed_point)
     return Fit(z) if q is None or Atq is None else Fit(z, q * penalty, Atq * penalty)

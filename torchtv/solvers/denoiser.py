@@ -9,9 +9,8 @@ from torch import Tensor
 from torchtv.common.autograd import with_gradient
 from torchtv.common.shortcuts import stands_in_for
 from torchtv.common.tensors import is_concrete, is_tracked
-from torchtv.driver.loop import Run, Stages
+from torchtv.driver.algorithm import Algorithm, Run, Stages, every
 from torchtv.driver.running import RunOptions, image_of, run
-from torchtv.driver.solver import Solver, every
 from torchtv.driver.stopping import optimality
 from torchtv.problem.problem import Problem
 
@@ -31,11 +30,10 @@ class DenoiserState(NamedTuple):
     done: Tensor  # the steps so far
 
 
-class Denoiser(Solver):
+class Denoiser(Algorithm):
     """The prox of (prior + bounds)/μ at f."""
 
-    handles_constraints = handles_unknowns = self_contained = True
-    trainable = ()
+    self_contained = True
     reviews = every(1, first=2)
 
     @staticmethod
@@ -60,7 +58,9 @@ class Denoiser(Solver):
         """The error falls as 1/k², so at most k/2 times the last iteration's move remains."""
         move = state.x - run.previous.x
         move = move.abs().sum(0) if problem.prior.has_unknowns else move  # they may lag
-        return optimality(problem, run, state.x, state.lam, move, 0.5, _GAP_WEIGHT)
+        return optimality(
+            problem, run.settings["mu"], run.iteration, state.x, state.lam, move, 0.5, _GAP_WEIGHT
+        )
 
     def resume(self, problem: Problem, state: DenoiserState) -> DenoiserState:
         """The late steps are too short to follow other data."""
@@ -69,10 +69,12 @@ class Denoiser(Solver):
     @stands_in_for(step)
     def fused_step(self, problem: Problem, mu: Tensor) -> Stages | None:
         parts = [partial(self.step, steps=_COMPILED_STEPS)] * (_STEPS // _COMPILED_STEPS)
-        return Stages(parts, {"mu": mu}) if problem.is_compiled else None
+        return Stages(parts, {"mu": mu}) if problem.mode.is_compiled else None
 
 
-def denoised(solver: Solver, problem: Problem, mu: Tensor, **options: Unpack[RunOptions]) -> Tensor:
+def denoised(
+    solver: Algorithm, problem: Problem, mu: Tensor, **options: Unpack[RunOptions]
+) -> Tensor:
     """The image for `Identity`, differentiated at the minimiser if the prior knows how."""
     layout, prior = problem.layout, problem.prior
     wanted = is_tracked(problem.f, mu, prior.weight) and is_concrete(problem.f)

@@ -2,19 +2,19 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple, Unpack
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtv.common.checks import check_positive
 from torchtv.common.shortcuts import stands_in_for
-from torchtv.driver.loop import Run, Settings, Stages
-from torchtv.driver.solver import ModelOptions, Number
+from torchtv.common.tensors import Number
+from torchtv.driver.algorithm import Run, Settings, Stages
+from torchtv.problem.model import Bounds, FidelityName
 from torchtv.problem.problem import Problem
+from torchtv.regularizers.base import Regularizer
 from torchtv.solvers.linearized import Linearized, u_step
-
-_STAGES = (16.0, 32.0, 64.0, 128.0)  # the paper's
 
 
 class FTVCSState(NamedTuple):
@@ -28,20 +28,21 @@ class FTVCS(Linearized):
         u ← (DᵀD + μ/(βτ) I)⁻¹ (Dᵀw + μ/(βτ) (u − τ Aᵀ(Au − f)))
 
     The name stands for fast total variation reconstruction from compressive sensing.
-    `solver(f, A)` maps `(..., m)` to `(..., H, W)`.
+    `solver(f, A)` maps `(..., m)` to `(..., H, W)`. What is left out comes from the data, in any
+    units. With both μ and β given, it takes the paper's steps and stops by the paper's rule.
     Source: Xiao and Yang, "A Fast Algorithm for Total Variation Image Reconstruction from Random
     Projections".
 
     Args:
         mu: the weight of the data; a number, or a tensor with one per sample.
         beta: one value like `mu`, or an increasing tuple of numbers to go through.
-        tau: the step of the linearised data term; None means 1.9/‖A‖².
-        tol: a sample moves on to the next β when ‖u⁺ − u‖ ≤ tol · ‖u‖, and stops after the last.
-            With 0, the values of β share the `max_iter` iterations evenly.
+        tau: the step of the linearised data term; None is as in `IADM`.
+        tol: as in `IADM`, with 1e-3 for the paper's rule. A sample that meets it moves on to the
+            next β, and stops after the last. With 0, they share the iterations evenly.
         max_iter: the most iterations.
         precondition: bound AᵀA by a convolution in place of ‖A‖², which takes far fewer iterations
-            for blur, CT, Fourier data and 0/1 patterns.
-        automatic: that, with μ and β chosen from the data in any units. The call takes `noise`.
+            for blur, CT, Fourier data and 0/1 patterns. It does unless μ and β are given.
+        automatic: False puts the paper's constants in the place of what is left out.
         regularizer: the prior, by default `TV()`.
         bounds, fidelity: only `ADMM` and `reconstruct` take other than the defaults.
 
@@ -51,28 +52,38 @@ class FTVCS(Linearized):
     """
 
     self_contained = True
-    relative_beta = 200.0  # so that it rounds TV off only below 0.5% of the contrast
+    _constants: ClassVar = {"mu": 200.0, "beta": (16.0, 32.0, 64.0, 128.0)}
+    _beta_per_mu = 2.0
+    _paper_tol = 1e-3
+    _relative_beta = 200.0  # so that it rounds TV off only below 0.5% of the contrast
 
     def __init__(
         self,
-        mu: Number = 200.0,
+        mu: Number | None = None,
         *,
-        beta: Number | Sequence[float] = _STAGES,
+        beta: Number | Sequence[float] | None = None,
         tau: Number | None = None,
-        tol: float = 1e-3,
+        tol: float | None = None,
         max_iter: int = 5000,
-        precondition: bool = False,
-        automatic: bool = False,
-        **model: Unpack[ModelOptions],
+        precondition: bool | None = None,
+        automatic: bool | None = None,
+        regularizer: Regularizer | None = None,
+        bounds: Bounds | None = None,
+        fidelity: FidelityName = "l2",
     ) -> None:
-        super().__init__(mu, tol=tol, max_iter=max_iter, **model)
+        super().__init__(
+            mu,
+            tol=tol,
+            max_iter=max_iter,
+            automatic=automatic,
+            regularizer=regularizer,
+            bounds=bounds,
+            fidelity=fidelity,
+        )
         if isinstance(tau, str):
             raise ValueError(f'FTVCS takes a number or None as tau, got {tau!r}; "bb" needs IADM')
         self._keep("tau", tau)
-        has_defaults = not automatic or (
-            mu == 200 and isinstance(beta, Sequence) and (*beta,) == _STAGES
-        )
-        self._switch(precondition, automatic, bool(has_defaults))
+        self.precondition = precondition
         if not isinstance(beta, Sequence):
             self._keep("beta", beta)
             return
@@ -85,10 +96,10 @@ class FTVCS(Linearized):
             raise ValueError(f"beta must be one value or an increasing sequence, got {beta}")
 
     def settings(self, problem: Problem) -> Settings:
-        beta, steps = self.first_beta(problem), problem.steps
+        beta, steps = self._last_beta(problem), problem.steps
         if isinstance(beta, tuple):
             beta = beta[0] if steps is None else lambda k: self.beta[k * len(self.beta) // steps]
-        return {"beta": beta, "tau": self.first_tau(problem)}
+        return {"beta": beta, "tau": self._first_tau(problem)}
 
     def init(self, problem: Problem) -> FTVCSState:
         return FTVCSState(problem.start)
@@ -105,7 +116,7 @@ class FTVCS(Linearized):
     def change(self, problem: Problem, state: FTVCSState, run: Run) -> Tensor:
         """The end of a stage is not convergence, so there it reports a change above `tol`."""
         change = super().change(problem, state, run)
-        if self.automatic or not isinstance(self.beta, tuple):
+        if not isinstance(self.beta, tuple):
             return change
         over = (change <= self.tol) & (run.arguments()["beta"] < self.beta[-1])
         problem.notes["stage is over"] = over
@@ -113,15 +124,15 @@ class FTVCS(Linearized):
 
     def adapt(self, problem: Problem, state: FTVCSState, run: Run) -> Settings:
         """A sample moves on to the next β each time that it meets `tol`."""
-        if self.automatic or problem.steps or not isinstance(self.beta, tuple):
-            return super().adapt(problem, state, run)
+        if problem.steps or not isinstance(self.beta, tuple):
+            return run.adapted
         if run.iteration:
             beta, over = run.arguments()["beta"], problem.notes.get("stage is over")
             return run.adapted if over is None else {"beta": self._above(beta).where(over, beta)}
         reached = (run.resumed or {}).get("beta")
         return run.adapted if reached is None else {"beta": self._above(reached * (1 - 1e-6))}
 
-    def rounding(self, settings: Settings) -> Tensor:
+    def _rounding(self, settings: Settings) -> Tensor:
         return 1 / settings["beta"]
 
     @stands_in_for(step)

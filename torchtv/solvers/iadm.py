@@ -1,14 +1,16 @@
 """IADM, the paper's inexact alternating direction method."""
 
-from typing import Literal, NamedTuple, Unpack
+from typing import ClassVar, Literal, NamedTuple
 
 from torch import Tensor
 
 from torchtv.common.shortcuts import stands_in_for
-from torchtv.common.tensors import divide
-from torchtv.driver.loop import Run, Settings, Stages
-from torchtv.driver.solver import ModelOptions, Number
+from torchtv.common.tensors import Number, divide
+from torchtv.driver.algorithm import Run, Settings, Stages
+from torchtv.driver.stopping import GAP_WEIGHT
+from torchtv.problem.model import Bounds, FidelityName
 from torchtv.problem.problem import Problem
+from torchtv.regularizers.base import Regularizer
 from torchtv.solvers.linearized import Linearized, u_step
 from torchtv.solvers.spectral import spectral_step
 
@@ -27,45 +29,60 @@ class IADM(Linearized):
         u ← (DᵀD + μ/(βτ) I)⁻¹ (Dᵀ(w − λ/β) + μ/(βτ) (u − τ Aᵀ(Au − f)))
         λ ← λ − β (w − Du)
 
-    `solver(f, A)` maps `(..., m)` to `(..., H, W)`.
+    `solver(f, A)` maps `(..., m)` to `(..., H, W)`. What is left out comes from the data, in any
+    units. With both μ and β given, it takes the paper's steps and stops by the paper's rule.
     Source: Xiao and Yang, "A Fast Algorithm for Total Variation Image Reconstruction from Random
     Projections".
 
     Args:
         mu: the weight of the data; a number, or a tensor with one per sample, as are the next two.
         beta: the penalty on w = Du.
-        tau: the step of the linearised data term; None means 1.9/‖A‖², and "bb" takes
-            Barzilai-Borwein steps, which need fewer iterations.
-        tol: a sample stops when ‖u⁺ − u‖ ≤ tol · ‖u‖; 0 runs exactly `max_iter` iterations.
+        tau: the step of the linearised data term; None means 1.9/‖A‖², or 1.2/‖A‖² with the
+            momentum of an automatic run. "bb" takes Barzilai-Borwein steps.
+        tol: as in `reconstruct`, or for the paper's rule ‖u⁺ − u‖ ≤ tol · ‖u‖, where it is 5e-5 by
+            default. 0 runs exactly `max_iter` iterations.
         max_iter: the most iterations.
         precondition: bound AᵀA by a convolution in place of ‖A‖², which takes far fewer iterations
-            for blur, CT, Fourier data and 0/1 patterns.
-        automatic: that, with μ and β chosen from the data in any units. The call takes `noise`.
+            for blur, CT, Fourier data and 0/1 patterns. It does unless μ and β are given.
+        automatic: False puts the paper's constants in the place of what is left out.
         regularizer: the prior, by default `TV()`.
         bounds, fidelity: only `ADMM` and `reconstruct` take other than the defaults.
 
     >>> A = operators.PartialDCT((64, 64), ratio=0.4)
     >>> x = torchtv.phantom(64)
-    >>> bool(torchtv.relative_error(torchtv.IADM(mu=500, beta=64)(A(x), A), x) < 0.03)
+    >>> bool(torchtv.relative_error(torchtv.IADM()(A(x), A), x) < 0.03)
     True
     """
 
     self_contained = True
-    relative_beta = 10.0  # the paper's 64, for the contrast of its images
+    _constants: ClassVar = {"mu": 500.0, "beta": 64.0}
+    _beta_per_mu = 0.2
+    _paper_tol = 5e-5
+    _relative_beta = 10.0  # the paper's 64, for the contrast of its images
 
     def __init__(
         self,
-        mu: Number = 500.0,
+        mu: Number | None = None,
         *,
-        beta: Number = 64.0,
+        beta: Number | None = None,
         tau: Number | Literal["bb"] | None = None,
-        tol: float = 5e-5,
+        tol: float | None = None,
         max_iter: int = 5000,
-        precondition: bool = False,
-        automatic: bool = False,
-        **model: Unpack[ModelOptions],
+        precondition: bool | None = None,
+        automatic: bool | None = None,
+        regularizer: Regularizer | None = None,
+        bounds: Bounds | None = None,
+        fidelity: FidelityName = "l2",
     ) -> None:
-        super().__init__(mu, tol=tol, max_iter=max_iter, **model)
+        super().__init__(
+            mu,
+            tol=tol,
+            max_iter=max_iter,
+            automatic=automatic,
+            regularizer=regularizer,
+            bounds=bounds,
+            fidelity=fidelity,
+        )
         self._keep("beta", beta)
         if isinstance(tau, str) and tau != "bb":
             raise ValueError(f'tau must be a number, a tensor, None or "bb", got {tau!r}')
@@ -73,10 +90,12 @@ class IADM(Linearized):
             self.tau = tau
         else:
             self._keep("tau", tau)
-        self._switch(precondition, automatic, not automatic or (mu, beta) == (500, 64))
+        if precondition and isinstance(tau, str):
+            raise ValueError('tau="bb" and the metric both lengthen the step; choose one of them')
+        self.precondition = precondition
 
     def settings(self, problem: Problem) -> Settings:
-        return {"beta": self.first_beta(problem), "tau": self.first_tau(problem)}
+        return {"beta": self._last_beta(problem), "tau": self._first_tau(problem)}
 
     def init(self, problem: Problem) -> State:
         u, zero = problem.start, problem.per_sample(0.0)
@@ -92,17 +111,20 @@ class IADM(Linearized):
         return State(u, w, lam, beta)
 
     def adapt(self, problem: Problem, state: State, run: Run) -> Settings:
-        spectral = isinstance(self.tau, str) and not problem.at_fixed_point
-        return (
-            spectral_step(problem, state.image, run)
-            if spectral
-            else super().adapt(problem, state, run)
-        )
+        spectral = isinstance(self.tau, str) and not problem.mode.at_fixed_point
+        return spectral_step(problem, state.image, run) if spectral else run.adapted
 
     def resume(self, problem: Problem, state: State) -> State:
         """The next step sees only w − λ/β, so w takes that, and λ is zero as at a cold start."""
         u, w, lam, beta = state
         return State(u, w - divide(lam, beta), 0 * beta, beta)
+
+    def _multiplier(self, problem: Problem, state: State) -> tuple[Tensor, float]:
+        return state.lam + state.beta * problem.prior.residual(state.image, state.w), GAP_WEIGHT
+
+    def _faded(self, state: State, factor: Tensor) -> State:  # type: ignore[override]
+        """λ's update is linear in these two."""
+        return State(state.image, state.w, factor * state.lam, factor * state.beta)
 
     @stands_in_for(init, step, adapt, resume, Linearized.change)
     def fused_step(self, problem: Problem, mu: Tensor, beta: Tensor, tau: Tensor) -> Stages:

@@ -1,80 +1,61 @@
-"""What FTVCS and IADM share: the linearised data term, its τ, and the paper's stopping rule."""
+"""What FTVCS and IADM share: the linearised data term, its τ, and their stopping rules."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from torchtv.common.checks import report_if
 from torchtv.common.devices import may_wait
-from torchtv.driver.loop import Run, Settings, State, divergence
-from torchtv.driver.solver import Solver, every
-from torchtv.driver.stopping import relative_change
-from torchtv.problem.problem import Problem, first_estimate
+from torchtv.driver.algorithm import FIRST, MOMENTUM, Run, Settings, State, every
+from torchtv.driver.loop import divergence
+from torchtv.driver.stopping import DEFAULT_TOL, optimality, relative_change
+from torchtv.problem.problem import Problem, smooth_estimate
+from torchtv.solvers.base import Solver
 from torchtv.solvers.second_opinion import confirmed
 
 RELATIVE_TAU = 1.9  # the paper's
-# An automatic run's; `benchmarks.automatic` tries others. They change no minimiser.
-_RAMP = 600  # iterations
-_FIRST_BETA = 1.0  # times 1/contrast
+_MARGIN = 0.9  # the share of the longest stable step that is taken with momentum
+REVIEWS = {False: every(1), True: every(5)}  # an automatic review costs about two iterations
 
 
 class Linearized(Solver):
     beta: Any
     tau: Any
+    _tol: float | None
+    precondition: bool | None
+    #: That of the paper's rule.
+    _paper_tol: ClassVar[float]
     #: An automatic run's last β, times 1/contrast.
-    relative_beta: float
-    reviews = every(1)
-    advice = "raise max_iter, or pass automatic=True, which suits the steps to the data"
+    _relative_beta: ClassVar[float]
+    #: If it is more: this share of β's first value, times the rise of μ.
+    _beta_per_mu: float
+    _automatic_tau = _MARGIN * 4 / 3
 
-    def problem(self, f: Tensor, A: Any, mu: Any, noise: Any = None, **inputs: Any) -> Any:
-        problem, values = super().problem(f, A, mu, None if self.automatic else noise, **inputs)
-        problem.has_metric = self.precondition or self.automatic
-        if self.automatic and mu is not None and noise is not None:
-            raise ValueError(f"give mu or noise, not both: got mu={mu} and noise={noise}")
-        if not self.automatic or problem.is_empty:
-            return problem, values
-        import torchtv.automatic.weighing  # which runs solvers, and so cannot be imported first
+    @property  # type: ignore[override]
+    def tol(self) -> float:
+        default = DEFAULT_TOL if self.automatic else self._paper_tol
+        return default if self._tol is None else self._tol
 
-        problem = problem.replace(x0=first_estimate(problem))
-        if mu is not None:
-            return problem, values
-        return torchtv.automatic.weighing.weighed(problem, noise, thorough=False)
+    @tol.setter
+    def tol(self, value: float | None) -> None:
+        self._tol = value
 
-    def first_beta(self, problem: Problem) -> Any:
-        return self.relative_beta * _beta_unit(problem) if self.automatic else self.beta
+    @property
+    def reviews(self) -> range:  # type: ignore[override]
+        return REVIEWS[self.automatic]
 
-    def first_tau(self, problem: Problem) -> Tensor:
-        """τ as given, or 1.9/‖A‖². A run to a tolerance needs it below 2/‖A‖²."""
-        limit = 2 / problem.data.lipschitz
-        if self.tau is None or isinstance(self.tau, str):
-            return limit * (RELATIVE_TAU / 2)
-        tau = problem.layout.per_sample(self.tau, "tau")
-        if problem.steps is None and may_wait(tau) and (tau >= limit * (1 - 1e-6)).any():
-            raise ValueError(
-                f"tau must be below 2/‖A‖² = {float(limit.detach().min()):.4g} to converge, got "
-                f"{float(tau.detach().max()):.4g}; tau=None chooses {RELATIVE_TAU}/‖A‖²"
-            )
-        return tau
+    @property
+    def _has_metric(self) -> bool:  # type: ignore[override]
+        """Whether a convolution bounds AᵀA. Barzilai-Borwein steps take its place."""
+        wanted = self.automatic and not isinstance(self.tau, str)
+        return wanted if self.precondition is None else self.precondition
 
     def change(self, problem: Problem, state: State, run: Run) -> Tensor:
-        change = relative_change(problem, run.previous.image, state.image)
-        return change.clamp_min(2 * self.tol) if self._ramp(problem, run) > 0 else change
-
-    def adapt(self, problem: Problem, state: State, run: Run) -> Settings:
-        """An automatic run raises μ and β to their values, from where a step goes furthest.
-
-        What A does not see moves by about τ/μ in a step, so a large μ alone would be slow.
-        """
-        if (left := self._ramp(problem, run)) < 0:
-            return run.adapted
-        if "ratios" not in problem.notes:
-            beta, metric = _FIRST_BETA * _beta_unit(problem), problem.metric
-            mu = beta * problem.prior.gain**2 * 4 / problem.data.lipschitz
-            if metric is not None:
-                mu = mu / metric.log().mean(problem.layout.dims, keepdim=True).exp()
-            pairs = ("mu", mu), ("beta", beta)
-            problem.notes["ratios"] = {k: (x / run.settings[k]).clamp_max(1) for k, x in pairs}
-        return {k: run.settings[k] * x**left for k, x in problem.notes["ratios"].items()}
+        if not self.automatic:
+            return relative_change(problem, run.previous.image, state.image)
+        u, mu = state.image, run.settings["mu"]
+        lam, weight = self._multiplier(problem, state)
+        return optimality(problem, mu, run.iteration, u, lam, u - run.previous.image, 1.0, weight)
 
     def confirm(self, problem: Problem, u: Tensor, settings: Settings, met: Tensor) -> Tensor:
         weight = problem.data.relative_weight
@@ -83,32 +64,77 @@ class Linearized(Solver):
             for x in (problem.A(u) - problem.f, problem.f)
         )
         report_if((misfit > 10 * size) & (size > 0), divergence(self))  # before it overflows
-        return confirmed(self, problem, u, settings["mu"], met, self.rounding(settings))
-
-    def rounding(self, settings: Settings) -> Tensor | None:
-        """The width by which its problem rounds the prior off, if it does."""
-        return None
+        return confirmed(self, problem, u, settings["mu"], met, self._rounding(settings))
 
     def config(self) -> dict[str, Any]:
-        switches = {name: True for name in ("precondition", "automatic") if getattr(self, name)}
-        return super().config() | {"beta": self.beta, "tau": self.tau} | switches
+        own = {"beta": self.beta, "tau": self.tau, "precondition": self.precondition}
+        return super().config() | {"tol": self._tol} | own
 
-    def _switch(self, precondition: bool, automatic: bool, has_defaults: bool) -> None:
-        if automatic and not has_defaults:
-            raise ValueError("automatic=True chooses mu and beta; to set mu, pass it to the call")
-        if (precondition or automatic) and isinstance(self.tau, str):
-            raise ValueError('tau="bb" and the metric both lengthen the step; choose one of them')
-        self.precondition, self.automatic = precondition, automatic
+    def _course(self, problem: Problem, settings: Settings) -> Settings:
+        """At first the threshold is the contrast, and the data weigh as much as w = Du.
 
-    def _ramp(self, problem: Problem, run: Run) -> float:
-        """The share of the rise that is still to come; negative once it is over."""
-        if not self.automatic or run.resumed is not None:
-            return -1.0
-        return 1 - run.iteration / max(min(_RAMP, (problem.steps or self.max_iter) * 3 // 4), 1)
+        The image's steps shorten as μ rises, and those of λ lengthen with β to make up for it.
+        """
+        if not self.automatic:
+            return settings
+        mu, unit = first_mu(problem, 1 / problem.data.lipschitz), _beta_unit(problem)
+        if (metric := problem.metric) is not None:
+            mu = mu / metric.log().mean(problem.layout.dims, keepdim=True).exp()
+        first = {"mu": mu}
+        if settings["beta"] is problem.notes.pop("beta", None):  # not the caller's, or a subclass's
+            first["beta"], rise = unit, settings["mu"] / mu
+            settings = settings | {
+                "beta": settings["beta"].maximum(self._beta_per_mu * unit * rise)
+            }
+        if isinstance(self.tau, str) or callable(settings["tau"]):
+            return settings | {FIRST: first}
+        # With momentum θ, steps are stable for τ‖A‖² < 2(1 + θ)/(1 + 2θ).
+        step = (settings["tau"] * problem.data.lipschitz / _MARGIN).detach().clamp(4 / 3, 2)
+        return settings | {FIRST: first, MOMENTUM: (2 - step) / (2 * step - 2)}
+
+    def _prepared(self, problem: Problem) -> Problem:
+        start = self._start(problem) if self.automatic else problem.x0
+        return problem.replace(x0=start, mode=problem.mode._replace(has_metric=self._has_metric))
+
+    def _start(self, problem: Problem) -> Tensor:
+        return smooth_estimate(problem)
+
+    def _last_beta(self, problem: Problem) -> Any:
+        if self.beta is not None:
+            return self.beta
+        beta = problem.notes["beta"] = self._relative_beta * _beta_unit(problem)
+        return beta
+
+    def _first_tau(self, problem: Problem) -> Tensor:
+        """As given, or 1.9/‖A‖², or 1.2/‖A‖² with momentum. Convergence needs less than 2/‖A‖²."""
+        limit = 2 / problem.data.lipschitz
+        if self.tau is None or isinstance(self.tau, str):
+            has_momentum = self.automatic and self.tau is None
+            return limit * ((self._automatic_tau if has_momentum else RELATIVE_TAU) / 2)
+        tau = problem.layout.per_sample(self.tau, "tau")
+        if problem.steps is None and may_wait(tau) and (tau >= limit * (1 - 1e-6)).any():
+            raise ValueError(
+                f"tau must be below 2/‖A‖² = {float(limit.detach().min()):.4g} to converge, got "
+                f"{float(tau.detach().max()):.4g}; tau=None chooses it"
+            )
+        return tau
+
+    def _multiplier(self, problem: Problem, state: State) -> tuple[Tensor, float]:
+        """λ, and the weight of its duality gap."""
+        return problem.prior.zero_field(state.image), 0.0
+
+    def _rounding(self, settings: Settings) -> Tensor | None:
+        """The width by which its problem rounds the prior off, if it does."""
+        return None
 
 
 def _beta_unit(problem: Problem) -> Tensor:
     return problem.strength / (problem.prior.gain**2 * problem.units.contrast)
+
+
+def first_mu(problem: Problem, tau: Tensor) -> Tensor:
+    """The μ at which the prior moves the image by a quarter of its contrast in a step of τ."""
+    return _beta_unit(problem) * problem.prior.gain**2 * 4 * tau
 
 
 def u_step(problem: Problem, u: Tensor, target: Tensor, tau: Tensor, shift: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtv.common.tensors import divide
-from torchtv.driver.loop import Run, Settings
+from torchtv.driver.algorithm import Run, Settings
 from torchtv.problem.problem import Problem
 
 # Tried on 64 × 64 photographs with the DCT and Gaussian matrices; they bear on speed only.
@@ -24,7 +24,7 @@ _SPARE_CURVATURE = 0.5
 
 def spectral_step(problem: Problem, u: Tensor, run: Run) -> Settings:
     """τ for the step from u, and what the next one needs to know."""
-    mu, beta, tau = (run.settings[name] for name in ("mu", "beta", "tau"))
+    mu, beta, tau = ((run.settings | run.rising)[name] for name in ("mu", "beta", "tau"))
     layout, data, last = problem.layout, problem.data, run.adapted
     if not last and "_cap" in (run.resumed or ()):
         last = run.resumed | {"_last_gradient": data.gradient(run.resumed["_last_image"])}  # type: ignore[index, operator]

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from torchtv.common.tensors import divide
-from torchtv.driver.loop import Run, Settings, map_states
-from torchtv.driver.solver import Solver, every
-from torchtv.problem.problem import Problem
+from torchtv.driver.algorithm import FIRST, Run, Settings
+from torchtv.driver.loop import map_states
+from torchtv.driver.stopping import optimality
+from torchtv.problem.problem import Problem, smooth_estimate
+from torchtv.solvers.base import Solver
+from torchtv.solvers.linearized import REVIEWS, first_mu
 from torchtv.solvers.second_opinion import confirmed
 
 # The two-step weights are optimal for eigenvalues of AᵀA/‖A‖² in [ξ, 1]. A compressive A has
@@ -30,6 +33,7 @@ class TwISTState(NamedTuple):
     residual_before: Tensor
     dual: Tensor  # of the denoiser, kept so that its few steps add up to an exact solve
     objective: Tensor
+    mu: Tensor  # in that objective
     recent_change: Tensor  # the largest recent relative change of the objective
 
 
@@ -42,9 +46,12 @@ class TwIST(Solver):
     `solver(f, A)` maps `(..., m)` to `(..., H, W)`. Source: Bioucas-Dias and Figueiredo, 2007.
 
     Args:
-        mu: the weight of the data; a number, or a tensor with one per sample.
-        tol: a sample stops when the objective's recent changes are at most this share of it.
+        mu: the weight of the data; a number, or a tensor with one per sample. By default it
+            follows from the noise, as in `reconstruct`.
+        tol: as in `reconstruct`. With a given μ, a sample stops when the objective's recent
+            changes are at most this share of it.
         max_iter: the most iterations.
+        automatic: False makes 500 the default of μ.
         regularizer: the prior, by default `TV()`.
         bounds, fidelity: only `ADMM` and `reconstruct` take other than the defaults.
 
@@ -53,23 +60,51 @@ class TwIST(Solver):
     torch.Size([32, 32])
     """
 
-    trainable, self_contained = (), True
-    reviews, looks_back = every(1), False
-    advice = "raise max_iter, or use IADM with automatic=True, which suits its steps to the data"
+    trainable, self_contained, looks_back = (), True, False
+
+    @property
+    def reviews(self) -> range:  # type: ignore[override]
+        return REVIEWS[self.automatic]
 
     def settings(self, problem: Problem) -> Settings:
-        return {"tau": 1 / problem.data.lipschitz}
+        """TV does not see the image's mean, which 0/1 patterns see most, so it has its own step."""
+        tau, metric = 1 / problem.data.lipschitz, problem.metric
+        if metric is None or not problem.prior.denoises_cheaply:
+            return {"tau": tau, "mean_tau": tau}
+        values = metric.flatten(2)
+        mean, rest = (x.amax((1, 2)).view(tau.shape) for x in (values[..., :1], values[..., 1:]))
+        gains = rest < 1
+        return {"tau": tau / rest.where(gains, 1), "mean_tau": tau / mean.where(gains, 1)}
+
+    def _course(self, problem: Problem, settings: Settings) -> Settings:
+        return (
+            settings | {FIRST: {"mu": first_mu(problem, settings["tau"])}}
+            if self.automatic
+            else settings
+        )
+
+    def _prepared(self, problem: Problem) -> Problem:
+        if not self.automatic:
+            return problem
+        return problem.replace(x0=smooth_estimate(problem)).in_mode(
+            has_metric=problem.layout.pixels > 1
+        )
 
     def init(self, problem: Problem) -> TwISTState:
         u = problem.start
         residual = problem.A(u) - problem.f
         dual = problem.prior.zero_field(u)
         zero = problem.per_sample(0.0)
-        return TwISTState(u, u, residual, residual, dual, zero, zero)
+        return TwISTState(u, u, residual, residual, dual, zero, zero, zero)
 
-    def step(self, problem: Problem, state: TwISTState, mu: Tensor, tau: Tensor) -> TwISTState:
-        u, before, residual, residual_before, dual, objective, recent_change = state
+    def step(
+        self, problem: Problem, state: TwISTState, mu: Tensor, tau: Tensor, mean_tau: Tensor
+    ) -> TwISTState:
+        u, before, residual, residual_before, dual, objective, last_mu, recent_change = state
         layout, weighted = problem.layout, problem.data.fidelity.weighted
+        if self.automatic:  # μ may have risen
+            rise = (mu - last_mu) * (last_mu > 0) / 2
+            objective = objective + rise * layout.dot(weighted(residual), residual)
         # The objective of a flat image is rounding alone, and never settles.
         rounding = 8 * torch.finfo(u.dtype).eps * layout.length(u) * layout.pixels**0.5
 
@@ -78,14 +113,16 @@ class TwIST(Solver):
             gain = (value - objective).abs()
             change = divide(gain * (gain > rounding), value).detach().clamp_max(0.1)
             recent = change.maximum(_FADE * recent_change)
-            return TwISTState(image, u, misfit, residual, dual, value, recent)
+            return TwISTState(image, u, misfit, residual, dual, value, mu, recent)
 
         def two_step(older: Tensor, current: Tensor, mapped: Tensor) -> Tensor:
             return (1 - _ALPHA) * older + (_ALPHA - _BETA) * current + _BETA * mapped
 
-        denoised, dual = _denoise(
-            problem, u - tau * problem.A.H(weighted(residual)), tau / mu, dual
-        )
+        gradient = problem.A.H(weighted(residual))
+        v = u - tau * gradient
+        if problem.metric is not None:
+            v = v + (tau - mean_tau) * gradient.mean(layout.dims[1:], keepdim=True)
+        denoised, dual = _denoise(problem, v, tau / mu, dual)
         plain = moved_to(denoised, problem.A(denoised) - problem.f)
         bold = moved_to(
             two_step(before, u, denoised), two_step(residual_before, residual, plain.residual)
@@ -94,7 +131,10 @@ class TwIST(Solver):
         return map_states(lambda a, b: torch.where(accepted, a, b), bold, plain)
 
     def change(self, problem: Problem, state: TwISTState, run: Run) -> Tensor:
-        return state.recent_change
+        if not self.automatic:
+            return state.recent_change
+        u, mu = state.image, run.settings["mu"]
+        return optimality(problem, mu, run.iteration, u, state.dual, u - state.before)
 
     def confirm(self, problem: Problem, u: Tensor, settings: Settings, met: Tensor) -> Tensor:
         return confirmed(self, problem, u, settings["mu"], met, None)

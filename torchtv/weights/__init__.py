@@ -1,13 +1,7 @@
-"""The weights that come with the package."""
+"""The networks and the prior that come with the package, as `torchtv.save` wrote them."""
 
-from importlib import resources
-
-import torch
-from torch import Tensor
+from pathlib import Path
 
 
-def shipped_weights(name: str) -> dict[str, Tensor]:
-    from safetensors.torch import load
-
-    stored = load(resources.files(__package__).joinpath(f"{name}.safetensors").read_bytes())
-    return {key: x.to(torch.get_default_device()) for key, x in stored.items()}
+def shipped_path(name: str) -> Path:
+    return Path(__file__).with_name(f"{name}.safetensors")

@@ -9,8 +9,8 @@ from typing import Any
 from torch import Tensor
 
 from torchtv.common.checks import check_choice, check_count, check_positive, check_ratio
+from torchtv.common.files import FileError, PathLike, listing
 from torchtv.common.ranks import rank_and_count
-from torchtv.files.access import FileError, PathLike, listing
 from torchtv.files.images import IMAGE_SUFFIXES, GreyImages
 from torchtv.files.measurements import MeasurementFiles, read_measurements
 from torchtv.instruments.sample import Sample

@@ -20,8 +20,8 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchtv.common.checks import broadcasts_to, check_positive
+from torchtv.common.files import PathLike, listing, writing
 from torchtv.common.tensors import generator
-from torchtv.files.access import PathLike, listing, writing
 from torchtv.files.images import IMAGE_SUFFIXES, GreyImages
 from torchtv.instruments.mri import is_centered
 from torchtv.instruments.sample import Sample

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchtv.common.files import PathLike, check_writable
 from torchtv.common.ranks import local_device
-from torchtv.files.access import PathLike, check_writable
 from torchtv.files.reports import write_panels
 from torchtv.instruments.methods import evaluating, told_noise
 from torchtv.instruments.sample import Sample, as_batch

@@ -13,17 +13,17 @@ from torch import distributed, nn
 from tqdm import tqdm
 
 from torchtv.common.checks import check_count, check_positive
-from torchtv.common.internals import unwrapped
-from torchtv.common.ranks import local_device, rank_and_count
-from torchtv.files.access import (
+from torchtv.common.files import (
     FileError,
     PathLike,
     check_not_an_input,
     check_writable,
     guarding_inputs,
 )
-from torchtv.files.networks import Checkpoint, fill, read_checkpoint, save_checkpoint
+from torchtv.common.internals import unwrapped
+from torchtv.common.ranks import local_device, rank_and_count
 from torchtv.instruments.sample import Sample, as_batch
+from torchtv.learn.saving import Checkpoint, fill, read_checkpoint, save_checkpoint
 from torchtv.learn.training import Trainer
 
 #: An epoch, and the batches of it that are done.
@@ -136,7 +136,7 @@ def _resumed(net: nn.Module, path: Path, run: dict[str, Any]) -> tuple[dict[str,
                     f"was trained with {name} = {record['run'].get(name)}, not {value}; repeat its "
                     "settings to resume, or choose another name",
                 )
-    fill(unwrapped(net), weights, path)
+    fill(unwrapped(net), header, weights, path)
     return record, optimizer
 
 

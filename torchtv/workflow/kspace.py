@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtv.common.checks import check_choice
-from torchtv.files.access import PathLike
+from torchtv.common.files import PathLike
 from torchtv.files.kspace import maps_for, open_kspace
 from torchtv.files.kspace.header import KSpace
 from torchtv.files.lab import read_mask, read_trajectory

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchtv.common.checks import check_choice, check_count, check_positive
+from torchtv.common.files import PathLike
 from torchtv.driver.solution import Solution
-from torchtv.files.access import PathLike
 from torchtv.files.scans import Scan, open_scan
 from torchtv.instruments.beam import beam_drift
 from torchtv.instruments.rings import has_rings, without_narrow_rings, without_rings

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchtv import operators
-from torchtv.automatic.reconstruction import reconstruct
 from torchtv.common.tensors import white_noise
 from torchtv.kernels.dispatch import disagreement, reason
 from torchtv.kernels.report import Finding, shortest_time
 from torchtv.learn.unrolled import Unrolled
 from torchtv.phantoms import phantom
 from torchtv.solvers.iadm import IADM
+from torchtv.solvers.reconstruction import reconstruct
 from torchtv.workflow.fitting import fit
 from torchtv.workflow.kspace import KSpaceSlices
 
@@ -40,7 +40,7 @@ def _solve_ct(x: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _run_network(x: Tensor) -> Tensor:
-    net = Unrolled.pretrained("iadm-general").to(x.device)
+    net = Unrolled.pretrained().to(x.device)
     return net(*_measured(x, operators.PartialDCT(x.shape, 0.4)))
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtv.common.checks import check_finite
-from torchtv.files.access import FileError, reading
+from torchtv.common.files import FileError, reading
 from torchtv.files.arrays import split_source
 from torchtv.files.cfl import cfl_path
 from torchtv.files.kspace import plain

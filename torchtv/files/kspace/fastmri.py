@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
+from torchtv.common.files import FileError, reading
 from torchtv.common.memory import check_entries
-from torchtv.files.access import FileError, reading
 from torchtv.files.kspace.header import KSpace, ReconSpace, encodings
 
 

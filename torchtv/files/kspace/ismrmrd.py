@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtv.common.files import FileError, reading
 from torchtv.common.memory import check_entries
-from torchtv.files.access import FileError, reading
 from torchtv.files.kspace.header import Encoding, KSpace, ReconSpace, encodings
 from torchtv.files.kspace.readouts import (
     AUXILIARY,

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from torchtv.common.files import FileError
 from torchtv.common.memory import check_entries
-from torchtv.files.access import FileError
 from torchtv.files.arrays import read_dense
 from torchtv.files.cfl import read_cfl
 from torchtv.files.kspace.header import KSpace

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from torchtv.common.files import FileError
 from torchtv.common.memory import check_bytes
-from torchtv.files.access import FileError
 from torchtv.files.kspace.header import Encoding
 
 # The format's flags, counted from 1.

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchtv.common.checks import check_finite
+from torchtv.common.files import FileError, reading
 from torchtv.common.memory import check_pixels
-from torchtv.files.access import FileError, reading
 from torchtv.files.arrays import split_source
 from torchtv.files.scans.exchange import open_exchange
 from torchtv.files.scans.nexus import open_nexus

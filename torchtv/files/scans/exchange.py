@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchtv.files.access import FileError
+from torchtv.common.files import FileError
 from torchtv.files.scans.record import DatasetRows, RawScan, Rows, in_radians, text_of
 
 

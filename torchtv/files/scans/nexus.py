@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchtv.files.access import FileError, mark_as_input
+from torchtv.common.files import FileError, mark_as_input
 from torchtv.files.scans.record import DatasetRows, RawScan, Rows, in_radians, text_of
 
 _KEYS = {"data": 0, "flat": 1, "dark": 2}  # 3 marks a frame as invalid, and −1 one for alignment

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from torchtv.common.files import FileError
 from torchtv.common.memory import check_pixels
-from torchtv.files.access import FileError
 from torchtv.files.arrays import read_dense, split_source
 from torchtv.files.containers import OPENERS, Variables
 from torchtv.files.scans.record import Distances, RawScan, in_radians

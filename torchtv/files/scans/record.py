@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchtv.common.checks import check_finite
+from torchtv.common.files import FileError, mark_as_input
 from torchtv.common.memory import check_entries, check_pixels
-from torchtv.files.access import FileError, mark_as_input
 
 _DIRECT_READS = 4  # a command looks at three typical slices, and may be asked for just one more
 #: From a slice's number to its (frames, cells).

@@ -9,8 +9,8 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 
+from torchtv.common.files import FileError, numbered_series, reading
 from torchtv.common.memory import check_pixels
-from torchtv.files.access import FileError, numbered_series, reading
 from torchtv.files.scans.record import RawScan
 from torchtv.files.tiff import whole_tiff
 

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import weakref
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -15,6 +15,16 @@ from torchtv.operators.sensing.dense import check_matrix_shape
 
 #: A physics is wrapped anew for each call, but need be probed only once.
 _CACHES: weakref.WeakKeyDictionary[Any, Cache] = weakref.WeakKeyDictionary()
+
+
+class LinearPhysics(Protocol):
+    def A(self, x: Tensor) -> Tensor: ...
+
+    def A_adjoint(self, y: Tensor) -> Tensor: ...
+
+
+#: What a solver or a network takes as A.
+OperatorLike = Operator | LinearPhysics
 
 
 class SciPy(Operator):

@@ -15,7 +15,7 @@ from torchtv.common.devices import (
     within,
 )
 from torchtv.common.tensors import divide
-from torchtv.driver.loop import Run, State
+from torchtv.driver.algorithm import Run, State
 from torchtv.kernels import norms
 from torchtv.problem.problem import Problem
 
@@ -25,7 +25,7 @@ _FIRST_BETA = 1.2  # times 1/contrast
 _THRESHOLD_SLOPES, _STEEPEST = 2.0, 100.0
 _BETA_RANGE = (0.05, 3e4)  # times 1/contrast; beyond it, float32 loses one of the two terms
 # The primal-dual method's, fitted on BSD400 crops, ellipses and four of scikit-image's photographs.
-# They decide the iterates of `tol=0`.
+# The networks' start rests on them.
 _FIRST_TAU = 0.3  # times the contrast
 _SLOPES, _BIASES, _DISTANCES, _BETWEEN = 1.8, 0.1, 0.7, 1.5
 _SETTLED = 26  # the iteration from which only the distances count
@@ -74,7 +74,9 @@ def first_tau(problem: Problem) -> Tensor:
     return problem.units.contrast * (_FIRST_TAU / problem.strength)
 
 
-def balanced_tau(problem: Problem, state: State, run: Run, fixed_length: bool) -> Tensor:
+def balanced_tau(
+    problem: Problem, state: State, run: Run, fixed_length: bool, uneven: bool
+) -> Tensor:
     """The primal-dual method's τ, which is set anew after 2, 4, 8, ... iterations.
 
     Its proof measures errors by ‖u‖²/τ + τ‖η‖², where η = Aᵀq, which is least for τ = ‖Δu‖/‖Δη‖.
@@ -101,8 +103,7 @@ def balanced_tau(problem: Problem, state: State, run: Run, fixed_length: bool) -
         if index >= _SETTLED:
             target = (target * tau) ** 0.5 * (1 if problem.data.exact_step else _LAGGING)
         else:
-            shorter = not fixed_length and has_uneven_density(problem)
-            guess = rule(state.image) * (_UNEVEN if shorter else 1)
+            guess = rule(state.image) * (_UNEVEN if uneven else 1)
             target = guess if before is None else guess * (target / guess) ** (index / _SETTLED)
         return to_tensor(within(target, tau / _LARGEST_FACTOR, tau * _LARGEST_FACTOR), state.tau)
 
@@ -134,13 +135,6 @@ class SlopeRule:
         [root] = to_numbers(self.host, norms.mean_root(self.grid, u, self.unit))
         tau = self.offset + self.factor * root**2
         return tau if self.inexact is None else smaller(tau, (tau * self.inexact) ** 0.5)
-
-
-def has_uneven_density(problem: Problem) -> bool:
-    """Whether B is a diagonal that stands in for AAᵀ, as the sampling density of a NUFFT does."""
-    if problem.data.exact_step is not None:
-        return False
-    return bool(problem.A.preconditioner.ndim) and problem.A.preconditioner.basis == "entries"
 
 
 def unresolved_curvature(problem: Problem) -> Tensor:

@@ -1,36 +1,29 @@
 """Networks and training checkpoints as safetensors files, which hold no code."""
 
-import functools
 import json
 import os
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar, cast
 
 import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from torchtv.common.files import FileError, PathLike, check_version, reading, writing
 from torchtv.common.internals import unwrapped
-from torchtv.files.access import FileError, PathLike, check_version, reading, writing
-from torchtv.files.descriptions import build, build_operator, describe, is_operator
-from torchtv.learn import base_values
-from torchtv.learn.tvnet import TVNet
-from torchtv.learn.unrolled import PRETRAINED, Unrolled
-from torchtv.regularizers.filters import Filters
+from torchtv.common.records import VERSION, records_in
+from torchtv.learn.descriptions import build, build_operator, describe, is_operator
+from torchtv.learn.migrations import upgraded_header
+from torchtv.regularizers.base import Regularizer
+from torchtv.weights import shipped_path
 
-#: Later versions add options to networks; an earlier file means their defaults.
-VERSION = 4
 _KEY = "torchtv"
 _KIND = "a network written by torchtv.save"
 _OPTIMIZER = "optimizer/"
-SHIPPED: dict[str, Callable[[], nn.Module]] = {
-    **{name: functools.partial(Unrolled.pretrained, name) for name in PRETRAINED},
-    "prior": Filters.pretrained,
-    "tvnet": TVNet.pretrained,
-    "general": TVNet.pretrained,
-    "compressive": lambda: TVNet.pretrained("compressive"),
-}
+SHIPPED = ("iadm-general", "ftvcs-general", "tvnet", "prior")
+
+M = TypeVar("M", bound=nn.Module)
 
 Shrinkage = nn.Module | Sequence[nn.Module] | None
 
@@ -70,16 +63,20 @@ def load(
     3
     """
     if into is not None:
-        return fill(into, read_checkpoint(path)[1], path)
+        return fill(into, *read_checkpoint(path)[:2], path)
     own = {"shrinkage": shrinkage, "denoiser": denoiser, "regularizer": regularizer}
     net, device = load_checkpoint(path, **own).net, torch.get_default_device()
     return net if device.type == "cpu" else net.to(device)
 
 
+def shipped(name: str, kind: type[M]) -> M:
+    return cast(M, load(shipped_path(name)).eval())
+
+
 def load_named(name: str) -> nn.Module:
     """A shipped network or prior, or a file."""
     if name in SHIPPED:
-        return SHIPPED[name]()
+        return shipped(name, nn.Module)
     if not os.path.exists(name):
         raise FileNotFoundError(f"{name}: no such file, and not one of {', '.join(SHIPPED)}")
     return load(name)
@@ -94,8 +91,9 @@ def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
             raise
         description = None  # a user's own module, which only its weights can stand for
     header = {"version": VERSION, "network": description, "training": checkpoint.training}
-    # The header holds the solver's numbers.
-    weights = {k: x for k, x in net.state_dict().items() if not k.startswith(base_values.PREFIX)}
+    weights = net.state_dict()
+    for key in records_in(weights) if description else ():  # the header says the same
+        del weights[key]
     tensors = weights | {_OPTIMIZER + k: v for k, v in (checkpoint.optimizer or {}).items()}
     tensors = {name: x.detach().cpu().contiguous().clone() for name, x in tensors.items()}
     with writing(path) as temporary:
@@ -111,20 +109,29 @@ def read_checkpoint(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor], 
                 raise FileError(path, "was not written by torchtv.save; use load_state_dict")
             header = json.loads(metadata[_KEY])
             check_version(path, header["version"], VERSION)
+            header = upgraded_header(header)
             tensors = {name: file.get_tensor(name).clone() for name in names}
-        # A network within another module has its bounds among its entries.
-        if not all(x.isfinite().all() for k, x in tensors.items() if base_values.PREFIX not in k):
+        # Before version 5, a network within another module had its bounds among its entries.
+        if not all(x.isfinite().all() for k, x in tensors.items() if "base.model" not in k):
             raise FileError(path, "holds NaN or infinite weights; use an earlier checkpoint")
     weights = {k: v for k, v in tensors.items() if not k.startswith(_OPTIMIZER)}
     optimizer = {k.removeprefix(_OPTIMIZER): v for k, v in tensors.items() if k not in weights}
     return header, weights, optimizer
 
 
-def fill(net: nn.Module, weights: dict[str, Tensor], path: PathLike) -> nn.Module:
-    left_out = {k: x for k, x in net.state_dict().items() if k.startswith(base_values.PREFIX)}
+def fill(
+    net: nn.Module, header: dict[str, Any], weights: dict[str, Tensor], path: PathLike
+) -> nn.Module:
+    """Load a file's weights into a module that the caller has built."""
     try:
-        net.load_state_dict(left_out | weights)
-    except RuntimeError as error:
+        if header["network"] is not None and not is_operator(header["network"]):
+            priors = [part for part in net.modules() if isinstance(part, Regularizer)]
+            own = {"denoiser": nn.Identity(), "shrinkage": nn.Identity()}
+            with torch.device("meta"):
+                stored = build(header["network"], own | {"regularizer": next(iter(priors), None)})
+            weights = weights | records_in(stored.state_dict())
+        net.load_state_dict(weights)
+    except (RuntimeError, ValueError) as error:
         raise FileError(path, f"holds the weights of another network: {error}") from None
     return net
 
@@ -139,7 +146,5 @@ def load_checkpoint(path: PathLike, **own: Any) -> Checkpoint:
         # Built without storage, so that a header cannot ask for more than the file holds.
         with torch.device("meta"):
             net = build(header["network"], own)
-        # The header's values stand in for those that were left out.
-        weights |= {k: x for k, x in net.state_dict().items() if k == base_values.STABLE}
-        net.load_state_dict(weights, assign=True)
+        net.load_state_dict(weights | records_in(net.state_dict()), assign=True)
         return Checkpoint(net, header["training"], optimizer)

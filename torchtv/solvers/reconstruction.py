@@ -1,47 +1,48 @@
 """`reconstruct`: choose μ, the method, the penalties and when to stop."""
 
 import math
-from dataclasses import replace
-from typing import Any, Literal, NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 from torch import Tensor
 
-from torchtv.automatic.weighing import tv_start, weighed
+from torchtv.automatic.posing import Inputs, Mu, Posed, pose
+from torchtv.automatic.weighing import tv_start
 from torchtv.common.checks import check_count, check_options, check_positive
-from torchtv.common.tensors import is_tracked
-from torchtv.driver.running import RunOptions, image_of, solution_of
+from torchtv.common.tensors import Number, is_tracked
+from torchtv.driver.algorithm import Algorithm
+from torchtv.driver.primal_dual import PrimalDual
+from torchtv.driver.running import RunOptions, check_start, image_of, solution_of
 from torchtv.driver.solution import Solution, WarmStart
-from torchtv.driver.solver import ModelOptions, Number, Solver
 from torchtv.driver.stopping import DEFAULT_TOL
-from torchtv.problem.inputs import one_call, without_offset
+from torchtv.problem.inputs import one_call
 from torchtv.problem.model import PLAIN_TV, Bounds, FidelityName, Model
-from torchtv.problem.problem import Problem, problem_and_mu
+from torchtv.problem.problem import Problem, whitened
 from torchtv.regularizers.base import Regularizer
 from torchtv.solvers.admm import ADMM
+from torchtv.solvers.base import TRIAL_ITERATIONS
 from torchtv.solvers.denoiser import Denoiser
-from torchtv.solvers.primal_dual import PrimalDual
 
 _SMALL_IMAGE = 64 * 64  # the smallest on which the stopping rule was fitted
 
-Mu = Number | Literal["auto"] | None
 
-
-class SolveOptions(ModelOptions, RunOptions, total=False):
+class SolveOptions(RunOptions, total=False):
+    regularizer: Regularizer | None
     weight: Tensor | None
     data_weight: Tensor | None
-    x0: Tensor | None
+    bounds: Bounds | None
+    fidelity: FidelityName
+    offset: bool
     tol: float | None
     max_iter: int
-    offset: bool
+    x0: Tensor | None
 
 
 class Plan(NamedTuple):
-    solver: Solver
+    solver: Algorithm
     problem: Problem
     mu: Tensor
     run: RunOptions
-    #: If the readings have an offset: what was taken off them, and the operator for the rest.
-    offset: tuple[Tensor, Any] | None = None
+    posed: Posed
 
 
 def plan(
@@ -62,40 +63,34 @@ def plan(
     **run: Unpack[RunOptions],
 ) -> Plan:
     check_options(run, ["mu", "noise", *SolveOptions.__annotations__])
-    if mu is not None and noise is not None:
-        raise ValueError(f"give mu or noise, not both: got mu={mu} and noise={noise}")
-    if isinstance(mu, str) and mu != "auto":
-        raise ValueError(f'mu must be a number, a tensor or "auto", got {mu!r}')
+    check_start(x0, run)
     check_positive(tol or 0.0, "tol", or_zero=True)
     check_count(max_iter, "max_iter")
-    given, model = (
-        mu is not None and not isinstance(mu, str),
-        Model(PLAIN_TV if regularizer is None else regularizer, bounds, fidelity),
-    )
-    if offset and fidelity != "l2":
-        raise ValueError(f'offset=True needs fidelity="l2", got {fidelity!r}')
-    f, A, mean = without_offset(f, A, data_weight) if offset else (f, A, None)
-    inputs = {"weight": weight, "data_weight": data_weight, "x0": x0}
-    problem, chosen = problem_and_mu(f, A, model, mu if given else 1.0, **inputs)
-    if not (given or problem.is_empty):
-        problem, chosen = weighed(problem, noise, thorough=mu is not None)
+    model = Model(PLAIN_TV if regularizer is None else regularizer, bounds, fidelity)
+    inputs: Inputs = {"weight": weight, "data_weight": data_weight, "x0": x0, "offset": offset}
+    posed = pose(f, A, model, **inputs | {"mu": mu, "noise": noise}, judge=_judge)
+    problem, chosen, head_start = posed.problem, posed.choice.mu, posed.choice.state
     if tol is None:  # the errors of a small image average out less, and precision costs little
         tol = DEFAULT_TOL * min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)
     if tol and _prefers_whitening(problem):
-        problem = problem.whitened()
-    kind: type[Solver] = ADMM
-    if tol and not problem.is_empty and Denoiser.suits(problem):  # `tol=0` has released iterates
+        problem = whitened(problem)
+    kind: type[Algorithm] = ADMM
+    # An iteration of `Denoiser` is 24 steps, which is no unit for a caller to count in.
+    if tol and not problem.is_empty and Denoiser.suits(problem):
         kind = Denoiser
     elif problem.is_empty or _prefers_primal_dual(problem):
         kind = PrimalDual
         # Gradients need the whole way, and the estimate's iterates have none.
         is_free = x0 is None and run.get("state") is None and not is_tracked(chosen, problem.weight)
-        if tol and is_free and problem.head_start is not None:
-            run["state"] = WarmStart(problem.head_start, None)
+        if tol and is_free and head_start is not None:
+            run["state"] = WarmStart(head_start, None)
     elif tol and x0 is None and run.get("state") is None and not problem.prior.denoises_cheaply:
         problem = problem.replace(x0=tv_start(problem, chosen))
-    solver = kind(tol=tol, max_iter=max_iter, regularizer=PLAIN_TV)  # the problem has the model
-    return Plan(solver, problem, chosen, run, None if mean is None else (mean, A))
+    return Plan(kind(tol=tol, max_iter=max_iter), problem, chosen, run, posed)
+
+
+def _judge() -> Algorithm:
+    return ADMM(tol=DEFAULT_TOL, max_iter=TRIAL_ITERATIONS)
 
 
 def _prefers_whitening(problem: Problem) -> bool:
@@ -171,10 +166,5 @@ def solve(
     (tensor([True, True]), torch.Size([2]))
     """
     with one_call(f):
-        solver, problem, chosen, run, centring = plan(f, A, mu, noise, **options)
-        solution = solution_of(solver, problem, chosen, **run)
-        if centring is None:
-            return solution
-        mean, centred = centring
-        offset = mean - centred.mean(centred.inner(solution.image))
-        return replace(solution, offset=offset.flatten(centred.dims[0])[..., 0])
+        solver, problem, chosen, run, posed = plan(f, A, mu, noise, **options)
+        return posed.described(solution_of(solver, problem, chosen, **run))

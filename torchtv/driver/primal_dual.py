@@ -7,18 +7,16 @@ import torch
 from torch import Tensor
 
 from torchtv.common.shortcuts import stands_in_for
-from torchtv.driver.loop import Run, Settings, Stages
-from torchtv.driver.solver import Solver, every
+from torchtv.driver.algorithm import Algorithm, Run, Settings, Stages, every
+from torchtv.driver.balancing import (
+    balanced_tau,
+    first_tau,
+    unresolved_curvature,
+)
 from torchtv.driver.stopping import optimality
 from torchtv.kernels.pointwise import relax
 from torchtv.problem.data_step import by_dual_ascent, in_rows, solve_rows
 from torchtv.problem.problem import Problem, smooth_estimate
-from torchtv.solvers.balancing import (
-    balanced_tau,
-    first_tau,
-    has_uneven_density,
-    unresolved_curvature,
-)
 
 # Fitted like the constants of `balanced_tau`. The shipped TVNet starts from these iterates.
 _RHO = 1.75  # any value below 2 converges
@@ -43,7 +41,7 @@ class PrimalDualState(NamedTuple):
     share: Tensor | None = None
 
 
-class PrimalDual(Solver):
+class PrimalDual(Algorithm):
     """With a B ⪰ AAᵀ from the operator, and one A and one Aᵀ per iteration:
 
         ũ = prox of τ · (prior + bounds) at v = u − τAᵀq
@@ -55,8 +53,7 @@ class PrimalDual(Solver):
     for every τ > 0 and ρ < 2. The prox takes warm-started steps, more of them as the run goes on.
     """
 
-    handles_constraints = self_contained = True
-    trainable = ()
+    self_contained = True
     reviews, looks_back = every(2, first=8), False
 
     @staticmethod
@@ -66,7 +63,10 @@ class PrimalDual(Solver):
         return has_step and not problem.prior.has_unknowns
 
     def init(self, problem: Problem) -> PrimalDualState:
-        u, tau = self._start(problem), first_tau(problem)
+        """Uneven density blurs the back-projection, and over-relaxation would ring on it."""
+        u, tau = smooth_estimate(problem), first_tau(problem)
+        if problem.x0 is None and self._is_uneven(problem):
+            u = in_rows(problem.data, u, _FIRST_DAMPING * problem.A.gain.square(), 1, True).image
         first = u, u, problem.prior.zero_field(u), tau, problem.layout.zeros()
         if problem.data.exact_step is not None:
             return PrimalDualState(*first)
@@ -75,16 +75,11 @@ class PrimalDual(Solver):
         q, share = torch.zeros_like(problem.f), torch.ones_like(tau)
         return PrimalDualState(*first, Atq=torch.zeros_like(u), q=q, share=share)
 
-    def _start(self, problem: Problem) -> Tensor:
-        """Samples of uneven density blur the back-projection, and over-relaxation would ring on it.
-
-        So a diagonal B first compensates for the density. `tol=0` keeps its released iterates.
-        """
-        u, A = smooth_estimate(problem), problem.A
-        is_free = self.tol and problem.x0 is None and problem.head_start is None
-        if not (is_free and has_uneven_density(problem)):
-            return u
-        return in_rows(problem.data, u, _FIRST_DAMPING * A.gain.square(), 1, True).image
+    def _is_uneven(self, problem: Problem) -> bool:
+        """Whether B is a diagonal that stands in for AAᵀ, as a NUFFT's sampling density does."""
+        if problem.data.exact_step is not None:
+            return False
+        return bool(problem.A.preconditioner.ndim) and problem.A.preconditioner.basis == "entries"
 
     def step(
         self, problem: Problem, state: PrimalDualState, mu: Tensor, tau: Tensor, steps: int
@@ -102,19 +97,27 @@ class PrimalDual(Solver):
             damping = problem.data.damping(state.tau.reciprocal(), run.settings["mu"])
             condition = (1 + unresolved_curvature(problem) / damping) ** _CONDITION_POWER
             condition = condition.clamp_max(_LARGEST_CONDITION)
-        return optimality(problem, run, state.image, state.lam, state.step, condition)
+        return optimality(
+            problem,
+            run.settings["mu"],
+            run.iteration,
+            state.image,
+            state.lam,
+            state.step,
+            condition,
+        )
 
     def adapt(self, problem: Problem, state: PrimalDualState, run: Run) -> Settings:
         first = _DENOISING_STEPS if problem.A.operator.direct else FEWEST_STEPS
         steps = min(first + (run.iteration + 1) // 8 * 2, _MOST_STEPS)
-        tau = balanced_tau(problem, state, run, fixed_length=self.tol == 0)
+        tau = balanced_tau(problem, state, run, self.tol == 0, self._is_uneven(problem))
         same = tau is run.adapted.get("tau") and steps == run.adapted["steps"]
         return run.adapted if same else {"tau": tau, "steps": steps}
 
     def resume(self, problem: Problem, state: PrimalDualState) -> PrimalDualState:
         if state.q is not None:
             return state._replace(Atq=problem.A.H(state.q), share=torch.ones_like(state.tau))
-        if state.Atq is None or state.Atq is getattr(problem.head_start, "Atq", None):
+        if state.Atq is None:
             return state
         no_damping = torch.zeros_like(state.tau)  # Aᵀq must lie in the range of this Aᵀ
         return state._replace(Atq=solve_rows(problem.A, problem.A(state.Atq), no_damping)[1])
@@ -124,9 +127,25 @@ class PrimalDual(Solver):
         numbers = problem.notes.get("numbers", {})
         if numbers.get("tau") is not tau:
             numbers = problem.notes["numbers"] = {"tau": tau, **_numbers(problem, mu, tau)}
-        if problem.is_compiled:  # two graphs serve every count
+        if problem.mode.is_compiled:  # two graphs serve every count
             return Stages([_two_steps] * (steps // 2 - 1) + [_last_steps], numbers)
         return Stages((_forget, partial(_denoise, steps), _reflect, _fit_data), numbers)
+
+
+class RoughTV(PrimalDual):
+    """A few steps for a trial, an estimate or a network's start.
+
+    The noise estimate's constants and the networks' weights were fitted to steps that treat all
+    densities alike.
+    """
+
+    self_contained = True
+
+    def __init__(self, steps: int) -> None:
+        super().__init__(tol=0.0, max_iter=steps)
+
+    def _is_uneven(self, problem: Problem) -> bool:
+        return False
 
 
 def _numbers(problem: Problem, mu: Tensor, tau: Tensor) -> Settings:

@@ -1,14 +1,13 @@
 """A module's class and arguments as JSON, and the module that such a description names."""
 
-import dataclasses
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchtv import operators as ops
-from torchtv.driver.solver import Solver
 from torchtv.learn.implicit import Implicit
+from torchtv.learn.migrations import design_named
 from torchtv.learn.plug_and_play import PlugAndPlay
 from torchtv.learn.tvnet import TVNet
 from torchtv.learn.unrolled import Unrolled
@@ -20,6 +19,7 @@ from torchtv.regularizers.tgv import TGV
 from torchtv.regularizers.tv import TV
 from torchtv.regularizers.wavelets import Wavelets
 from torchtv.solvers.admm import ADMM
+from torchtv.solvers.base import Solver
 from torchtv.solvers.ftvcs import FTVCS
 from torchtv.solvers.iadm import IADM
 from torchtv.solvers.twist import TwIST
@@ -30,24 +30,10 @@ _DIVERGENT = ("source_distance", "detector_distance", "spacing")
 _ARGUMENTS: dict[type[nn.Module], tuple[str, ...]] = {
     **dict.fromkeys((ADMM, FTVCS, IADM, TwIST), ("regularizer", "bounds", "fidelity")),
     Implicit: ("solver",),
-    PlugAndPlay: ("layers", "channels"),
-    TVNet: ("layers", "channels", "adaptive"),
-    Unrolled: (
-        "solver",
-        "layers",
-        "shared",
-        "checkpoint",
-        "stable",
-        "momentum",
-        "automatic",
-        "refine",
-    ),
-    TV: tuple(field.name for field in dataclasses.fields(TV)),
-    TGV: ("alpha", "boundary", "channels", "axis_weights"),
-    Wavelets: ("levels", "boundary", "axis_weights"),
-    Filters: ("kernels", "boundary", "mu_factor", "axis_weights", "zero_mean", "channels"),
-    GatedFilters: ("layers", "size", "width"),
-    WeightedSum: ("pairs",),
+    PlugAndPlay: ("layers", "channels", "checkpoint"),
+    TVNet: ("layers", "channels", "adaptive", "checkpoint"),
+    Unrolled: ("solver", "layers", "shared", "checkpoint", "stable", "momentum"),
+    **{x: x._arguments for x in (TV, TGV, Wavelets, Filters, GatedFilters, WeightedSum)},
     ops.Block: ("matrix", "shape", "block"),
     ops.Blur: ("kernel", "shape", "boundary"),
     ops.ConeBeam: (*_SCANNER, *_DIVERGENT),
@@ -87,6 +73,7 @@ def describe(net: nn.Module) -> dict[str, Any]:
         arguments |= net.config()
     if isinstance(net, Unrolled):
         arguments |= {"train": net.trained, "shrinkage": net.shrinkage is not None}
+        arguments["design"] = net._design.name
     return {"kind": kind.__name__} | {k: _describe_value(x) for k, x in arguments.items()}
 
 
@@ -132,16 +119,18 @@ def build(description: dict[str, Any], own: dict[str, Any]) -> nn.Module:
     kind = _KINDS[arguments.pop("kind")]
     if max(arguments.get("layers", 0), arguments.get("levels", 0)) > _MAX_LAYERS:
         raise ValueError(f"it asks for more than {_MAX_LAYERS} layers")
-    if "tv" in arguments:  # before version 3
-        arguments["regularizer"] = {"kind": "TV", **arguments.pop("tv")}
     if _holds_own(arguments.get("regularizer")):
         arguments["regularizer"] = _required(own, "regularizer")
     if arguments.pop("shrinkage", False):
         arguments["shrinkage"] = _required(own, "shrinkage")
     if kind is PlugAndPlay:
         arguments["denoiser"] = _required(own, "denoiser")
+    design = arguments.pop("design", None)
     built = {k: x if x is own.get(k) else _build_value(x, own) for k, x in arguments.items()}
-    return kind(**built)
+    module = kind(**built)
+    if isinstance(module, Unrolled):
+        module._redesign(design_named(design))
+    return module
 
 
 def _holds_own(value: Any) -> bool:
