@@ -195,7 +195,11 @@ def test_wrappers_know_what_their_operator_knows():
     dct, mask = build("dct"), build("mask")
     f, u, tau = dct(scene(7, 10)), scene(7, 10).flip(0), torch.full((1, 1), 0.1).double()
     assert_close((2 * dct).gradient_step(f)(u, tau), u - tau * 2 * dct.H(2 * dct(u) - f))
-    assert (2 * mask).leaves_holes and ops.Frames(mask, 2).leaves_holes and (-dct).incoherent
+    assert (
+        (2 * mask).traits.leaves_holes
+        and ops.Frames(mask, 2).traits.leaves_holes
+        and (-dct).traits.incoherent
+    )
 
 
 class HalfQuadratic(torchtv.Solver):

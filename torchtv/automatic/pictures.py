@@ -32,7 +32,7 @@ def _planes(problem: Problem) -> Tensor:
 
 def is_picture(problem: Problem) -> bool:
     operator = problem.A.operator
-    plain = operator.gives_picture and len(operator.shape) > 1
+    plain = operator.traits.gives_picture and len(operator.shape) > 1
     return (
         plain and not problem.f.is_complex() and picture_noise.has_enough_blocks(_planes(problem))
     )
@@ -43,7 +43,7 @@ def choose_for_picture(whole: Problem, effort: Effort, counts: bool) -> Choice:
     problem = _excerpt(whole)
     layout, unit = problem.layout, least_noise(problem)
     # Cross-validation sees past a blur unaided, and a blurred scene passes for correlated noise.
-    sharp = problem.A.operator.direct
+    sharp = problem.A.operator.traits.direct
     with torch.no_grad():
         planes = _planes(problem).detach()
         variance = picture_noise.affine_variance(picture_noise.sample_of(planes), counts)
@@ -93,7 +93,7 @@ def choose_for_picture(whole: Problem, effort: Effort, counts: bool) -> Choice:
 
 def _excerpt(problem: Problem) -> Problem:
     """The estimate costs ten times the denoising, and a part of a large picture serves as well."""
-    layout, plain = problem.layout, problem.A.operator.is_identity and problem.weight is None
+    layout, plain = problem.layout, problem.A.operator.traits.is_identity and problem.weight is None
     if not plain or layout.pixels <= picture_noise.MOST_PIXELS:
         return problem
     f = picture_noise.excerpt(problem.f.reshape(layout.samples, -1, *layout.shape))

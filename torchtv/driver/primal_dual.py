@@ -108,7 +108,7 @@ class PrimalDual(Algorithm):
         )
 
     def adapt(self, problem: Problem, state: PrimalDualState, run: Run) -> Settings:
-        first = _DENOISING_STEPS if problem.A.operator.direct else FEWEST_STEPS
+        first = _DENOISING_STEPS if problem.A.operator.traits.direct else FEWEST_STEPS
         steps = min(first + (run.iteration + 1) // 8 * 2, _MOST_STEPS)
         tau = balanced_tau(problem, state, run, self.tol == 0, self._is_uneven(problem))
         same = tau is run.adapted.get("tau") and steps == run.adapted["steps"]

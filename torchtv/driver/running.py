@@ -64,7 +64,10 @@ def check_start(x0: Tensor | None, options: RunOptions) -> None:
 
 def returned(problem: Problem, u: Tensor) -> Tensor:
     """The caller may overwrite what is returned, and a backward pass may need u."""
-    if problem.A.operator.is_empty_outside and (seen := problem.A.plane_coverage) is not None:
+    if (
+        problem.A.operator.traits.is_empty_outside
+        and (seen := problem.A.plane_coverage) is not None
+    ):
         u = u * seen  # nothing is measured there, and a prior only smears the object's edge
         return problem.layout.unpack(u if problem.bounds is None else u.clamp(*problem.bounds))
     return problem.layout.unpack(u.clone() if u.requires_grad else u)

@@ -77,7 +77,7 @@ def optimality(
         gap, length = gap * (gap > jitter), length * (length > jitter)
         remaining = length * (horizon * factor)
         error = larger(remaining, gap * gap_weight) / expected_error
-        allowed = _ALLOWED_ERROR[A.operator.incoherent]
+        allowed = _ALLOWED_ERROR[A.operator.traits.incoherent]
         change = larger(error**4 * (DEFAULT_TOL / allowed**4), remaining * _PER_DISTANCE)
     return to_tensor(change, means.roots)
 
@@ -105,7 +105,7 @@ def _scales(problem: Problem, mu: Tensor, host: bool) -> _Scales:
     bias = rounding + eps
     if not (data.fidelity.hard or data.fidelity.robust):
         bias = bias + _BIAS_WEIGHT * smaller(weakest / (stiffness * contrast), 1) / ratio**0.5
-    if A.operator.leaves_holes:
+    if A.operator.traits.leaves_holes:
         bias = bias + _HOLE_ERROR
     unmeasured = (1 + _NOISE_SHARE - ratio) / prior.grid.gain
     if A.coverage is not None:  # the mean root enters `slope` cubed, over the root of a mean

@@ -51,7 +51,7 @@ def held_out_loss(
             drawn, spared = map(
                 layout.unpack_measurements, (drawn.to(spared.device).expand_as(spared), spared)
             )
-            if operator.receivers > 1:  # one coil's reading would give the others' away
+            if operator.traits.receivers > 1:  # one coil's reading would give the others' away
                 coil = -len(operator.measurement_shape or ())
                 drawn, spared = drawn.narrow(coil, 0, 1), spared.any(coil, keepdim=True)
             held = (drawn & ~spared).expand(layout.unpack_measurements(problem.f).shape)

@@ -1,7 +1,7 @@
 """The operators that `@`, `*`, `+` and `.H` make, and the base of all that wrap another."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -10,18 +10,7 @@ from torchtv.common.checks import check_finite
 from torchtv.common.tensors import is_concrete, match_precision, register
 from torchtv.operators.base import DataStep, Operator, is_host_number
 from torchtv.operators.core.preconditioner import Preconditioner
-
-_TRAITS: tuple[str, ...] = (
-    "batch_shape",
-    "opaque",
-    "mixes_channels",
-    "incoherent",
-    "direct",
-    "leaves_holes",
-    "is_empty_outside",
-    "group",
-    "receivers",
-)
+from torchtv.operators.traits import Traits
 
 
 class Product(Operator):
@@ -43,7 +32,8 @@ class Product(Operator):
         extra = len(produced) - len(outer.shape) if produced and outer.shape else 0
         outer_batch = outer.batch_shape[: max(len(outer.batch_shape) - extra, 0)]
         self.batch_shape = tuple(torch.broadcast_shapes(outer_batch, inner.batch_shape))
-        self.opaque, self.is_empty_outside = outer.opaque or inner.opaque, inner.is_empty_outside
+        self.opaque = outer.opaque or inner.opaque
+        self.traits = Traits(is_empty_outside=inner.traits.is_empty_outside)
 
     def _forward(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))
@@ -59,13 +49,13 @@ class Product(Operator):
 
 
 class Wrapper(Operator):
-    """It takes all of `inner`'s traits, apart from the `changes`, and passes its hints on."""
+    """It takes `inner`'s shapes and hints, and the traits that a change of the readings keeps."""
 
-    def __init__(self, inner: Operator, **changes: Any) -> None:
+    def __init__(self, inner: Operator) -> None:
         super().__init__((1,), inner.measurement_shape)
-        self.inner = inner
-        for name, x in ({k: getattr(inner, k) for k in ("shape", *_TRAITS)} | changes).items():
-            setattr(self, name, x)
+        self.inner, self.shape, self.batch_shape = inner, inner.shape, inner.batch_shape
+        self.opaque, self.mixes_channels = inner.opaque, inner.mixes_channels
+        self.traits = inner.traits._replace(direct=False, is_identity=False, gives_picture=False)
 
     def coverage(self, like: Tensor) -> Tensor | None:
         return self.inner.coverage(like)
@@ -85,7 +75,8 @@ class Scaled(Wrapper):
     self_contained = True
 
     def __init__(self, inner: Operator, factor: float | Tensor) -> None:
-        super().__init__(inner, gives_picture=inner.gives_picture)
+        super().__init__(inner)
+        self.traits = inner.traits._replace(is_identity=False)
         if not isinstance(factor, Tensor):
             dtype = torch.complex128 if isinstance(factor, complex) else torch.float64
             factor = torch.tensor(factor, dtype=dtype, device="cpu")

@@ -27,16 +27,17 @@ from torchtv.common.tensors import (
 )
 from torchtv.operators.core.cache import Cache, cached
 from torchtv.operators.core.preconditioner import Preconditioner, probe
+from torchtv.operators.traits import Traits
 
 T = TypeVar("T")
 #: Maps an image v and a damping ε ≥ 0 of shape (..., 1, 1) to argmin_z ‖Az − f‖² + ε‖z − v‖².
 DataStep = Callable[[Tensor, Tensor], Tensor]
 
-_MAP = ("forward", "adjoint", "_forward", "_adjoint")
+MAP = ("forward", "adjoint", "_forward", "_adjoint")
 #: What a class knows of its own map, and a subclass with another map does not inherit.
 _SHORT_CUTS = (
     *("gram", "data_step", "gradient_step", "preconditioner", "spectrum", "frame_bound"),
-    *("gain", "flat_response", "image_like", "_norm", "_adjoint_spectrum", "is_identity", "direct"),
+    *("gain", "flat_response", "image_like", "_norm", "_adjoint_spectrum"),
 )
 
 
@@ -59,21 +60,7 @@ class Operator(nn.Module):
     opaque: bool = False
     #: True if the map joins the dimension before `shape`, so that channels are one problem.
     mixes_channels: bool = False
-    #: True for random projections, from which no image with few edges can hide.
-    incoherent: bool = False
-    #: True if every pixel is measured directly, so that TV is all the work there is.
-    direct: bool = False
-    #: True if some pixels are not measured at all, so that the prior alone fills them.
-    leaves_holes: bool = False
-    #: True if nothing lies outside the `coverage`, so that results are 0 there.
-    is_empty_outside: bool = False
-    is_identity: bool = False
-    #: True if the measurements form a picture, whose flat regions show its noise.
-    gives_picture: bool = False
-    #: The readings in a row that one part of the image gives, as a block does; None for all.
-    group: int | None = None
-    #: The coils that read the same points, along the first axis of the measurements.
-    receivers: int = 1
+    traits = Traits()
     #: True if its adjoint needs no test, and it may run in inference mode on any leading
     #: dimensions. It is not inherited.
     self_contained: bool = False
@@ -93,7 +80,7 @@ class Operator(nn.Module):
         for name in _SHORT_CUTS:
             owner: Any = next(kind for kind in cls.__mro__ if name in vars(kind))
             has_map = getattr(owner, "_forward", Operator._forward) is not Operator._forward
-            if has_map and any(getattr(owner, x, None) is not getattr(cls, x) for x in _MAP):
+            if has_map and any(getattr(owner, x, None) is not getattr(cls, x) for x in MAP):
                 setattr(cls, name, vars(Operator)[name])
 
     def _forward(self, x: Tensor) -> Tensor:

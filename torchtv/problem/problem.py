@@ -244,7 +244,7 @@ def warn_if_blind_to_mean(problem: Problem) -> None:
         )
 
     A, data, layout = problem.A, problem.data, problem.layout
-    if is_concrete(problem.f) and not (A.operator.is_identity and data.is_plain):
+    if is_concrete(problem.f) and not (A.operator.traits.is_identity and data.is_plain):
         flat, weight = A.flat_response, data.relative_weight
         seen = layout.length(flat if weight is None else flat * weight.sqrt())
         report_if(seen <= _BLIND * layout.pixels**0.5 * data.gain, warn)

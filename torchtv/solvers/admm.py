@@ -170,7 +170,11 @@ class ADMM(Solver):
         for distance in apart:
             step = step.add(distance, alpha=problem.layout.pixels**-0.5)
         lam = times(R.residual(new.x, new.target), new.beta)
-        slack = R.denoising_slack if problem.A.operator.is_identity and problem.data.is_plain else 1
+        slack = (
+            R.denoising_slack
+            if problem.A.operator.traits.is_identity and problem.data.is_plain
+            else 1
+        )
         return optimality(
             problem,
             run.settings["mu"],

@@ -40,7 +40,7 @@ class Denoiser(Algorithm):
     def suits(problem: Problem) -> bool:
         least_squares = problem.data.is_plain and problem.data.fidelity.quadratic
         has_steps = problem.prior.denoising_steps is not None
-        return problem.A.operator.is_identity and has_steps and least_squares
+        return problem.A.operator.traits.is_identity and has_steps and least_squares
 
     def init(self, problem: Problem) -> DenoiserState:
         u = problem.data.back_projection if problem.x0 is None else problem.x0

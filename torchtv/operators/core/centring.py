@@ -19,8 +19,9 @@ class Centred(Wrapper):
     self_contained = True
 
     def __init__(self, inner: Operator, seen: Tensor, weight: Tensor | None, ndim: int) -> None:
-        opaque = inner.opaque or weight is not None  # which may differ from sample to sample
-        super().__init__(inner, direct=False, opaque=opaque, group=None)
+        super().__init__(inner)
+        self.opaque |= weight is not None  # which may differ from sample to sample
+        self.traits = self.traits._replace(group=None)
         self.dims, counted = tuple(range(-ndim, 0)), seen if weight is None else seen * weight
         self.register_buffer("seen", seen)
         self.register_buffer("shares", divide(counted, counted.sum(self.dims, keepdim=True)))

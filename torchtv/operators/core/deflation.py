@@ -21,12 +21,12 @@ class Deflated(Wrapper):
     self_contained = True
 
     def __init__(self, inner: Operator, direction: Tensor, keep: Tensor) -> None:
-        super().__init__(inner, direct=False)
+        super().__init__(inner)
         self.register_buffer("direction", direction)
         self.register_buffer("keep", keep)
 
     def deflate(self, f: Tensor) -> Tensor:
-        groups = -1, self.group or f.shape[-1]
+        groups = -1, self.traits.group or f.shape[-1]
         along = match_precision(self.direction, f).unflatten(-1, groups)
         seen = (along.conj() * f.unflatten(-1, groups)).sum(-1, keepdim=True)
         part = (divide(seen, inner(along, along, 1)) * along).flatten(-2)

@@ -63,7 +63,8 @@ class Weighted(Wrapper):
     keep: Tensor
 
     def __init__(self, inner: Operator, keep: Tensor) -> None:
-        super().__init__(inner, opaque=True, incoherent=False, direct=False)
+        super().__init__(inner)
+        self.opaque, self.traits = True, self.traits._replace(incoherent=False)
         self.register_buffer("keep", keep)
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -73,7 +74,7 @@ class Weighted(Wrapper):
         return self.inner.adjoint(f * self.keep)
 
     def data_step(self, f: Tensor) -> DataStep | None:
-        if not self.inner.direct:
+        if not self.inner.traits.direct:
             return super().data_step(f)
         power = self.keep * self.keep * self.inner.norm(self.inner.image_like(f)).square()
         return lambda v, damping: v + self.adjoint(divide(f - self(v), power + damping))

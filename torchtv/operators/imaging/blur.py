@@ -12,6 +12,7 @@ from torchtv.common.tensors import as_float, is_concrete, match_precision, real_
 from torchtv.operators.base import DataStep
 from torchtv.operators.core.circulant import Circulant
 from torchtv.operators.imaging.separable import decompose
+from torchtv.operators.traits import Traits
 
 
 class Blur(Circulant):
@@ -28,7 +29,7 @@ class Blur(Circulant):
     torch.Size([6, 6])
     """
 
-    self_contained = gives_picture = True
+    self_contained, traits = True, Traits(gives_picture=True)
     kernel: Tensor
     boundary = "periodic"
 

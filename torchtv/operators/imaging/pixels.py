@@ -7,8 +7,9 @@ from torch import Tensor
 from torchtv.common.checks import check_choice
 from torchtv.common.tensors import divide, match_precision, real_dtype, register
 from torchtv.kernels.pointwise import blend
-from torchtv.operators.base import DataStep, Operator
+from torchtv.operators.base import MAP, DataStep, Operator
 from torchtv.operators.core.masks import as_mask, masked
+from torchtv.operators.traits import Traits
 
 
 class Mask(Operator):
@@ -23,7 +24,7 @@ class Mask(Operator):
 
     self_contained = True
     mask: Tensor
-    leaves_holes = True
+    traits = Traits(leaves_holes=True)
 
     def __init__(self, mask: Any, *, ndim: int = 2) -> None:
         check_choice(ndim, "ndim", (1, 2, 3))
@@ -62,7 +63,12 @@ class Identity(Operator):
     """
 
     self_contained = True
-    direct = is_identity = gives_picture = True
+    traits = Traits(direct=True, is_identity=True, gives_picture=True)
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        if any(getattr(cls, name) is not getattr(Identity, name) for name in MAP):
+            cls.traits = Traits(gives_picture=True)
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__(shape, None)

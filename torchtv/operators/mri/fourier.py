@@ -31,6 +31,7 @@ from torchtv.operators.base import Operator, warn_if_crossed
 from torchtv.operators.core.circulant import Circulant
 from torchtv.operators.core.masks import as_mask, masked
 from torchtv.operators.core.preconditioner import Preconditioner
+from torchtv.operators.traits import Traits
 
 
 class Fourier(Circulant):
@@ -49,7 +50,7 @@ class Fourier(Circulant):
     torch.complex64
     """
 
-    self_contained = is_empty_outside = True
+    self_contained = True
     mask: Tensor
     coils: Tensor | None
     sets = 1
@@ -194,8 +195,11 @@ class Fourier(Circulant):
         return root(energy.amax(self._axes)) * peak
 
     @property
-    def receivers(self) -> int:  # type: ignore[override]
-        return 1 if self.coils is None else self.coils.shape[-len(self.shape) - 1]
+    def traits(self) -> Traits:  # type: ignore[override]
+        return Traits(
+            is_empty_outside=True,
+            receivers=1 if self.coils is None else self.coils.shape[-len(self.shape) - 1],
+        )
 
     def coverage(self, like: Tensor) -> Tensor | None:
         def find() -> Tensor:

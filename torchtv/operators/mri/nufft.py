@@ -28,6 +28,7 @@ from torchtv.operators.mri.gridding import (
     finufft_if_installed,
     is_worth_storing,
 )
+from torchtv.operators.traits import Traits
 
 _ROUNDING = 1e-3  # by which a stored trajectory may pass the edge of k-space
 _MARGIN = 1.9  # AAᴴ was 1.5 to 1.9 times the density, for radial, spiral and random points
@@ -52,7 +53,7 @@ class NUFFT(Operator):
     torch.Size([100])
     """
 
-    self_contained = is_empty_outside = True
+    self_contained = True
     points: Tensor
     coils: Tensor | None
 
@@ -154,8 +155,11 @@ class NUFFT(Operator):
         return None
 
     @property
-    def receivers(self) -> int:  # type: ignore[override]
-        return 1 if self.coils is None else self.coils.shape[-len(self.shape) - 1]
+    def traits(self) -> Traits:  # type: ignore[override]
+        return Traits(
+            is_empty_outside=True,
+            receivers=1 if self.coils is None else self.coils.shape[-len(self.shape) - 1],
+        )
 
     def coverage(self, like: Tensor) -> Tensor | None:
         if self.coils is None:

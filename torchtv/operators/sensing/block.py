@@ -10,6 +10,7 @@ from torchtv.common.checks import check_count
 from torchtv.operators.base import DataStep
 from torchtv.operators.core.products import GramFactors, multiply
 from torchtv.operators.sensing.dense import MatrixOperator
+from torchtv.operators.traits import Traits
 
 
 class Block(MatrixOperator):
@@ -36,8 +37,8 @@ class Block(MatrixOperator):
         self.measurement_shape = (self._grid[0] * self._grid[1] * rows,)
 
     @property
-    def group(self) -> int:  # type: ignore[override]
-        return len(self.matrix)
+    def traits(self) -> Traits:  # type: ignore[override]
+        return Traits(group=len(self.matrix))
 
     def _forward(self, x: Tensor) -> Tensor:
         height, width = self.shape

@@ -21,6 +21,7 @@ from torchtv.common.tensors import (
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.core.products import MAX_ROWS, GramFactors, is_lone, multiply
 from torchtv.operators.sensing.rows import row_count
+from torchtv.operators.traits import Traits
 
 _BAND_ENTRIES = 2**20
 
@@ -60,7 +61,7 @@ class MatrixOperator(Operator):
     def exposes_noise(self, like: Tensor) -> bool:
         """Whether the matrix is ill-conditioned, apart from the large gain of 0/1 patterns."""
         rows, columns = self.matrix.shape
-        if self.incoherent or not is_concrete(like):
+        if self.traits.incoherent or not is_concrete(like):
             return False
         if rows >= columns:
             return True
@@ -158,7 +159,7 @@ class Gaussian(Dense):
     """
 
     self_contained = True
-    incoherent = True
+    traits = Traits(incoherent=True)
 
     def __init__(
         self,

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchtv.common.checks import check_ratio
 from torchtv.common.tensors import as_tensor, is_concrete, lasting
 from torchtv.operators.base import Operator
+from torchtv.operators.traits import Traits
 
 
 def row_count(ratio: float, pixels: int) -> int:
@@ -39,12 +40,14 @@ class PartialTransform(Operator):
         else:
             permutation = _permutation(permutation, pixels)
         if is_concrete(permutation):  # scrambled, if most pixels have lost their neighbour
-            self.incoherent = bool(2 * (permutation.diff().abs() == 1).sum() < pixels - 1)
+            self.traits = Traits(
+                incoherent=bool(2 * (permutation.diff().abs() == 1).sum() < pixels - 1)
+            )
         self.rows, self.permutation = lasting(rows), lasting(permutation.to(rows.device))
         self.measurement_shape = (len(rows),)
 
     def exposes_noise(self, like: Tensor) -> bool:
-        return not self.incoherent
+        return not self.traits.incoherent
 
     def _checked_permutation(self) -> Tensor:
         """As int32, for kernels that trust it; `load_state_dict` may have put anything there."""

@@ -36,16 +36,15 @@ class Frames(Wrapper):
                 f"shape {A.shape} and leading dimensions {A.batch_shape}"
             )
         each = A.measurement_shape
-        super().__init__(
-            A,
-            shape=(count, *A.shape),
-            measurement_shape=None if each is None else (count, *each),
-            batch_shape=A.batch_shape[:-1],
-            mixes_channels=False,
-            receivers=1,
-            incoherent=False,  # what stays the same from frame to frame is measured no better
-            direct=False,
+        super().__init__(A)
+        self.shape, self.batch_shape, self.mixes_channels = (
+            (count, *A.shape),
+            A.batch_shape[:-1],
+            False,
         )
+        self.measurement_shape = None if each is None else (count, *each)
+        # What stays the same from frame to frame is measured no better, so it is not incoherent.
+        self.traits = self.traits._replace(incoherent=False, receivers=1)
 
     def _forward(self, x: Tensor) -> Tensor:
         return self.inner(x)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.imaging.pixels import Mask
 from torchtv.operators.mri.fourier import Fourier
+from torchtv.operators.traits import Traits
 
 _SAME = ("shape", "measurement_shape", "mixes_channels")
 
@@ -51,13 +52,13 @@ class PerSample(Operator):
         self.parts, self.lead = nn.ModuleList(parts), lead
         own = torch.broadcast_shapes((1,) * lead, *(A.batch_shape for A in parts))
         self.batch_shape, self.mixes_channels = (len(parts), *own), parts[0].mixes_channels
-        self.opaque, self.leaves_holes = (
-            any(getattr(A, name) for A in parts) for name in ("opaque", "leaves_holes")
+        self.opaque, each = any(A.opaque for A in parts), [A.traits for A in parts]
+        self.traits = Traits(
+            incoherent=all(x.incoherent for x in each),
+            leaves_holes=any(x.leaves_holes for x in each),
+            is_empty_outside=all(x.is_empty_outside for x in each),
+            receivers=each[0].receivers,
         )
-        self.incoherent, self.is_empty_outside = (
-            all(getattr(A, name) for A in parts) for name in ("incoherent", "is_empty_outside")
-        )
-        self.receivers = parts[0].receivers
 
     @property
     def _operators(self) -> list[Any]:
