@@ -14,9 +14,9 @@ import torchtv
 from benchmarks.common import brain, coil_maps, gaussian_kernel, half_turn, print_table
 from benchmarks.scoring import scores
 from torchtv import operators
+from torchtv.datasets.crops import split_images
 from torchtv.instruments.methods import Method
-from torchtv.learn.saving import load_named
-from torchtv.workflow.crops import split_images
+from torchtv.networks.saving import load_named
 
 
 def cases(x: Tensor) -> Iterator[tuple[str, Tensor, operators.Operator, float]]:

@@ -27,7 +27,7 @@ from benchmarks.common import (
 )
 from torchtv import operators
 from torchtv.cli import app
-from torchtv.files.cfl import read_cfl
+from torchtv.io.cfl import read_cfl
 from torchtv.operators.imaging import separable
 
 

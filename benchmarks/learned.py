@@ -16,8 +16,8 @@ from torch import Tensor
 import torchtv
 from benchmarks.common import photographs, print_table, with_noise
 from torchtv import operators
-from torchtv.files.images import GreyImages
-from torchtv.files.measurements import Measurements, write_measurements
+from torchtv.io.images import GreyImages
+from torchtv.io.measurements import Measurements, write_measurements
 
 SIDE, CROP, RATIO = 256, 64, 0.3
 RECIPE = "--model iadm --filters 5 --layers 10 --steps 600 --noise 0"

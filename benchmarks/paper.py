@@ -13,8 +13,8 @@ import torchtv
 from benchmarks.common import describe_machine, print_table, with_noise
 from torchtv import operators
 from torchtv.common.files import listing
-from torchtv.files.images import IMAGE_SUFFIXES, read_image
-from torchtv.files.reports import write_panels
+from torchtv.io.images import IMAGE_SUFFIXES, read_image
+from torchtv.io.reports import write_panels
 
 # The printed relative error in percent, objective and iterations, of TwIST and then of IADM.
 TABLE_1 = {

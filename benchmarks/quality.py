@@ -13,7 +13,7 @@ import torch
 import torchtv
 from benchmarks.common import brain, coil_maps, photograph, print_table, with_noise
 from torchtv import operators
-from torchtv.files.reports import write_panels
+from torchtv.io.reports import write_panels
 
 
 def choice_of_mu() -> Iterator[list[str]]:

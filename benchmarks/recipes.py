@@ -12,7 +12,7 @@ from torch import Tensor, nn
 import torchtv
 from benchmarks.common import print_table
 from torchtv import operators
-from torchtv.workflow.crops import split_images
+from torchtv.datasets.crops import split_images
 
 NEUMANN = torchtv.TV(boundary="neumann")
 

@@ -21,7 +21,7 @@ from benchmarks.common import (
     seconds,
     with_noise,
 )
-from torchtv.learn.saving import load_named
+from torchtv.networks.saving import load_named
 
 ROUNDS = 5
 

@@ -8,7 +8,7 @@ from torchtv import psnr
 from torchtv.common.tensors import generator
 from torchtv.instruments.methods import Method
 from torchtv.operators import Operator
-from torchtv.operators.core.masks import add_noise
+from torchtv.operators.masks import add_noise
 
 
 def scores(

@@ -15,9 +15,9 @@ import torchtv
 from benchmarks.common import print_table
 from benchmarks.scoring import scores
 from torchtv import operators
-from torchtv.files.images import read_image
 from torchtv.instruments.methods import Method
-from torchtv.learn.saving import load_named
+from torchtv.io.images import read_image
+from torchtv.networks.saving import load_named
 
 
 def settings(data: Path) -> Iterator[tuple[str, Callable[..., operators.Operator], float]]:

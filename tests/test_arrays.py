@@ -6,7 +6,7 @@ import scipy.sparse
 import torch
 
 from torchtv.common.files import writing
-from torchtv.files.arrays import read_dense
+from torchtv.io.arrays import read_dense
 
 M = np.arange(12.0).reshape(3, 4) * (1 + 2j)
 

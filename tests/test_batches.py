@@ -9,7 +9,7 @@ from launch import TORCHRUN
 from reference import scene
 
 from torchtv import operators as ops
-from torchtv.files.measurements import Measurements, write_measurements
+from torchtv.io.measurements import Measurements, write_measurements
 
 COMMAND = ["reconstruct", "in", "--format", "npy", "--batch-size", "3", "-o"]
 

@@ -13,7 +13,7 @@ from reference import distance, photograph
 
 import torchtv
 from torchtv import operators as ops
-from torchtv.files.images import Picture, read_image, write_image
+from torchtv.io.images import Picture, read_image, write_image
 
 
 def test_help_needs_no_torch_and_import_loads_no_extras():

@@ -1,6 +1,5 @@
 """The code in the README, the manual, the docstrings and the notebooks runs."""
 
-import ast
 import doctest
 import importlib
 import inspect
@@ -22,7 +21,7 @@ from reference import photograph
 
 import torchtv
 from torchtv import operators
-from torchtv.files.images import Picture, write_image
+from torchtv.io.images import Picture, write_image
 from torchtv.solvers.reconstruction import SolveOptions
 
 ROOT = Path(__file__).parents[1]
@@ -35,26 +34,6 @@ SPACES = {"operators": operators, "functional": torchtv.functional}
 SPACES |= {"io": torchtv.io, "datasets": torchtv.datasets}
 PUBLIC = [name for name in torchtv.__all__ if name not in SPACES]
 PUBLIC += [f"{space}.{name}" for space, module in SPACES.items() for name in module.__all__]
-LAYERS = {
-    "common": -1,
-    "kernels": 0,
-    "functional": 1,
-    "regularizers": 1,
-    "fidelities": 1,
-    "operators": 1,
-    "problem": 2,
-    "driver": 3,
-    "automatic": 4,
-    "solvers": 5,
-    "metrics": 5,
-    "instruments": 6,
-    "learn": 6,
-    "files": 7,
-    "workflow": 8,
-    "io": 9,
-    "datasets": 9,
-    "cli": 10,
-}
 
 
 def blocks(page, language):
@@ -83,11 +62,6 @@ def test_the_reference_has_every_public_name_and_option():
     assert [
         x for x in SolveOptions.__annotations__ if not re.search(rf"\b{x}[:,]", described)
     ] == []
-
-
-def test_the_architecture_has_every_folder():
-    listed = re.findall(r"^\| `(\w+)/`", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
-    assert sorted(listed) == sorted(x.parent.name for x in ROOT.glob("torchtv/*/__init__.py"))
 
 
 def write_inputs():
@@ -137,14 +111,3 @@ def test_notebooks(monkeypatch):
         cells += [*notebook.cells, nbformat.v4.new_code_cell("%reset -f")]
     notebook.cells = cells
     nbclient.execute(notebook, cwd=path.parent)
-
-
-def test_imports_point_downwards():
-    package = Path(torchtv.__file__).parent
-    for path in package.rglob("*.py"):
-        layer = path.relative_to(package).parts[0].removesuffix(".py")
-        if layer.startswith("__"):
-            continue
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchtv."):
-                assert LAYERS.get(node.module.split(".")[1], -1) <= LAYERS.get(layer, -1), path

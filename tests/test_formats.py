@@ -13,8 +13,8 @@ from torch.testing import assert_close
 
 import torchtv
 from torchtv import operators as ops
-from torchtv.files.measurements import read_measurements
-from torchtv.learn import saving as networks
+from torchtv.io.measurements import read_measurements
+from torchtv.networks import saving as networks
 
 FORMATS = Path(__file__).with_name("formats")
 

@@ -9,7 +9,7 @@ import torch
 from PIL import Image, ImageOps
 from torch.testing import assert_close
 
-from torchtv.files.images import Picture, read_image, write_image
+from torchtv.io.images import Picture, read_image, write_image
 
 RGB = np.random.default_rng(0).integers(0, 256, (5, 7, 3), dtype=np.uint8)
 GREY = RGB[..., 0]

@@ -11,8 +11,8 @@ import torch
 import torchtv
 from torchtv import operators as ops
 from torchtv.cli import app
-from torchtv.files.cfl import write_cfl
-from torchtv.files.images import Picture, write_image
+from torchtv.io.cfl import write_cfl
+from torchtv.io.images import Picture, write_image
 
 ATTEMPTS = [
     "mri k -o k.cfl",

@@ -18,8 +18,8 @@ from zoo import build
 
 import torchtv
 from torchtv import operators as ops
-from torchtv.files.cfl import read_cfl
-from torchtv.files.images import Picture, read_image, write_image
+from torchtv.io.cfl import read_cfl
+from torchtv.io.images import Picture, read_image, write_image
 
 
 @pytest.mark.parametrize("kernel", [np.ones((5, 5)) / 25, np.eye(7) / 7, np.ones((2, 6)) / 12])

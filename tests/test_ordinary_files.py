@@ -18,9 +18,9 @@ from PIL import Image
 
 import torchtv
 from torchtv import operators as ops
-from torchtv.files.arrays import read_array
-from torchtv.files.images import read_image
-from torchtv.files.lab import read_mask
+from torchtv.io.arrays import read_array
+from torchtv.io.images import read_image
+from torchtv.io.lab import read_mask
 
 MASK = ops.variable_density_mask((32, 32), 0.35, centered=True).numpy()
 MATRIX = np.arange(40.0).reshape(5, 8) / 7

@@ -14,7 +14,7 @@ from torch.testing import assert_close
 import torchtv
 from torchtv import operators as ops
 from torchtv.automatic import picture_noise
-from torchtv.files.images import Picture, write_image
+from torchtv.io.images import Picture, write_image
 
 CAMERA = torch.from_numpy(data.camera()[::4, ::4] / 255).float()
 

@@ -15,12 +15,12 @@ from reference import distance
 
 import torchtv
 from torchtv import operators as ops
-from torchtv.files.kspace import maps_for, open_kspace
-from torchtv.files.scans import open_scan
 from torchtv.instruments.rings import has_rings, without_rings
 from torchtv.instruments.rotation_axis import rotation_centre
 from torchtv.instruments.scan_geometry import Geometry
 from torchtv.instruments.trajectories import sampling
+from torchtv.io.kspace import maps_for, open_kspace
+from torchtv.io.scans import open_scan
 
 DRAWS = np.random.default_rng(0)
 K = (DRAWS.normal(size=(2, 16, 12, 2)) @ [1, 1j]).astype("c8")

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torchtv
 from torchtv import operators as ops
-from torchtv.learn.saving import load_named
+from torchtv.networks.saving import load_named
 
 GENERAL, SHAPE = ["iadm-general", "ftvcs-general"], (32, 32)
 every_network = pytest.mark.parametrize("name", [*GENERAL, "tvnet"])

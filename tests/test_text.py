@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
 
-from torchtv.files.arrays import read_array
-from torchtv.files.text import read_table
+from torchtv.io.arrays import read_array
+from torchtv.io.text import read_table
 
 VALUES = [1.5, -0.25, 1234.5, 3e-7, 12.0]
 COLUMN = "1.5\n-0.25\n1234.5\n3e-07\n12\n"

@@ -8,9 +8,9 @@ from torch.testing import assert_close
 
 import torchtv
 from torchtv.cli.recipe import Recipe
-from torchtv.files.images import Picture, write_image
-from torchtv.learn.saving import load_checkpoint, load_named
-from torchtv.learn.training import Trainer
+from torchtv.io.images import Picture, write_image
+from torchtv.networks.saving import load_checkpoint, load_named
+from torchtv.training.trainer import Trainer
 
 COMMAND = ["train", "images", "--layers", "2", "--crop", "16", "--checkpoint-every", "3"]
 

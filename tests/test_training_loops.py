@@ -172,7 +172,7 @@ def test_distributed_data_parallel():
 
 @pytest.mark.parametrize("adaptive", [False, True])
 def test_tvnet_under_vmap_and_compile(adaptive, monkeypatch):
-    monkeypatch.setattr("torchtv.learn.layers._TV_ITERATIONS", 5)  # tracing takes long
+    monkeypatch.setattr("torchtv.networks.layers._TV_ITERATIONS", 5)  # tracing takes long
     _, f, A = setting("tvnet", "dct")
     net = torchtv.TVNet(layers=2, channels=4, adaptive=adaptive)
     assert_close(torch.func.vmap(Bound(net, A))(f), net(f, A))

@@ -182,7 +182,7 @@ def cell(layer, name, loop):
 
 @pytest.mark.parametrize(("layer", "name", "loop"), [cell(*x, y) for x in CASES for y in LOOPS])
 def test_cell(layer, name, loop, monkeypatch):
-    monkeypatch.setattr("torchtv.learn.layers._TV_ITERATIONS", 2)  # tracing takes long
+    monkeypatch.setattr("torchtv.networks.layers._TV_ITERATIONS", 2)  # tracing takes long
     costly = name != "dct" and loop in (compiling, exporting)  # the estimate of ‖A‖ is traced too
     model = Model("gradient step" if costly else layer, name)
     f = model.A(scene(2, *model.A.shape, dtype=torch.float32)).detach()

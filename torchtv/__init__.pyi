@@ -1,4 +1,5 @@
 from . import datasets as datasets, functional as functional, io as io, operators as operators
+from .datasets.transform import Measure as Measure
 from .driver.solution import (
     ConvergenceWarning as ConvergenceWarning,
     DivergenceError as DivergenceError,
@@ -7,20 +8,18 @@ from .driver.solution import (
 )
 from .instruments.photographs import deblur as deblur, denoise as denoise, inpaint as inpaint
 from .instruments.video import video_tv as video_tv
-from .learn.consistency import data_consistency as data_consistency
-from .learn.implicit import Implicit as Implicit
-from .learn.plug_and_play import PlugAndPlay as PlugAndPlay
-from .learn.saving import load as load, save as save
-from .learn.self_supervised import held_out_loss as held_out_loss
-from .learn.transform import Measure as Measure
-from .learn.tvnet import TVNet as TVNet
-from .learn.unrolled import Unrolled as Unrolled
 from .metrics import (
     objective as objective,
     psnr as psnr,
     relative_error as relative_error,
     ssim as ssim,
 )
+from .networks.consistency import data_consistency as data_consistency
+from .networks.implicit import Implicit as Implicit
+from .networks.plug_and_play import PlugAndPlay as PlugAndPlay
+from .networks.saving import load as load, save as save
+from .networks.tvnet import TVNet as TVNet
+from .networks.unrolled import Unrolled as Unrolled
 from .phantoms import phantom as phantom
 from .problem.problem import Problem as Problem
 from .regularizers.base import Regularizer as Regularizer
@@ -34,7 +33,8 @@ from .solvers.ftvcs import FTVCS as FTVCS
 from .solvers.iadm import IADM as IADM
 from .solvers.reconstruction import reconstruct as reconstruct, solve as solve
 from .solvers.twist import TwIST as TwIST
-from .workflow.evaluation import evaluate as evaluate
-from .workflow.fitting import fit as fit
+from .training.evaluation import evaluate as evaluate
+from .training.fitting import fit as fit
+from .training.losses import held_out_loss as held_out_loss
 
 __version__: str

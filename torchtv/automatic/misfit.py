@@ -18,7 +18,7 @@ from torchtv.driver.loop import iterate
 from torchtv.driver.primal_dual import RoughTV
 from torchtv.driver.solution import FitWarning
 from torchtv.operators.base import Operator
-from torchtv.operators.core.centring import Centred
+from torchtv.operators.centring import Centred
 from torchtv.problem.inputs import without_offset
 from torchtv.problem.model import Model
 from torchtv.problem.problem import Problem

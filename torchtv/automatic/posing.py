@@ -11,7 +11,7 @@ from torchtv.automatic.weighing import least_squares_tv, noise_and_mu
 from torchtv.common.tensors import Number
 from torchtv.driver.algorithm import Algorithm
 from torchtv.driver.solution import Solution
-from torchtv.operators.core.centring import Centred
+from torchtv.operators.centring import Centred
 from torchtv.operators.wrappers.foreign import OperatorLike
 from torchtv.problem.inputs import without_offset
 from torchtv.problem.model import Model, check_mu, is_exact

@@ -24,9 +24,9 @@ def check(
     """Compare each kernel with its formula, and whole jobs with the CPU. Send us the report."""
     import torch
 
+    from torchtv.cli.trial import trials
     from torchtv.kernels.dispatch import back_end
     from torchtv.kernels.report import findings
-    from torchtv.workflow.trial import trials
 
     where = choose_device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
     like = torch.zeros(1, device=where)

@@ -18,11 +18,11 @@ from torchtv.cli.reporting import report
 from torchtv.common.checks import check_choice, check_positive
 from torchtv.common.files import listing, mark_as_input
 from torchtv.common.ranks import rank_and_count
-from torchtv.files.arrays import ARRAY_SUFFIXES
-from torchtv.files.batch import Reconstruct, plan, run_batch
-from torchtv.files.lab import Reader, kspace_reader
-from torchtv.files.measurements import Measurements, read_measurements
-from torchtv.files.single_pixel import Camera
+from torchtv.io.arrays import ARRAY_SUFFIXES
+from torchtv.io.batch import Reconstruct, plan, run_batch
+from torchtv.io.lab import Reader, kspace_reader
+from torchtv.io.measurements import Measurements, read_measurements
+from torchtv.io.single_pixel import Camera
 from torchtv.problem.model import Model, check_mu
 
 

@@ -84,9 +84,9 @@ def ct(
     import torch
 
     from torchtv.cli.methods import choose_method
-    from torchtv.files.slices import write_slices
     from torchtv.instruments.methods import Outcome
     from torchtv.io import read_projections
+    from torchtv.io.slices import write_slices
 
     options = Solving(regularizer, model, mu, noise, bounds, tol, max_iter, device).given()
     if fbp and (model or regularizer):

@@ -19,7 +19,7 @@ def demo(
 ) -> None:
     """Measure the Shepp-Logan phantom, reconstruct it and draw the result."""
     from torchtv import operators, phantom, reconstruct, relative_error
-    from torchtv.files.reports import write_panels
+    from torchtv.io.reports import write_panels
 
     x = phantom(size, device=choose_device(device))
     A = operators.PartialDCT((size, size), ratio).to(x.device)

@@ -34,8 +34,8 @@ def evaluate(
     import torchtv
     from torchtv.cli.methods import choose_method
     from torchtv.common.files import check_not_an_input, mark_as_input
-    from torchtv.learn.saving import SHIPPED
-    from torchtv.learn.unrolled import SOLVERS
+    from torchtv.networks.saving import SHIPPED
+    from torchtv.networks.unrolled import SOLVERS
 
     if output.suffix.lower() != ".csv":
         raise ValueError(f"--output must end in .csv, got {output}")

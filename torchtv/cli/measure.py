@@ -34,9 +34,9 @@ def measure(
     """Simulate compressive measurements of an image."""
     from torchtv.common.checks import check_positive
     from torchtv.common.tensors import generator
-    from torchtv.files.images import read_image
-    from torchtv.files.measurements import Measurements, write_measurements
-    from torchtv.operators.core.masks import add_noise
+    from torchtv.io.images import read_image
+    from torchtv.io.measurements import Measurements, write_measurements
+    from torchtv.operators.masks import add_noise
 
     check_positive(noise, "--noise", or_zero=True)
     if output.suffix.lower() != ".npz":

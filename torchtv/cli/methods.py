@@ -7,7 +7,7 @@ from typing import Any
 
 from torchtv.common.checks import check_choice
 from torchtv.instruments.methods import Method
-from torchtv.learn.saving import load_named
+from torchtv.networks.saving import load_named
 from torchtv.regularizers.base import Regularizer
 from torchtv.regularizers.filters import Filters
 from torchtv.regularizers.tgv import TGV

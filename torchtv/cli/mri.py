@@ -66,8 +66,8 @@ def mri(
     import torch
 
     from torchtv.cli.methods import choose_method
-    from torchtv.files.slices import write_slices
     from torchtv.io import read_kspace
+    from torchtv.io.slices import write_slices
 
     solving = Solving(regularizer, model, mu, noise, bounds, tol, max_iter, device)
     method = choose_method(model, regularizer, solving.given())

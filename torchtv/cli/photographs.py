@@ -93,8 +93,8 @@ def deblur(
     With a 3-D kernel the image is kept at 0 or above, unless you give --bounds: a microscope
     misses a cone of frequencies, which only that can fill.
     """
-    from torchtv.files.arrays import read_dense
     from torchtv.instruments.photographs import binned, blur_of, dark_level
+    from torchtv.io.arrays import read_dense
     from torchtv.operators import Blur
 
     psf = read_dense(kernel, lambda shape: len(shape) in (2, 3), "a 2-D or 3-D kernel")
@@ -139,8 +139,8 @@ def inpaint(
     device: DeviceOption = "cpu",
 ) -> None:
     """Fill in a photograph's missing pixels."""
-    from torchtv.files.lab import read_mask
     from torchtv.instruments.photographs import mask_of
+    from torchtv.io.lab import read_mask
 
     if not (mask := known or holes) or (known and holes):
         raise ValueError("give --known or --holes, and not both")
@@ -163,9 +163,9 @@ def _restore(
     solving: Solving,
 ) -> None:
     from torchtv.cli.methods import choose_method
-    from torchtv.files.images import Picture, check_output, write_image
-    from torchtv.files.pictures import read_source
     from torchtv.instruments.photographs import axis_weights, binned
+    from torchtv.io.images import Picture, check_output, write_image
+    from torchtv.io.pictures import read_source
 
     if spacing and volume is False:
         raise ValueError("--spacing describes a volume; leave out --no-volume")

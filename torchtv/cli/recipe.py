@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from torchtv.common.checks import check_choice
 from torchtv.common.files import guarding_inputs
-from torchtv.learn.saving import SHIPPED, load, load_named
-from torchtv.learn.tvnet import TVNet, made_adaptive
-from torchtv.learn.unrolled import SOLVERS, Unrolled
+from torchtv.networks.saving import SHIPPED, load, load_named
+from torchtv.networks.tvnet import TVNet, made_adaptive
+from torchtv.networks.unrolled import SOLVERS, Unrolled
 from torchtv.regularizers.filters import Filters, cosine_filters
 from torchtv.regularizers.gated import GatedFilters
 

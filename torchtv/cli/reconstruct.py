@@ -93,8 +93,8 @@ def reconstruct(
     solved in batches: a rerun skips what is finished, and torchrun shares it among its ranks.
     """
     from torchtv.cli.choices import choose_reader, choose_solver, in_precision, reconstruct_folder
-    from torchtv.files.arrays import split_source
-    from torchtv.files.images import Picture, check_output, write_image
+    from torchtv.io.arrays import split_source
+    from torchtv.io.images import Picture, check_output, write_image
 
     inputs = {
         split_source(name)[0].resolve() for name in (source, matrix, hadamard, mask, coils) if name

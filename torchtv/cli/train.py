@@ -71,8 +71,8 @@ def train(
     import torchtv
     from torchtv.cli.recipe import Recipe
     from torchtv.common.files import check_not_an_input
-    from torchtv.learn.saving import Checkpoint, load_checkpoint, save_checkpoint
-    from torchtv.learn.tasks import OPERATORS
+    from torchtv.datasets.tasks import OPERATORS
+    from torchtv.networks.saving import Checkpoint, load_checkpoint, save_checkpoint
 
     recipe = Recipe(
         model=model,

@@ -1,15 +1,11 @@
 """What a command reconstructs with, `solve` or a trained network."""
 
-import contextlib
-import inspect
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchtv.common.internals import unwrapped
 from torchtv.driver.solution import Solution
 from torchtv.operators.base import Operator
 from torchtv.solvers.reconstruction import solve
@@ -79,26 +75,3 @@ class Method:
         found = solve(f, A, mu="auto", offset=offset, tol=0, max_iter=1)
         image = self.with_options(noise=found.noise).solve(f, A).image
         return Outcome.of(found)._replace(image=image, mu=None, kinds=())
-
-
-def told_noise(method: Any, noise: Any) -> dict[str, Any]:
-    """The argument that tells a method the noise, if it has one and can use it."""
-    method = unwrapped(method)
-    is_bound = {"mu", "noise"} & {*getattr(method, "keywords", ())}  # by `functools.partial`
-    if noise is None or is_bound or not getattr(method, "takes_noise", True):
-        return {}
-    arguments = inspect.signature(getattr(method, "forward", method)).parameters
-    return {"noise": noise} if "noise" in arguments else {}
-
-
-@contextlib.contextmanager
-def evaluating(method: Any) -> Iterator[None]:
-    parts = list(method.modules()) if isinstance(method, nn.Module) else []
-    modes = [part.training for part in parts]
-    for part in parts:
-        part.training = False
-    try:
-        yield
-    finally:
-        for part, mode in zip(parts, modes):
-            part.training = mode

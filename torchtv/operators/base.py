@@ -163,7 +163,7 @@ class Operator(nn.Module):
         As in DeepInverse, complex images and measurements have their real and imaginary parts as
         channels.
         """
-        from torchtv.operators.wrappers.physics import OperatorPhysics  # it imports DeepInverse
+        from torchtv.operators.physics import OperatorPhysics  # it imports DeepInverse
 
         return OperatorPhysics(self)
 

@@ -30,8 +30,8 @@ from torchtv.common.tensors import (
     real_dtype,
 )
 from torchtv.operators.base import Operator
-from torchtv.operators.core.centring import Centred
-from torchtv.operators.core.masks import Weighted
+from torchtv.operators.centring import Centred
+from torchtv.operators.masks import Weighted
 from torchtv.operators.wrappers.combined import Stack
 from torchtv.operators.wrappers.foreign import StackedPhysics, as_operator
 

@@ -15,7 +15,7 @@ from torchtv.fidelities.squares import Squares
 from torchtv.kernels import splitting
 from torchtv.kernels.pointwise import join_complex, split_complex
 from torchtv.operators.base import Operator
-from torchtv.operators.core.masks import Weighted
+from torchtv.operators.masks import Weighted
 from torchtv.problem.data_term import DataTerm, NormalEquations
 from torchtv.problem.inputs import checked_inputs
 from torchtv.problem.layout import Layout

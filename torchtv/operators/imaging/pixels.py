@@ -8,7 +8,7 @@ from torchtv.common.checks import check_choice
 from torchtv.common.tensors import divide, match_precision, real_dtype, register
 from torchtv.kernels.pointwise import blend
 from torchtv.operators.base import MAP, DataStep, Operator
-from torchtv.operators.core.masks import as_mask, masked
+from torchtv.operators.masks import as_mask, masked
 from torchtv.operators.traits import Traits
 
 

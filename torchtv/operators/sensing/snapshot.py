@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torchtv.common.checks import check_count
 from torchtv.common.tensors import divide, match_precision, register
 from torchtv.operators.base import DataStep, Operator
-from torchtv.operators.core.masks import as_mask
+from torchtv.operators.masks import as_mask
 
 
 class Snapshot(Operator):

@@ -1,1 +1,0 @@
-"""Reading and writing images, arrays, measurement files and networks."""

@@ -1,1 +1,0 @@
-"""Learned reconstruction: unrolling, implicit differentiation, TVNet and their training."""

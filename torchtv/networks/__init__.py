@@ -1,0 +1,1 @@
+"""The networks, their common base, and their files."""

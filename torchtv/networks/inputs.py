@@ -1,0 +1,65 @@
+"""Bringing what users have to the form that a trained network knows."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchtv.operators.deflation import balanced
+from torchtv.operators.wrappers.foreign import OperatorLike
+from torchtv.problem.data_term import Envelope
+from torchtv.problem.problem import Problem, whitened
+
+Map = Callable[[Tensor], Tensor]
+
+#: Of a typical eigenvalue of AAᵀ. Above this range, the mean of 0/1 patterns would dominate again.
+_DELTA = 1e-3, 1.0
+
+
+def unchanged(u: Tensor) -> Tensor:
+    return u
+
+
+def is_colour(channels: str | None, A: OperatorLike, f: Tensor) -> bool:
+    """By default, only three channels of a DeepInverse operator are taken for colours."""
+    if channels is None and hasattr(A, "A_adjoint"):
+        return A.A_adjoint(f).shape[1] == 3
+    return channels == "coupled"
+
+
+def normalised(problem: Problem, balance: bool = True) -> tuple[Problem, Map]:
+    """A problem with equal weights, no dominant mean and no phase; and the way back for images."""
+    plain = whitened(problem)
+    layout, operator, x0, phase = plain.layout, plain.A.operator, plain.x0, None
+    f = layout.unpack_measurements(plain.f)
+    if balance and (deflated := balanced(operator, layout.example)) is not None:
+        f, operator = deflated.deflate(f), deflated
+    if layout.complex:  # the phase of the flat image that fits best
+        f, flat = layout.pack_measurements(f), problem.A.flat_response
+        phase = (flat.conj() * problem.data.fidelity.weighted(problem.f)).sum(-1, keepdim=True)
+        phase = torch.where(phase == 0, 1, phase).sgn()
+        f = layout.unpack_measurements(f * phase.conj())
+    elif operator is plain.A.operator:
+        return plain, unchanged
+
+    def turned(u: Tensor, by: Tensor | None) -> Tensor:
+        return u if by is None else layout.pack(layout.unpack(u) * layout.for_operator(by))
+
+    x0 = None if x0 is None else turned(x0, None if phase is None else phase.conj())
+    return problem.with_data(f, operator, x0), lambda u: turned(u, phase)
+
+
+def orthogonalised(problem: Problem, given: Problem, noise_over_error: Tensor) -> Problem:
+    """The `normalised` problem, whose rows act like orthogonal ones if they are raw patterns.
+
+    Those are fewer than the pixels, and have a flat spectrum but no AAᵀ = cI. A residual's variance
+    is error² · AAᵀ + σ², and each direction counts by its inverse.
+    """
+    data, like = given.data, given.layout.example
+    if not data.is_plain or data.exact_step is None or problem.metric is not None:
+        return problem
+    if given.f.shape[-1] >= given.layout.pixels or given.A.operator.frame_bound(like) is not None:
+        return problem
+    plain, curvature = normalised(given, balance=False)[0], problem.units.curvature
+    delta = curvature * (noise_over_error.square() / curvature).clamp(*_DELTA)
+    return problem.replace(A=plain.A, f=plain.f, data=Envelope(plain.data, delta, curvature))

@@ -1,0 +1,1 @@
+"""Training a network on any loader, and scoring methods on it."""

@@ -1,0 +1,64 @@
+"""Training without clean images (Yaman et al., 2020)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv.automatic.choosing_mu import coarse_measurements
+from torchtv.common.tensors import divide
+from torchtv.operators.masks import Weighted
+from torchtv.problem.inputs import one_call
+from torchtv.problem.model import Model
+from torchtv.problem.problem import Problem
+
+
+def held_out_loss(
+    net: Callable[..., Tensor],
+    f: Tensor,
+    A: Any,
+    *,
+    share: float = 0.1,
+    generator: torch.Generator | None = None,
+    **options: Any,
+) -> Tensor:
+    """How badly `net` predicts a random share of `f` from the rest: a mean square per sample.
+
+    For random projections that is the image's mean squared error, up to a factor and the noise. It
+    needs noise that is independent between measurements.
+
+    Args:
+        net: called as `net(f, A, **options)`, with an A that lacks the held-out measurements.
+        f: the measurements.
+        A: their operator.
+        share: what is held out. The few measurements that carry the coarse image never are.
+            All coils lose the same points.
+        generator: a CPU generator for the draw.
+        options: such as `noise`.
+
+    >>> A, net = operators.PartialDCT((16, 16), 0.5), torchtv.Unrolled(torchtv.IADM(), layers=3)
+    >>> torchtv.held_out_loss(net, A(torch.rand(4, 16, 16)), A).log().mean().backward()
+    """
+    if not 0 < share < 1:
+        raise ValueError(f"share must lie between 0 and 1, such as 0.1, got {share!r}")
+    with one_call(f):
+        problem = Problem(f, A, Model())
+        layout, operator = problem.layout, problem.A.operator
+        with torch.no_grad():
+            drawn = torch.rand(problem.f.shape[-1], generator=generator, device="cpu") < share
+            spared = coarse_measurements(problem)
+            drawn, spared = map(
+                layout.unpack_measurements, (drawn.to(spared.device).expand_as(spared), spared)
+            )
+            if operator.traits.receivers > 1:  # one coil's reading would give the others' away
+                coil = -len(operator.measurement_shape or ())
+                drawn, spared = drawn.narrow(coil, 0, 1), spared.any(coil, keepdim=True)
+            held = (drawn & ~spared).expand(layout.unpack_measurements(problem.f).shape)
+            held = held & operator.measured(layout.example)
+    f = layout.unpack_measurements(problem.f)
+    error = (operator(net(f * ~held, Weighted(operator, ~held), **options)) - f) * held
+    squares, counts = (
+        layout.pack_measurements(x).sum(-1) for x in ((error * error.conj()).real, held)
+    )
+    return divide(squares, counts.to(squares.dtype)).reshape(layout.batch)
