@@ -70,6 +70,6 @@ def test_the_commands_move_a_prior_to_the_data():
 )
 @pytest.mark.parametrize("what", ["operators", "guides"])
 def test_on_a_device_that_refuses_to_mix_with_the_cpu(what):
-    command = [sys.executable, Path(__file__).with_name("stand_in.py"), what]
+    command = [sys.executable, Path(__file__).parents[1] / "stand_in.py", what]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -16,7 +16,7 @@ from torchtv import operators as ops
 from torchtv.io.measurements import read_measurements
 from torchtv.networks import saving as networks
 
-FORMATS = Path(__file__).with_name("formats")
+FORMATS = Path(__file__).parents[1] / "formats"
 
 
 @pytest.mark.parametrize("name", ["dct", "hadamard", "fourier"])

@@ -17,7 +17,7 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GP
 
 def check(*arguments, **environment):
     """Triton reads its environment once, so each check has its own process."""
-    command = [sys.executable, Path(__file__).with_name("triton_checks.py"), *arguments]
+    command = [sys.executable, Path(__file__).parents[1] / "triton_checks.py", *arguments]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
     assert done.returncode == 0, done.stderr
     return done.stdout

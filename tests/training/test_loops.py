@@ -164,7 +164,7 @@ def test_measure_feeds_an_image_folder_through_workers(tmp_path):
 
 
 def test_distributed_data_parallel():
-    script = Path(__file__).with_name("two_ranks.py")
+    script = Path(__file__).parents[1] / "two_ranks.py"
     done = subprocess.run([*TORCHRUN, script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("gradients agree") == 2

@@ -16,7 +16,7 @@ import torchtv
 @pytest.fixture(scope="module")
 def manual():
     page, names = (
-        (Path(__file__).parents[1] / "docs/extending.md").read_text("utf-8"),
+        (Path(__file__).parents[2] / "docs/extending.md").read_text("utf-8"),
         {"__name__": "user"},
     )
     for block in re.findall(r"^```python\n(.*?)^```", page, re.M | re.S):
