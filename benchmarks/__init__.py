@@ -1,1 +1,1 @@
-"""Measurements of speed, memory and quality. Run each as `python -m benchmarks.NAME`."""
+"""Speed, memory and quality. Run a folder as `python -m benchmarks.NAME [TABLE ...]`."""

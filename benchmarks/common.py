@@ -1,8 +1,12 @@
 """Timing, test images and tables, for all benchmarks."""
 
+import argparse
+import importlib
 import math
 import platform
+import re
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
@@ -14,6 +18,7 @@ from torch import Tensor
 import torchtv
 
 Job = Callable[[], object]
+QUICK = False
 ROUNDS, BUDGET = 15, 4.0  # a contestant runs in this many rounds, or until it has had these seconds
 
 
@@ -59,6 +64,8 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     print("\n| " + " | ".join(header) + " |\n|" + " --- |" * len(header))
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+        if QUICK:
+            raise SystemExit
 
 
 def photograph(size: int, name: str = "camera") -> Tensor:
@@ -139,3 +146,44 @@ def score(u: Tensor, x: Tensor, A: torchtv.operators.Operator) -> Tensor:
         edge = A.kernel.shape[-1] // 2
         u, x = (y[..., edge:-edge, edge:-edge] for y in (u, x))
     return torchtv.psnr(u, x)
+
+
+class Options(argparse.Namespace):
+    data: Path | None
+    device: str
+    only: str
+    models: list[str]
+    output: Path | None
+    commit: str
+
+    def path(self, name: str) -> Path:
+        if self.data is None:
+            raise SystemExit(f"this table needs --data FOLDER, with {name} in it")
+        return self.data / name
+
+    def chosen(self, names: Iterable[str]) -> list[str]:
+        return [name for name in names if re.search(self.only, name)]
+
+
+def run(package: str, tables: Sequence[str]) -> None:
+    """Print the tables that the command line names. Each is a module with a `main(options)`."""
+    global QUICK
+    parser = argparse.ArgumentParser(f"python -m {package}")
+    parser.add_argument("tables", nargs="*", help=f"{', '.join(tables)}; by default all")
+    parser.add_argument(
+        "--quick", action="store_true", help="only the first row of the first table"
+    )
+    parser.add_argument("--data", type=lambda x: Path(x).resolve(), help="see docs/performance.md")
+    parser.add_argument("--device", default="cpu", help="torchtv's; the peers stay on the CPU")
+    parser.add_argument("--only", default="", help="a pattern for the rows' names")
+    parser.add_argument("--models", nargs="+", default=[], help="names or files to score")
+    parser.add_argument("--output", type=Path, help="a folder for the figures")
+    parser.add_argument("--commit", default="54be88d", help="the release to compare with")
+    options = parser.parse_args(namespace=Options())
+    if unknown := set(options.tables) - set(tables):
+        parser.error(f"there is no table {', '.join(unknown)}; choose from {', '.join(tables)}")
+    QUICK = options.quick
+    warnings.simplefilter("ignore")
+    describe_machine(options.device)
+    for name in options.tables or tables:
+        importlib.import_module(f"{package}.{name}").main(options)

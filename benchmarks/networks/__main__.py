@@ -1,0 +1,6 @@
+"""Shipped and freshly trained networks."""
+
+from benchmarks.common import run
+
+if __name__ == "__main__":
+    run("benchmarks.networks", ["bare", "generality", "set11", "recipes", "self_supervised"])
