@@ -107,3 +107,7 @@ def spokes(count, size):
     """(count, 2 · size, 2), in cycles per pixel."""
     angles, radii = torch.arange(count) * math.pi / count, torch.arange(-size, size) / (2 * size)
     return torch.stack([angles.cos()[:, None] * radii, angles.sin()[:, None] * radii], -1)
+
+
+def leaf(value):
+    return torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_()

@@ -1,17 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from reference import distance, matrix_of, noisy, scene
+from reference import distance, leaf, matrix_of, noisy, scene
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 from zoo import BUILDERS, build
 
 import torchtv
 from torchtv import operators as ops
-
-
-def leaf(value):
-    return torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_()
 
 
 @pytest.mark.parametrize("name", BUILDERS)

@@ -1,17 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from reference import distance, matrix_of, photograph, scene
+from reference import distance, leaf, matrix_of, photograph, scene
 from torch import nn
 from torch.testing import assert_close
 from zoo import build
 
 import torchtv
 from torchtv import operators as ops
-
-
-def leaf(value):
-    return torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_()
 
 
 def test_a_learned_masks_gradient_is_that_of_adding_a_sample():

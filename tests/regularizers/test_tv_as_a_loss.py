@@ -1,16 +1,12 @@
 import numpy as np
 import pytest
 import torch
-from reference import differences
+from reference import differences, leaf
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import torchtv
 from torchtv import TV
-
-
-def leaf(value):
-    return torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_()
 
 
 @pytest.mark.parametrize("isotropic", [True, False])

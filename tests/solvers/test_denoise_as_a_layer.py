@@ -1,14 +1,10 @@
 import pytest
 import torch
-from reference import distance, minimiser, noisy, photograph, scene
+from reference import distance, leaf, minimiser, noisy, photograph, scene
 from torch.testing import assert_close
 
 import torchtv
 from torchtv import TV, operators as ops
-
-
-def leaf(value):
-    return torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_()
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from reference import minimiser, noisy, scene
+from reference import leaf, minimiser, noisy, scene
 from torch import nn
 from torch.autograd import forward_ad, gradcheck, gradgradcheck
 from torch.testing import assert_close
@@ -12,10 +12,6 @@ import torchtv
 from torchtv import operators as ops
 
 SOLVERS = [torchtv.FTVCS, torchtv.IADM, torchtv.ADMM]
-
-
-def leaf(value):
-    return torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_()
 
 
 @pytest.mark.parametrize("kind", SOLVERS)

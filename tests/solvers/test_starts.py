@@ -1,18 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from reference import differences, distance, matrix_of, minimiser, noisy, scene
+from reference import differences, distance, leaf, matrix_of, minimiser, noisy, scene
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 from zoo import build
 
 import torchtv
 from torchtv import operators as ops
-
-
-def leaf(value):
-    return torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_()
-
 
 STARTED = {
     "iadm": lambda: torchtv.IADM(tol=0, max_iter=2),

@@ -24,7 +24,7 @@ _STEPS = 24  # at each level, from the minimiser before; 64 choose no better
 _BLOCK = 16
 _BLANK = 0.9  # the share of equal neighbours in a block that is clipped or drawn
 # These were fitted on 1,696 pictures with simulated noise, mostly of cameras with and without noise
-# reduction of their own, and on 553 clean ones. `benchmarks.noise` tests them on other pictures.
+# reduction of their own, and on 553 clean ones. `benchmarks.noise` tests them on others.
 _REACH = 2.0  # the middle of the last doubling, over the flat blocks' density
 _PAST_PEAK = 1.2  # at the peak, some of the noise is still there
 #: A texture vanishes at one level too. So the peak must be higher where r is uneven, for noise is

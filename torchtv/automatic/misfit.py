@@ -23,7 +23,7 @@ from torchtv.problem.inputs import without_offset
 from torchtv.problem.model import Model
 from torchtv.problem.problem import Problem
 
-# `benchmarks.misfit` gives the margins that these leave on sound and on spoiled scans.
+# `benchmarks.noise slips` gives the margins that these leave on sound and on spoiled scans.
 #: The share of the variance below which slips are looked for, and below which nothing is explained.
 _DOUBTFUL, _POOR = 0.95, 0.03
 _EVEN = 0.3  # contrast over brightness; an even scene of fine texture has nothing to predict

@@ -41,7 +41,7 @@ class Effort(NamedTuple):
     mu_power: float
 
 
-# These were chosen on thirteen operators and four images; `benchmarks/noise.py` tests on others.
+# These were chosen on thirteen operators and four images; `benchmarks.noise` tests on others.
 QUICK, THOROUGH = Effort(8, 2.5, 4, 1.02, 0.02), Effort(11, 2.2, 5, 1.1, 0.03)
 #: Times an upper bound on σ: the last stage's estimate, or at first the data's variation. Operators
 #: with an exact data step start from half of that; only CT was seen to need it all.

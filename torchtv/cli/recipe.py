@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from torchtv.common.checks import check_choice
+from torchtv.common.checks import check_choice, check_count
 from torchtv.common.files import guarding_inputs
 from torchtv.networks.saving import SHIPPED, load, load_named
 from torchtv.networks.tvnet import TVNet, made_adaptive
@@ -40,6 +40,7 @@ class Recipe:
 
     def __post_init__(self) -> None:
         check_choice(self.model, "model", (*SHIPPED, *SOLVERS))
+        check_count(1 if self.layers is None else self.layers, "layers")
         if self.filters is not None and self.model == "tvnet":
             raise ValueError("--model tvnet has its own filters; drop --filters")
         if self.free_steps and (self.filters or self.model not in SOLVERS):
@@ -59,7 +60,6 @@ class Recipe:
         return net
 
     def _new_network(self, start: nn.Module | None) -> nn.Module:
-        depth = {} if self.layers is None else {"layers": self.layers}
         solver, _, gated = self.model.partition("-")
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(self.seed)
@@ -74,8 +74,8 @@ class Recipe:
                     solver, self.layers or 14, self.filters or _SIDE, gated=True
                 )
             if self.filters:
-                return Unrolled.with_filters(solver, **depth, size=self.filters)
-            return Unrolled(SOLVERS[solver](), *depth.values(), stable=not self.free_steps)
+                return Unrolled.with_filters(solver, self.layers or 20, self.filters)
+            return Unrolled(SOLVERS[solver](), self.layers or 10, stable=not self.free_steps)
 
     def _continued(self, net: nn.Module) -> nn.Module:
         if isinstance(net, Filters) and self.model == "prior":

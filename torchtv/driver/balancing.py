@@ -30,7 +30,9 @@ _FIRST_TAU = 0.3  # times the contrast
 _SLOPES, _BIASES, _DISTANCES, _BETWEEN = 1.8, 0.1, 0.7, 1.5
 _SETTLED = 26  # the iteration from which only the distances count
 _LAGGING = 0.8  # Aᵀq moves too little under an inexact data step
-_UNEVEN = 0.5  # of the first guesses, under an uneven density; `benchmarks.density` tries others
+_UNEVEN = (
+    0.5  # of the first guesses, under an uneven density; `benchmarks.solvers density` tries others
+)
 _LARGEST_FACTOR = 8.0
 _SAMPLE = 2**20  # a larger image is judged by about this many of its pixels, to save memory
 #: Sizes that stay fixed in the end keep the proofs of convergence.

@@ -105,6 +105,9 @@ def iterate(
         run.iteration, run.change = iteration, None
         if not (due or monitor):
             continue
+        if pace and not monitor and is_plain(pace.left) and pace.left.all():  # none can stop yet
+            pace.review(state.image, reviews.step)
+            continue
         with torch.no_grad():
             change = solver.change(problem, state, run)
         if monitor:

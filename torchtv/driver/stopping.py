@@ -24,7 +24,7 @@ DEFAULT_TOL = 2e-3
 #: With this, `tol` is about the relative distance from the minimiser.
 _PER_DISTANCE = 0.02
 # These aim the default `tol` at 0.1 dB. They were fitted on BSD400 crops, ellipses and four of
-# scikit-image's photographs; `benchmarks.defaults` tests them on others.
+# scikit-image's photographs; `benchmarks.solvers stops` tests them on others.
 _ALLOWED_ERROR = (0.35, 0.82)  # in general, and where A leaves no slow tail
 GAP_WEIGHT = 100.0
 _BIAS_WEIGHT = 0.02

@@ -7,7 +7,7 @@ from torchtv.common.checks import check_finite
 from torchtv.common.tensors import as_float, divide
 from torchtv.regularizers.tv import TV
 
-# Fitted on the films of `benchmarks.video`. A still background hides how fast its objects move,
+# Fitted on the films of `benchmarks.peers`. A still background hides how fast its objects move,
 # so even the stillest film gets a weight that does not smear them.
 _UNKNOWN_MOTION, _AT_ONE_PIXEL, _STILL = 0.1, 0.3, 0.3
 _WINDOW = 6  # averages out a rough film's flicker, which would pass for motion

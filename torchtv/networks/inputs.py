@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchtv.operators.base import Operator
 from torchtv.operators.deflation import balanced
 from torchtv.operators.wrappers.foreign import OperatorLike
 from torchtv.problem.data_term import Envelope
@@ -22,7 +23,7 @@ def unchanged(u: Tensor) -> Tensor:
 
 def is_colour(channels: str | None, A: OperatorLike, f: Tensor) -> bool:
     """By default, only three channels of a DeepInverse operator are taken for colours."""
-    if channels is None and hasattr(A, "A_adjoint"):
+    if channels is None and not isinstance(A, Operator) and hasattr(A, "A_adjoint"):
         return A.A_adjoint(f).shape[1] == 3
     return channels == "coupled"
 

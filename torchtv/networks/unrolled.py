@@ -289,8 +289,10 @@ class Unrolled(Network):
     def _upgrade(self, entries: Entries, prefix: str, is_whole: bool) -> None:
         migrations.add_records(self, entries, prefix)
 
-    def _load_from_state_dict(self, state_dict: Entries, prefix: str, *rest: object) -> None:
-        super()._load_from_state_dict(state_dict, prefix, *rest)
+    def _load_from_state_dict(
+        self, state_dict: Entries, prefix: str, metadata: Record, *rest: object
+    ) -> None:
+        super()._load_from_state_dict(state_dict, prefix, metadata, *rest)
         stored = state_dict.get(f"{prefix}solver.{KEY}")
         if stored is not None and decoded(stored) != decoded(encoded(self.solver._record())):
             self.solver = self.solver._with()  # others may hold it too

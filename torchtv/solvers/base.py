@@ -239,7 +239,7 @@ class Solver(Algorithm, Recorded):
             for name, x in config.items()
             if name not in ("tol", "max_iter") and isinstance(x, float | int | str | tuple | None)
         }
-        model = {"bounds": self.bounds, "fidelity": self.fidelity}
+        model: Record = {"bounds": self.bounds, "fidelity": self.fidelity}
         model["regularizer"] = described(self.regularizer)
         return {"solver": built_in(self).__name__, "options": options, **model}
 

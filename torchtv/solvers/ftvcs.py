@@ -119,6 +119,7 @@ class FTVCS(Linearized):
         if not isinstance(self.beta, tuple):
             return change
         over = (change <= self.tol) & (run.arguments()["beta"] < self.beta[-1])
+        over = over & (run.arguments()["mu"] >= run.settings["mu"])  # once μ has risen
         problem.notes["stage is over"] = over
         return change.masked_fill(over, 1.01 * self.tol)
 

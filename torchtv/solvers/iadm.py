@@ -122,7 +122,7 @@ class IADM(Linearized):
     def _multiplier(self, problem: Problem, state: State) -> tuple[Tensor, float]:
         return state.lam + state.beta * problem.prior.residual(state.image, state.w), GAP_WEIGHT
 
-    def _faded(self, state: State, factor: Tensor) -> State:  # type: ignore[override]
+    def _faded(self, state: State, factor: Tensor) -> State:
         """λ's update is linear in these two."""
         return State(state.image, state.w, factor * state.lam, factor * state.beta)
 

@@ -31,7 +31,7 @@ class Linearized(Solver):
     _beta_per_mu: float
     _automatic_tau = _MARGIN * 4 / 3
 
-    @property  # type: ignore[override]
+    @property
     def tol(self) -> float:
         default = DEFAULT_TOL if self.automatic else self._paper_tol
         return default if self._tol is None else self._tol
@@ -142,5 +142,7 @@ def u_step(problem: Problem, u: Tensor, target: Tensor, tau: Tensor, shift: Tens
     R = problem.prior
     if problem.metric is None:
         return R.u_step(target, problem.data.descend(u, tau), shift, u)
-    slope = (R.convolve(u) - R.right_side(target, u)).addcmul(shift * tau, problem.data.gradient(u))
+    cheap = R.denoises_cheaply  # then L costs less than an FFT
+    slope = R.Lt(R.L(u) - target) if cheap else R.convolve(u) - R.right_side(target, u)
+    slope = slope.addcmul(shift * tau, problem.data.gradient(u))
     return u - problem.precondition(slope, shift)

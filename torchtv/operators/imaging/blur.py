@@ -10,7 +10,7 @@ from torchtv.common.checks import check_choice, check_finite
 from torchtv.common.fft import fast_length, forward_fft, half_spectrum, inverse_fft
 from torchtv.common.tensors import as_float, is_concrete, match_precision, real_dtype, register
 from torchtv.operators.base import DataStep
-from torchtv.operators.core.circulant import Circulant
+from torchtv.operators.circulant import Circulant
 from torchtv.operators.imaging.separable import decompose
 from torchtv.operators.traits import Traits
 

@@ -28,7 +28,7 @@ from torchtv.common.tensors import (
 )
 from torchtv.kernels.sampling import coil_sum
 from torchtv.operators.base import Operator, warn_if_crossed
-from torchtv.operators.core.circulant import Circulant
+from torchtv.operators.circulant import Circulant
 from torchtv.operators.core.preconditioner import Preconditioner
 from torchtv.operators.masks import as_mask, masked
 from torchtv.operators.traits import Traits
