@@ -12,7 +12,7 @@ every_solver = pytest.mark.parametrize("kind", [torchtv.FTVCS, torchtv.IADM, tor
 
 
 @every_solver
-@pytest.mark.parametrize("name", ["raw gaussian", "fourier", "sparse"])
+@pytest.mark.parametrize("name", ["dct", "fourier", "sparse"])
 def test_untrained_it_equals_the_solver(kind, name):
     A = build(name)
     f, net = A(scene(2, *A.shape)), torchtv.Unrolled(kind(), layers=6)

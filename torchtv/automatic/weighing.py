@@ -71,8 +71,7 @@ def noise_and_mu(
     return Choice(sigma, mu if variance is None else mu * variance, model, weight, explained, state)
 
 
-@torch.no_grad()
-def tv_start(problem: Problem, mu: Tensor) -> Tensor | None:
+def tv_start(problem: Problem, mu: Tensor, iterations: int = _START_ITERATIONS) -> Tensor | None:
     """A rough TV image. On its kernels, it costs less than the iterations that it saves."""
     prior, model = (
         tv_like(problem.prior, None),
@@ -81,7 +80,7 @@ def tv_start(problem: Problem, mu: Tensor) -> Tensor | None:
     tv = problem.replace(prior=prior, model=model, strength=prior.gain)
     if not PrimalDual.suits(tv):
         return None
-    solver = RoughTV(_START_ITERATIONS)
+    solver = RoughTV(iterations)
     return iterate(solver, tv, {"mu": mu * tv.strength / problem.strength}).state.image
 
 

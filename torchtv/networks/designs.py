@@ -9,14 +9,22 @@ import torch
 from torch import Tensor, nn
 
 from torchtv.automatic.posing import Inputs, Posed, pose
-from torchtv.automatic.weighing import least_squares_tv
+from torchtv.automatic.weighing import least_squares_tv, tv_start
 from torchtv.common.tensors import pad_dims
 from torchtv.driver.algorithm import Run, Settings
 from torchtv.driver.continuation import Course, push, still_to_rise
 from torchtv.driver.loop import first_settings, scheduled
 from torchtv.networks import features
 from torchtv.networks.base import Channels
-from torchtv.networks.inputs import Map, is_colour, normalised, orthogonalised, unchanged
+from torchtv.networks.inputs import (
+    Map,
+    enveloped,
+    has_raw_rows,
+    is_colour,
+    normalised,
+    orthogonalised,
+    unchanged,
+)
 from torchtv.networks.layers import LOG_LIMIT, data_step, tv_solution, within_bounds
 from torchtv.operators.wrappers.foreign import OperatorLike
 from torchtv.problem.model import Model
@@ -26,6 +34,8 @@ from torchtv.solvers.base import Solver
 if TYPE_CHECKING:
     from torchtv.networks.unrolled import Unrolled
 
+_TYPICAL_ERROR = 0.1  # of the contrast, as that of TV from a quarter of the readings
+_RAW_ITERATIONS = 5  # of TV, by which a start from raw patterns is as good as from orthogonal ones
 _EMBEDDING = 12  # numbers that a refining network makes of its features
 _START_ITERATIONS = 40  # of TV before it, which at a ratio of 1% needs that many to settle
 
@@ -72,6 +82,10 @@ class Gains:
     def layers(self, net: "Unrolled", solver: Solver, posed: Posed) -> Layers:
         problem = posed.problem.in_mode(steps=net.layers)
         mu, count, momentum = posed.choice.mu, net.layers, None
+        if solver.automatic and solver._has_metric and has_raw_rows(problem):
+            step = _TYPICAL_ERROR * problem.units.contrast / problem.strength
+            problem = problem.replace(x0=tv_start(problem, mu, _RAW_ITERATIONS))
+            problem = enveloped(problem, (mu * step).rsqrt())
         values, course = solver_values(solver, problem, mu, count)
         if course is not None:
             values |= course.values(

@@ -64,3 +64,20 @@ def orthogonalised(problem: Problem, given: Problem, noise_over_error: Tensor) -
     plain, curvature = normalised(given, balance=False)[0], problem.units.curvature
     delta = curvature * (noise_over_error.square() / curvature).clamp(*_DELTA)
     return problem.replace(A=plain.A, f=plain.f, data=Envelope(plain.data, delta, curvature))
+
+
+def has_raw_rows(problem: Problem) -> bool:
+    """Whether `enveloped` suits it. This reads no value, so a trace decides the same."""
+    data = problem.data
+    return problem.A.operator.traits.raw_patterns and data.is_plain and data.exact_step is not None
+
+
+def enveloped(problem: Problem, noise_over_error: Tensor) -> Problem:
+    """Raw patterns whose rows act like orthogonal ones, so that a few linearised steps suffice.
+
+    A residual's variance is error² · AAᵀ + σ², and each direction counts by its inverse.
+    """
+    curvature = problem.units.curvature
+    delta = curvature * (noise_over_error.square() / curvature).clamp(*_DELTA)
+    data = Envelope(problem.data, delta, curvature)
+    return problem.replace(data=data, metric=None).in_mode(has_metric=False)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 class Traits(NamedTuple):
     #: True for random projections, from which no image with few edges can hide.
     incoherent: bool = False
+    #: True for patterns whose rows need not be orthogonal, and may share a large mean.
+    raw_patterns: bool = False
     #: True if every pixel is measured directly, so that TV is all the work there is.
     direct: bool = False
     #: True if some pixels are not measured at all, so that the prior alone fills them.

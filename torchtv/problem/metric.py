@@ -25,6 +25,8 @@ def metric_of(data: DataTerm) -> Tensor | None:
     """The spectrum of M/‖A‖², `(N, channels, *grid)`; None where the paper's step is as good."""
     layout, operator, weight = data.A.layout, data.A.operator, data.fidelity.weight
     like, ranks = layout.example, (operator.ndim, len(layout.shape))
+    if weight is None and operator.traits.incoherent and not operator.traits.raw_patterns:
+        return None
     if weight is not None:
         weight = layout.unpack_measurements(weight)
         values = _probed(lambda x: operator.adjoint(weight * operator(x)), like, *ranks)

@@ -14,7 +14,7 @@ from torchtv.common.conjugate_gradients import System, solved, usual_tol
 from torchtv.common.devices import may_wait
 from torchtv.common.fft import forward_fft, inverse_fft
 from torchtv.common.shortcuts import lazy, shortcut
-from torchtv.common.tensors import or_one, pad_dims, white_noise
+from torchtv.common.tensors import divide, or_one, pad_dims, white_noise
 from torchtv.kernels import norms, prox, splitting
 from torchtv.kernels.grid import Grid
 from torchtv.regularizers.bound import convolution_above
@@ -297,7 +297,7 @@ class Prior:
         if self._strength is None or self._strength[0] is not contrast:
             noise = contrast * white_noise(self.like.shape[1:], self.like)
             lengths = per_sample_sum(self.grid.lengths(self.grid.D(noise)))
-            self._strength = contrast, or_one(self.value(noise) / lengths)
+            self._strength = contrast, or_one(divide(self.value(noise), lengths))
         return self._strength[1]
 
     def weakest_strength(self, contrast: Tensor) -> Tensor | float:

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple, Unpack
 
+import torch
 from torch import Tensor
 
 from torchtv.automatic.posing import Inputs, Mu, Posed, pose
@@ -85,7 +86,9 @@ def plan(
         if tol and is_free and head_start is not None:
             run["state"] = WarmStart(head_start, None)
     elif tol and x0 is None and run.get("state") is None and not problem.prior.denoises_cheaply:
-        problem = problem.replace(x0=tv_start(problem, chosen))
+        with torch.no_grad():
+            start = tv_start(problem, chosen)
+        problem = problem.replace(x0=start)
     return Plan(kind(tol=tol, max_iter=max_iter), problem, chosen, run, posed)
 
 

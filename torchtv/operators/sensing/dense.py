@@ -44,6 +44,7 @@ class MatrixOperator(Operator):
     """An operator that holds a `matrix`, which is trained if it is an `nn.Parameter`."""
 
     matrix: Tensor
+    traits = Traits(raw_patterns=True)
 
     def _store(self, matrix: Any, columns: int, pixels_of: str) -> int:
         """Validate and keep the matrix; return its number of rows."""
@@ -159,7 +160,7 @@ class Gaussian(Dense):
     """
 
     self_contained = True
-    traits = Traits(incoherent=True)
+    traits = Traits(incoherent=True, raw_patterns=True)
 
     def __init__(
         self,

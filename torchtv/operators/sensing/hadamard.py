@@ -79,6 +79,7 @@ class Hadamard(PartialTransform):
         bits = pixels.bit_length() - 1
         count = -(-bits // _BITS_PER_FACTOR)
         self._factor_bits = [(bits + i) // count for i in range(count)]
+        self.traits = self.traits._replace(raw_patterns=patterns == "binary")
         self._scale = {"orthonormal": pixels**-0.5, "signed": 1.0, "binary": 0.5}[patterns]
 
     def _transform(self, x: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from torchtv.common.tensors import (
 )
 from torchtv.operators.base import Operator
 from torchtv.operators.sensing.dense import check_matrix_shape
+from torchtv.operators.traits import Traits
 
 
 class Sparse(Operator):
@@ -30,7 +31,7 @@ class Sparse(Operator):
     tensor([0., 1.])
     """
 
-    self_contained = True
+    self_contained, traits = True, Traits(raw_patterns=True)
     indices: Tensor
     values: Tensor
     index_names = ("indices",)

@@ -55,6 +55,7 @@ class PerSample(Operator):
         self.opaque, each = any(A.opaque for A in parts), [A.traits for A in parts]
         self.traits = Traits(
             incoherent=all(x.incoherent for x in each),
+            raw_patterns=any(x.raw_patterns for x in each),
             leaves_holes=any(x.leaves_holes for x in each),
             is_empty_outside=all(x.is_empty_outside for x in each),
             receivers=each[0].receivers,
