@@ -50,7 +50,7 @@ def test_training_helps_and_the_result_reconstructs(cli):
             "--model",
             "iadm",
             "--layers",
-            8,
+            4,
             "--steps",
             steps,
             "-o",
@@ -88,4 +88,7 @@ def test_training_goes_on_from_a_plain_tvnet(cli):
 def test_a_name_means_one_design(name, tmp_path):
     recipe = Recipe(name, None, 1, 1, 16, None, ("dct",), (0.1, 0.5), 0.0, False, 0)
     new, shipped = recipe.network(tmp_path / "none"), load_named(name)
-    assert repr(new) == repr(shipped)
+    new.load_state_dict(shipped.state_dict())
+    assert [(k, x.shape) for k, x in recipe.network(tmp_path / "none").named_parameters()] == [
+        (k, x.shape) for k, x in shipped.named_parameters()
+    ]

@@ -120,7 +120,7 @@ def test_a_png_keeps_its_depth_and_alpha(cli):
 
 @pytest.mark.parametrize(
     "option",
-    ["--regularizer=tv+0.3*wavelets", "--regularizer=tgv", "--model=iadm", "--model=prior"],
+    ["--regularizer=tv+0.3*wavelets", "--regularizer=tgv", "--model=iadm-general", "--model=prior"],
 )
 def test_commands_take_priors_and_models(cli, option):
     x = photograph(32).float()
@@ -129,7 +129,7 @@ def test_commands_take_priors_and_models(cli, option):
     cli("denoise", "y.npy", option, "--noise=0.1", "-o", "u.npy")
     assert distance(torch.from_numpy(np.load("u.npy")), x) < 0.85 * distance(y, x)
     np.save("y.npy", y.expand(5, -1, -1))
-    if option == "--model=iadm":
+    if option == "--model=iadm-general":
         cli("denoise", "y.npy", "--volume", option, "--noise=0.1", "-o", "u.npy")
         assert distance(torch.from_numpy(np.load("u.npy"))[2], x) < 0.85 * distance(y, x)
 
@@ -148,7 +148,7 @@ def test_evaluate_finds_that_the_shipped_networks_beat_tv(cli):
     cli(
         "evaluate",
         "photos",
-        *[f"--method={x}" for x in ("tv", "iadm", "ftvcs")],
+        *[f"--method={x}" for x in ("tv", "iadm-general", "ftvcs-general")],
         "-o",
         "scores.csv",
     )
@@ -157,7 +157,7 @@ def test_evaluate_finds_that_the_shipped_networks_beat_tv(cli):
     assert min(networks) > tv
 
 
-@pytest.mark.parametrize("name", ["iadm", "ftvcs"])
+@pytest.mark.parametrize("name", ["iadm-general", "ftvcs-general"])
 @torch.no_grad()
 def test_the_shipped_networks_work_in_any_units(name):
     net, x, A = torchtv.Unrolled.pretrained(name), photograph(32), ops.PartialDCT((32, 32))

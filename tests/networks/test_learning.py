@@ -61,7 +61,9 @@ def test_stable_steps_never_pass_the_limit(kind, tmp_path):
     A = build("raw gaussian")
     x = scene(*A.shape)
     f, limit = A(x), 2 / np.linalg.norm(matrix_of(A), 2) ** 2
-    free, stable = (torchtv.Unrolled(kind(), 20, stable=flag) for flag in (False, True))
+    free, stable = (
+        torchtv.Unrolled(kind(automatic=False), 20, stable=flag) for flag in (False, True)
+    )
     assert_close(stable(f, A), free(f, A))
     for net in (free, stable):
         nn.init.constant_(net.log_gain["tau"], 50.0)

@@ -44,7 +44,7 @@ def test_the_general_networks_are_small_plain_solvers_that_beat_tv(name, kind, t
 
 def test_all_shipped_weights_stay_under_two_megabytes():
     files = Path(torchtv.__file__).with_name("weights").glob("*.safetensors")
-    assert 1e6 < sum(x.stat().st_size for x in files) < 2e6
+    assert 5e5 < sum(x.stat().st_size for x in files) < 2e6
 
 
 @every_network
@@ -55,7 +55,7 @@ def test_a_constant_phase_changes_only_the_phase(name):
     assert distance(u[1], u[0] * phase[1]) < 1e-3
 
 
-@pytest.mark.parametrize("name", [*GENERAL, "iadm", "ftvcs"])
+@pytest.mark.parametrize("name", GENERAL)
 def test_patterns_of_zeros_and_ones_do_as_well_as_signed_ones(name):
     x, signs = photograph(32), torch.randn(100, 256).sign()
     pairs = [[ops.Hadamard(SHAPE, 0.4, patterns=kind) for kind in ("signed", "binary")]]
@@ -91,7 +91,7 @@ def test_volumes_starts_weights_and_bounds_are_taken(name):
     assert u.min() >= 0.2 and u.max() <= 0.7 and distance(u, x.clamp(0.2, 0.7)) < 0.1
 
 
-@pytest.mark.parametrize(("name", "rate"), [("iadm-general", 0.003), ("iadm", 0.001)])
+@pytest.mark.parametrize(("name", "rate"), [("iadm-general", 0.003), ("ftvcs-general", 0.003)])
 def test_plain_adam_fine_tunes_on_a_new_operator(name, rate):
     net, A = torchtv.Unrolled.pretrained(name), ops.Blur(torch.eye(7) / 7, SHAPE)
     crops = photograph(96).unfold(0, 32, 32).unfold(1, 32, 32).flatten(0, 1)

@@ -80,7 +80,9 @@ class Model(nn.Module):
         self.A, self.layer = build(name, SHAPE).float(), LAYERS[layer]()
 
     def forward(self, f):
-        return self.layer(f, self.A)
+        # The estimate picks among its stages, so rounding can move it by a step.
+        told = {"noise": 0.01} if getattr(self.layer, "takes_noise", False) else {}
+        return self.layer(f, self.A, **told)
 
 
 def gradients(model, u):

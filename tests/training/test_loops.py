@@ -25,10 +25,10 @@ class Damped(nn.Module):
 NETS = {
     "ftvcs": lambda: torchtv.Unrolled(torchtv.FTVCS(), 2),
     "iadm": lambda: torchtv.Unrolled(torchtv.IADM(), 2),
-    "admm": lambda: torchtv.Unrolled(torchtv.ADMM(), 2),
+    "admm": lambda: torchtv.Unrolled(torchtv.ADMM(500), 2),
     "checkpointed": lambda: torchtv.Unrolled(torchtv.IADM(), 2, checkpoint=True),
     "own shrinkage": lambda: torchtv.Unrolled(torchtv.IADM(), 2, shrinkage=Damped()),
-    "tvnet": lambda: torchtv.TVNet(layers=2, channels=4),
+    "tvnet": lambda: torchtv.TVNet(layers=2, channels=4, adaptive=False),
 }
 PAIRS = [
     ("ftvcs", "dense"),

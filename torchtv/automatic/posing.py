@@ -15,7 +15,7 @@ from torchtv.operators.centring import Centred
 from torchtv.operators.wrappers.foreign import OperatorLike
 from torchtv.problem.inputs import without_offset
 from torchtv.problem.model import Model, check_mu, is_exact
-from torchtv.problem.problem import Problem
+from torchtv.problem.problem import Problem, mean_phase, whitened
 
 Mu = Number | Literal["auto"] | None
 
@@ -102,8 +102,18 @@ def pose(
         if noise_only and not problem.is_empty:
             sigma = noise_for_mu(least_squares_tv(problem), values)
         return Posed(problem, Choice(sigma, values), centring, given is not None)
-    judged = least_squares_tv(problem).replace(x0=None) if noise_only else problem
+    judged = _for_the_noise(problem) if noise_only and noise is None else problem
+    judged = least_squares_tv(judged) if noise_only else judged
     choice = noise_and_mu(judged, noise, mu is not None, judge)
     if choice.weight is not None and not noise_only and problem.prior.is_pointwise:
         problem = problem.weighted(choice.weight)
     return Posed(problem, choice, centring)
+
+
+def _for_the_noise(problem: Problem) -> Problem:
+    """Neither the caller's start nor a constant phase should bear on the estimate."""
+    plain, layout = whitened(problem), problem.layout
+    if not layout.complex:
+        return plain.replace(x0=None)
+    f = layout.unpack_measurements(plain.f * mean_phase(plain).conj())
+    return plain.with_data(f, plain.A.operator, None)

@@ -75,7 +75,7 @@ def tv_start(problem: Problem, mu: Tensor, iterations: int = _START_ITERATIONS) 
     """A rough TV image. On its kernels, it costs less than the iterations that it saves."""
     prior, model = (
         tv_like(problem.prior, None),
-        Model(bounds=problem.model.bounds),
+        Model(problem.model.regularizer, problem.bounds),
     )
     tv = problem.replace(prior=prior, model=model, strength=prior.gain)
     if not PrimalDual.suits(tv):

@@ -1,5 +1,7 @@
 """What every network is: one call, which poses the problem and runs the layers."""
 
+from __future__ import annotations  # `torch.compile` cannot trace those of a nested function
+
 import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Unpack

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from torchtv.operators.base import Operator
 from torchtv.operators.deflation import balanced
 from torchtv.operators.wrappers.foreign import OperatorLike
 from torchtv.problem.data_term import Envelope
-from torchtv.problem.problem import Problem, whitened
+from torchtv.problem.problem import Problem, mean_phase, whitened
 
 Map = Callable[[Tensor], Tensor]
 
@@ -35,11 +34,9 @@ def normalised(problem: Problem, balance: bool = True) -> tuple[Problem, Map]:
     f = layout.unpack_measurements(plain.f)
     if balance and (deflated := balanced(operator, layout.example)) is not None:
         f, operator = deflated.deflate(f), deflated
-    if layout.complex:  # the phase of the flat image that fits best
-        f, flat = layout.pack_measurements(f), problem.A.flat_response
-        phase = (flat.conj() * problem.data.fidelity.weighted(problem.f)).sum(-1, keepdim=True)
-        phase = torch.where(phase == 0, 1, phase).sgn()
-        f = layout.unpack_measurements(f * phase.conj())
+    if layout.complex:
+        phase = mean_phase(problem)
+        f = layout.unpack_measurements(layout.pack_measurements(f) * phase.conj())
     elif operator is plain.A.operator:
         return plain, unchanged
 

@@ -4,6 +4,7 @@ import copy
 import warnings
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchtv.common.checks import check_positive, report_if
@@ -262,6 +263,13 @@ def whitened(problem: Problem) -> Problem:
     other.model, other.prior = Model(problem.model.regularizer, problem.bounds), problem.prior
     other._lay_out(operator, Squares, f, layout.example, None)
     return other
+
+
+def mean_phase(problem: Problem) -> Tensor:
+    """That of the flat complex image that fits best."""
+    weighted = problem.data.fidelity.weighted(problem.f)
+    total = (problem.A.flat_response.conj() * weighted).sum(-1, keepdim=True)
+    return torch.where(total == 0, 1, total).sgn()
 
 
 def first_estimate(problem: Problem) -> Tensor:
