@@ -109,7 +109,7 @@ def install():
 
 def shorten():
     """Every line is reached within a few iterations, and each is slow here."""
-    from torchtv.automatic import misfit, noise
+    from torchtv.automatic import noise, slips
     from torchtv.solvers.base import Solver
 
     def keep(solver, count):
@@ -117,7 +117,7 @@ def shorten():
 
     Solver.max_iter = property(lambda solver: vars(solver)["max_iter"], keep)
     noise.Effort.stages, noise.Effort.iterations = 2, 1
-    misfit._LAGS, misfit._ITERATIONS = (1,), 1
+    slips._LAGS, slips._ITERATIONS = (1,), 1
     warnings.simplefilter("ignore")
 
 

@@ -7,7 +7,6 @@ from .driver.solution import (
     Solution as Solution,
 )
 from .instruments.photographs import deblur as deblur, denoise as denoise, inpaint as inpaint
-from .instruments.video import video_tv as video_tv
 from .metrics import (
     objective as objective,
     psnr as psnr,
@@ -26,6 +25,7 @@ from .regularizers.base import Regularizer as Regularizer
 from .regularizers.filters import Filters as Filters
 from .regularizers.tgv import TGV as TGV
 from .regularizers.tv import TV as TV
+from .regularizers.video import video_tv as video_tv
 from .regularizers.wavelets import Wavelets as Wavelets
 from .solvers.admm import ADMM as ADMM
 from .solvers.base import Solver as Solver

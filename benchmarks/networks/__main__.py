@@ -3,4 +3,7 @@
 from benchmarks.common import run
 
 if __name__ == "__main__":
-    run("benchmarks.networks", ["bare", "generality", "set11", "recipes", "self_supervised"])
+    run(
+        "benchmarks.networks",
+        ["bare", "generality", "drawings", "set11", "recipes", "self_supervised"],
+    )

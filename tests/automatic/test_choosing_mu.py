@@ -138,9 +138,3 @@ def test_clean_data_stays_well_fitted(name):
     x, A, *_ = measured(name, 20)
     default, clean = (torchtv.reconstruct(A(x), A, noise=noise) for noise in (None, 0))
     assert torchtv.psnr(default, x) > torchtv.psnr(clean, x) - 0.1
-
-
-@pytest.mark.parametrize("name", ["dct", "hadamard", "patterns"])
-def test_random_projections_skip_the_estimate(name):
-    A = OPERATORS[name]()
-    assert torchtv.solve(noisy(A(photograph(32)), 0.1 * UNITS[name]), A).noise == 0

@@ -45,17 +45,8 @@ def test_an_interrupted_run_resumes_exactly(cli, monkeypatch, model):
 def test_training_helps_and_the_result_reconstructs(cli):
     scores = []
     for steps in (1, 40):
-        cli(
-            *COMMAND[:-2],
-            "--model",
-            "iadm",
-            "--layers",
-            4,
-            "--steps",
-            steps,
-            "-o",
-            f"{steps}.safetensors",
-        )
+        model = ["--model", "iadm", "--steps", steps, "--operators", "blur", "--learning-rate", 0.5]
+        cli(*COMMAND[:-2], *model, "-o", f"{steps}.safetensors")
         scores.append(load_checkpoint(f"{steps}.safetensors").training["validation_psnr"])
     assert scores[1] > scores[0] + 0.5 and torchtv.load("40.safetensors").stable
     cli(*COMMAND, "--model", "iadm", "--steps", 1, "--free-steps")

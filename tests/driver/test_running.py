@@ -18,7 +18,7 @@ from torchtv.driver import batching
 
 SOLVES = {
     "iadm": torchtv.IADM(60, beta=16, tol=1e-3).solve,
-    "ftvcs": torchtv.FTVCS(60).solve,
+    "ftvcs": torchtv.FTVCS(60, automatic=False).solve,
     "admm": torchtv.ADMM(60, tol=1e-3).solve,
     "twist": torchtv.TwIST(60).solve,
     "automatic": torchtv.solve,

@@ -98,4 +98,4 @@ def test_the_adaptive_network_has_true_gradients():
     net, A = torchtv.TVNet.pretrained().double(), ops.PartialDCT((6, 7), 0.5)
     f = A(torch.rand(6, 7, dtype=torch.float64)).requires_grad_()
     with torch.enable_grad():
-        assert torch.autograd.gradcheck(lambda f: net(f, A), f, eps=1e-8, fast_mode=True)
+        assert torch.autograd.gradcheck(lambda f: net(f, A, noise=0), f, eps=1e-8, fast_mode=True)

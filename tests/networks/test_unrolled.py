@@ -85,8 +85,8 @@ def test_own_shrinkage(kind):
     anisotropic = kind(
         tol=0, max_iter=4, regularizer=torchtv.TV(isotropic=False, boundary="neumann")
     )
-    u = net(f, A, weight=weight)
-    assert distance(u, anisotropic(f, A, weight=weight)) < 1e-12
+    u = net(f, A, weight=weight, noise=0)
+    assert distance(u, anisotropic(f, A, weight=weight, noise=0)) < 1e-12
     u.square().sum().backward()
     assert all(module.gain.grad != 0 for module in shrinkages[:-1])
 

@@ -51,6 +51,8 @@ _FIRST = 1.5
 _UNFITTED, _DEEPER = 0.25, 0.1
 #: Times a known σ: the levels that suited the most textured and the smoothest pictures.
 _AROUND = 0.45, 2.9
+#: Where less than this is explained, the stages' errors differ by no more than their scatter.
+_PLAIN = 0.25
 _FINE_RATIO = 1.6  # crosses that range in four steps
 
 
@@ -105,9 +107,13 @@ def cross_validate(problem: Problem, effort: Effort, hints: Hints | None = None)
         # After so few iterations, the part of the image that fits the data lags behind μ.
         behind = 2 / effort.iterations * (1 - unfitted.gather(0, best)[0].clamp_max(1))
         level = lowest_point(levels.log(), errors).exp() * effort.ratio**behind
-        level, sigma = (
-            torch.where(noisy, x / unit, 0).amax(0) for x in (level, sigmas.gather(0, best)[0])
-        )
+        sigma = sigmas.gather(0, best)[0]
+        if hints is None and problem.A.operator.traits.is_random:
+            # What no stage predicts may be noise, and the less they do, the more of it is.
+            share = (1 - explained.amax(0) / _PLAIN).relu()
+            unexplained = _spread(problem) * (1 - explained.amax(0)).sqrt()
+            level, sigma = (x.lerp(x.maximum(unexplained), share) for x in (level, sigma))
+        level, sigma = (torch.where(noisy, x / unit, 0).amax(0) for x in (level, sigma))
     if state is not None and state.q is not None:  # the solve's B leaves no readouts out
         state = RoughTV(1).resume(problem, state)
     return Estimate(sigma * unit, mu_for_noise(problem, level * unit), explained.amax(0), state)
@@ -182,6 +188,13 @@ def _stages(problem: Problem, effort: Effort, hints: Hints | None) -> Iterator[_
         if hints is not None:
             level = level.where(hints.sigma == 0, nearest * (effort.ratio / _FINE_RATIO))
         level = level.maximum(floor)
+
+
+def _spread(problem: Problem) -> Tensor:
+    """The root mean square of what the best flat image leaves of the readings."""
+    seen = _noisy_entries(problem)
+    rest = (problem.f - problem.A(problem.layout.zeros() + problem.units.flat)) * seen
+    return divide(problem.layout.length(rest), seen.sum(-1, True).sqrt())
 
 
 def _noisy_entries(problem: Problem) -> Tensor:

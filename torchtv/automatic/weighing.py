@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtv.automatic.choosing_mu import Choice, mu_by_holding_out, mu_for_noise, mu_for_outliers
-from torchtv.automatic.misfit import check_fit
+from torchtv.automatic.complete_scans import with_white_floor
 from torchtv.automatic.noise import QUICK, THOROUGH, cross_validate
 from torchtv.automatic.pictures import choose_for_picture, is_picture
 from torchtv.common.checks import check_positive
@@ -37,12 +37,11 @@ def noise_and_mu(
             return Choice(None, mu_by_holding_out(problem, judge()))
         return Choice(None, mu_for_outliers(problem))
     plain, variance = least_squares_tv(problem), fidelity.variance()
-    exposed = noise is None and problem.A.operator.exposes_noise(problem.layout.example)
     effort = THOROUGH if thorough else QUICK
     sigma: Any
     model = weight = explained = state = None
-    if not (thorough or exposed):
-        sigma = plain.layout.per_sample(0.0 if noise is None else noise, "noise")
+    if noise is not None:
+        sigma = plain.layout.per_sample(noise, "noise")
         check_positive(sigma, "noise", or_zero=True)
         mu = mu_for_noise(plain, sigma)
     elif is_picture(plain):
@@ -53,9 +52,7 @@ def noise_and_mu(
     else:
         sigma, mu, explained, state = cross_validate(plain, effort)
         state = state if plain is problem else None
-        layout = plain.layout  # pixels that are read one by one leave no room for a slip
-        if plain.f.is_complex() or layout.measurement_shape != layout.shape:
-            check_fit(plain, explained, thorough)
+        sigma, mu = with_white_floor(plain, sigma, mu)
     if variance is not None and noise is None and not thorough:
         # The noise of counts is known, unless the estimate shows that they have a gain.
         known = (variance * _count_size(problem.f) * problem.data.typical_weight).sqrt()

@@ -34,7 +34,7 @@ def choose_reader(
     real: bool,
     decimal: str | None,
 ) -> Reader:
-    check_choice(camera["order"], "--order", ("C", "F"))
+    check_choice(camera["order"], "--order", ("C", "F", None))
     check_choice(decimal, "--decimal", (None, ".", ","))
     given = [f"--{name}" for name, value in camera.items() if value != getattr(Camera, name)]
     sources = [x for x in given if x in ("--matrix", "--hadamard")]
@@ -77,7 +77,7 @@ def choose_solver(
         sigma = noise if noise is not None or mu or l1 else data.noise
         method = methods[data.colour].with_options(noise=sigma)
         method = method.with_options(offset=True) if data.offset else method
-        outcome = method.solve_blind(data.f.to(device), data.A.to(device))
+        outcome = method.solve(data.f.to(device), data.A.to(device))
         if (findings := [*data.facts, *outcome.findings()]) and not quiet:
             echo(", ".join(findings))
         return outcome.image

@@ -114,8 +114,9 @@ def ct(
         device=choose_device(device),
     )
     echo(found.summary)
-    if not ({"mu", "noise"} & set(options) or fbp or method.network or found.is_cone):
-        first = found.first_step(**{x: method.options[x] for x in ("regularizer", "bounds")})
+    if not ({"mu", "noise"} & set(options) or fbp or found.is_cone) and method.takes_noise:
+        prior = {x: method.options[x] for x in ("regularizer", "bounds") if x in method.options}
+        first = found.first_step(**prior)
         method = method.with_options(mu=float(first.mu))
         echo(", ".join(Outcome.of(first).findings()))
     back_project = found.geometry.back_projector(found.margin) if fbp else None

@@ -59,7 +59,7 @@ def denoise(
     from torchtv.operators import Identity
 
     def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", Any]:
-        return y, Identity(y.shape[-ndim:]), ...
+        return y, Identity(y.shape[-ndim:]), ()
 
     solving = Solving(regularizer, model, mu, noise, bounds, tol, max_iter, device)
     _restore(pose, image, output, channel_axis, volume, spacing, solving)
@@ -93,9 +93,10 @@ def deblur(
     With a 3-D kernel the image is kept at 0 or above, unless you give --bounds: a microscope
     misses a cone of frequencies, which only that can fill.
     """
-    from torchtv.instruments.photographs import binned, blur_of, dark_level
+    from torchtv.instruments.photographs import binned, dark_level
     from torchtv.io.arrays import read_dense
     from torchtv.operators import Blur
+    from torchtv.operators.imaging.blur import scene_blur
 
     psf = read_dense(kernel, lambda shape: len(shape) in (2, 3), "a 2-D or 3-D kernel")
     if psf.ndim == 3 and (volume is False or binning > 1):
@@ -113,7 +114,7 @@ def deblur(
     def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", Any]:
         y, unit = binned(y - level, binning), (psf / psf.sum()).to(y.device)
         unit, shape = unit[None] if unit.ndim < ndim else unit, y.shape[-ndim:]
-        return (y, Blur(unit, shape), ...) if periodic else (y, *blur_of(unit, shape))
+        return (y, Blur(unit, shape, "periodic"), ()) if periodic else (y, *scene_blur(unit, shape))
 
     solving = Solving(regularizer, model, mu, noise, bounds, tol, max_iter, device)
     _restore(pose, image, output, channel_axis, volume, spacing, solving)
@@ -147,7 +148,7 @@ def inpaint(
     good = read_mask(mask) ^ (holes is not None)
 
     def pose(y: "Tensor", ndim: int) -> tuple["Tensor", "Operator", Any]:
-        return y, mask_of(good.to(y.device), y.shape, ndim), ...
+        return y, mask_of(good.to(y.device), y.shape, ndim), ()
 
     solving = Solving(regularizer, model, mu, noise, bounds, tol, max_iter, device)
     _restore(pose, image, output, channel_axis, volume, spacing, solving)
@@ -200,7 +201,7 @@ def _restore(
         echo(", ".join(findings))
     if outcome.noise == 0 and solving.noise is None:
         echo("no noise was found, so none is removed; --noise SIGMA overrules that")
-    u = outcome.image[inside]
+    u = outcome.image[..., *inside]
     result = Picture(u.movedim(-3, depth or 0).flatten(0, len(lead) - 1) if volume else u, colour)
     if stack and stack.spacing and (zoom := pixels.shape[-1] // u.shape[-1]) > 1:
         stack = stack._replace(spacing=(stack.spacing[0], *(zoom * x for x in stack.spacing[1:])))

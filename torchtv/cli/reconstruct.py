@@ -20,7 +20,7 @@ from torchtv.cli.options import (
 
 _ORDER_HELP = (
     "How the matrix flattens the image: C is row by row, as in NumPy; F is column by column, as "
-    "in MATLAB. The wrong order gives a plausible but wrong image."
+    "in MATLAB. By default the one that fits; for a square image both do, and it is C."
 )
 _HADAMARD_HELP = (
     "Hadamard patterns in this order: natural, sequency, zigzag, serpentine (as in JPEG), "
@@ -51,9 +51,9 @@ def reconstruct(
     inverted: Annotated[
         bool, Option("--inverted", help="The detector saw the mirrors that were off.")
     ] = False,
-    lag: Annotated[int, Option(help="The frames by which the readings come late.")] = 0,
+    lag: Annotated[int | None, Option(help="The frames by which the readings come late.")] = None,
     first: Annotated[int | None, Option(min=2, help="Use only so many readings.")] = None,
-    order: Annotated[str, Option(help=_ORDER_HELP)] = "C",
+    order: Annotated[str | None, Option(help=_ORDER_HELP)] = None,
     mask: Annotated[str | None, Option(help="The sampling mask, if the source is k-space.")] = None,
     coils: Annotated[str | None, Option(help="With --mask: coil sensitivity maps.")] = None,
     centered: Annotated[
@@ -102,7 +102,12 @@ def reconstruct(
     is_folder = Path(source).is_dir()
     extension = "." + suffix.lower().lstrip(".")
     check_output(output / f"*{extension}" if is_folder else output)
-    camera = {"matrix": matrix, "hadamard": hadamard, "shape": shape, "order": order.upper()}
+    camera = {
+        "matrix": matrix,
+        "hadamard": hadamard,
+        "shape": shape,
+        "order": order and order.upper(),
+    }
     camera |= {"patterns": patterns, "column": column}
     frames = {"paired": paired, "inverted": inverted, "lag": lag, "first": first}
     read = choose_reader(camera | frames, mask, coils, centered, real, decimal)

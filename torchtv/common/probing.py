@@ -129,3 +129,16 @@ def _lanczos(gram: Map, start: Tensor, ndim: int, steps: int) -> tuple[list[Tens
         off_diagonal.append(beta.flatten(-ndim))
     lower = torch.diag_embed(torch.cat(diagonal, -1))
     return basis, lower + torch.diag_embed(torch.cat(off_diagonal, -1)[..., :-1], offset=-1)
+
+
+@torch.no_grad()
+def check_linear(forward: Map, x: Tensor) -> None:
+    """On two images of noise, with a margin far above the rounding of TF32."""
+    y = x.flip(-1).roll(1, -1) + 0.5
+    first, second = forward(x), forward(y)
+    error = (forward(2 * x - 3 * y) - (2 * first - 3 * second)).norm()
+    if not error <= 0.02 * (2 * first.norm() + 3 * second.norm()):
+        raise ValueError(
+            "A is not linear: A(2x - 3y) differs from 2 A(x) - 3 A(y). Take any constant, clipping "
+            "or logarithm out of it, and undo that in the measurements"
+        )

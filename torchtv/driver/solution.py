@@ -19,7 +19,7 @@ class DivergenceError(RuntimeError):
 
 
 class FitWarning(UserWarning):
-    """The readings do not fit A. The message names the likely slip, if one is found.
+    """The readings do not fit A. The message names the slip, if one is found, and what was done.
 
     >>> import warnings
     >>> A = operators.Dense(torch.rand(400, 64) < 0.5, (8, 8))
@@ -74,6 +74,8 @@ class Solution:
         offset: the constant in the readings, `batch`, with `offset=True`.
         explained: the share of the variance of held-out readings that the image predicts, `batch`,
             if the noise was estimated.
+        corrections: the slips that were undone, in words. A batch with any has no `state` or
+            `history`, since its samples are solved one by one.
 
     >>> A = operators.PartialDCT((32, 32))
     >>> solution = torchtv.ADMM(mu=500).solve(A(torchtv.phantom(32)), A)
@@ -92,3 +94,4 @@ class Solution:
     noise_model: NoiseModel | None = None
     offset: Tensor | None = None
     explained: Tensor | None = None
+    corrections: tuple[str, ...] = ()

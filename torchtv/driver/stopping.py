@@ -1,5 +1,6 @@
 """The stopping measures: from the optimality conditions, or from the images alone."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,7 @@ from torchtv.problem.problem import Problem
 #: The roundings that an iteration's transforms leave on a pixel: about log₂ of its pixels, twice.
 ROUNDINGS = 32
 DEFAULT_TOL = 2e-3
+_SMALL_IMAGE = 64 * 64  # the smallest on which the rule was fitted
 #: With this, `tol` is about the relative distance from the minimiser.
 _PER_DISTANCE = 0.02
 # These aim the default `tol` at 0.1 dB. They were fitted on BSD400 crops, ellipses and four of
@@ -147,3 +149,8 @@ def distance_to_limit(problem: Problem, u: Tensor, iteration: int, every: int) -
         change = change.masked_fill(distance >= before, 1).masked_fill(distance <= rounding, 0)
     problem.notes["review"] = u, distance, change
     return change
+
+
+def default_tol(shape: tuple[int, ...]) -> float:
+    """The errors of a small image average out less, and precision costs little there."""
+    return DEFAULT_TOL * min(max(math.prod(shape) / _SMALL_IMAGE, 0.05), 1.0)

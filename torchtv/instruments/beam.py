@@ -9,6 +9,7 @@ from torchtv.instruments.tomography import EDGE, edges, is_truncated
 _SIGNIFICANT = 4.0  # standard deviations, which noise passes in one of 16,000 coefficients
 _GAUSSIAN_MEDIAN = 0.6745  # of the absolute value, in standard deviations
 _FAINT = 0.1  # of the deepest shadow; what stays below it on average is taken for air
+_LEVEL = 0.01  # of the shadow's depth; a disc that just fills the detector rises by 0.15 there
 _BRIGHTEST = 0.8  # of the brightest cell's mean, below which an edge is taken to be shaded
 
 
@@ -34,6 +35,8 @@ def beam_drift(sinogram: Tensor) -> Tensor:
     if len(found) < 2 or not (sinogram - found).sum(1).var() < sinogram.sum(1).var() / 2:
         return torch.zeros_like(found)
     change = found - found[0]
+    if is_truncated(sinogram - change) and not _ends_in_air(sinogram):
+        return torch.zeros_like(found)
     return change if is_truncated(sinogram - change) else found
 
 
@@ -46,3 +49,11 @@ def _air(sinogram: Tensor) -> tuple[Tensor, Tensor]:
     if width <= max(1, EDGE * len(shadow)):
         return left, right
     return sinogram[:, :width].mean(1, True), sinogram[:, -width:].mean(1, True)
+
+
+def _ends_in_air(sinogram: Tensor) -> bool:
+    """Air is level towards the edges, whatever its value. An object's shadow is not."""
+    shadow, width = sinogram.mean(0), max(2, round(EDGE * sinogram.shape[1]))
+    sides = torch.stack([shadow[: 2 * width], shadow.flip(0)[: 2 * width]])
+    rises = (sides[:, width:].mean(1) - sides[:, :width].mean(1)).abs()
+    return bool((rises < _LEVEL * (shadow.max() - shadow.min())).all())

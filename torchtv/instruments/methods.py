@@ -63,15 +63,3 @@ class Method:
             return Outcome.of(solve(f, A, **self.options))
         told = self.options if self.takes_noise else self.options | {"noise": None}
         return Outcome(self.network.to(f.device)(f, A, **told))
-
-    @torch.inference_mode()
-    def solve_blind(self, f: Tensor, A: Operator) -> Outcome:
-        """Unless it is told the noise or μ, it estimates them even where A hides noise."""
-        if self.options.get("noise") is not None or {"mu", "fidelity"} & set(self.options):
-            return self.solve(f, A)
-        if self.network is None:
-            return self.with_options(mu="auto").solve(f, A)
-        offset = self.options.get("offset", False)
-        found = solve(f, A, mu="auto", offset=offset, tol=0, max_iter=1)
-        image = self.with_options(noise=found.noise).solve(f, A).image
-        return Outcome.of(found)._replace(image=image, mu=None, kinds=())

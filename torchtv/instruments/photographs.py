@@ -11,7 +11,7 @@ from torchtv.automatic.posing import Mu
 from torchtv.common.checks import broadcasts_to, check_fixed, check_positive
 from torchtv.common.tensors import Number, as_float, as_tensor, is_concrete
 from torchtv.operators.base import Operator
-from torchtv.operators.imaging.blur import Blur
+from torchtv.operators.imaging.blur import scene_blur, widened
 from torchtv.operators.imaging.pixels import Identity, Mask
 from torchtv.problem.inputs import one_call
 from torchtv.problem.model import NEUMANN_TV, Model
@@ -82,28 +82,13 @@ def deblur(
         # One that fits only with its colours first, or is of one colour then, stays as it is.
         if kernel.shape[channel_axis] in sizes and kernel.shape[-axes.ndim - 1] != 1:
             kernel = axes.arranged(kernel)
-    A, inside = blur_of(
+    A, inside = scene_blur(
         kernel if isinstance(kernel, torch.nn.Parameter) else kernel.to(y.device), shape
     )
     for name in ("weight", "x0"):
         if np.shape(chosen.get(name, 0))[-axes.ndim :] == shape:
-            x = as_float(chosen[name], name)  # it goes on beyond the border as it ends
-            for axis, part in enumerate(inside[1:], start=-axes.ndim):
-                places = torch.arange(A.shape[axis], device=x.device) - part.start
-                x = x.index_select(axis, places.clamp(0, shape[axis] - 1))
-            chosen[name] = x
-    return axes.restored(reconstruct(y, A, mu=mu, noise=noise, **chosen)[inside])
-
-
-def blur_of(kernel: Tensor, shape: Sequence[int]) -> tuple[Operator, Any]:
-    """From the whole scene that lights a picture of this shape; and the picture's index in it."""
-    if kernel.ndim < len(shape):
-        raise ValueError(
-            f"kernel must have at least {len(shape)} axes (..., h, w), got {tuple(kernel.shape)}"
-        )
-    pairs = list(zip(shape, kernel.shape[-len(shape) :]))
-    A = Blur(kernel, tuple(n + k - 1 for n, k in pairs), "valid")
-    return A, (..., *(slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in pairs))
+            chosen[name] = widened(as_float(chosen[name], name), inside, A.shape)
+    return axes.restored(reconstruct(y, A, mu=mu, noise=noise, **chosen)[..., *inside])
 
 
 def inpaint(

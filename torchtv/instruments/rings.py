@@ -8,6 +8,8 @@ from torchtv import functional
 from torchtv.instruments.scan_geometry import Geometry
 
 _PARTS = 4
+#: Of `mirrored_share`. Faulty cells give 0, give or take 0.15 on a detector of a hundred.
+SOME_CIRCLES, ONLY_CIRCLES = 0.45, 0.8
 #: Broad stripes are found on about this many cells and views. A median takes the narrower ones.
 _COARSE = 200
 _BROADEST = 4  # periods across the detector; slower changes are left to the object
@@ -36,6 +38,30 @@ def has_rings(sinogram: Tensor) -> bool:
     return bool(steady.float().mean() > 1 / 4)
 
 
+def mirrored_share(sinogram: Tensor, center: float) -> float:
+    """The offsets' correlation with their mirror image: near 1 for a specimen's own circles."""
+    offsets = _offsets(sinogram.mean(0, keepdim=True))[0]
+    return float(
+        (offsets * _mirrored(offsets, center)).sum() / offsets.square().sum().clamp_min(1e-30)
+    )
+
+
+def _mirrored(offsets: Tensor, center: float) -> Tensor:
+    places = 2 * center - torch.arange(len(offsets), dtype=offsets.dtype)
+    inside, places = (places >= 0) & (places <= len(offsets) - 1), places.clamp(0, len(offsets) - 1)
+    return (
+        offsets[places.floor().long()].lerp(offsets[places.ceil().long()], places.frac()) * inside
+    )
+
+
+def without_lone_rings(sinogram: Tensor, center: float) -> Tensor:
+    """It keeps what both sides of the axis share."""
+    offsets = _offsets(sinogram.mean(0, keepdim=True))[0]
+    other = _mirrored(offsets, center)
+    shared = offsets.sign() * offsets.abs().minimum(other.abs()) * (offsets * other > 0)
+    return sinogram - (offsets - shared)
+
+
 def without_narrow_rings(sinogram: Tensor) -> Tensor:
     """The object's own details move from view to view, and so leave the mean smooth."""
     return sinogram - _offsets(sinogram.mean(0, keepdim=True))
@@ -43,6 +69,8 @@ def without_narrow_rings(sinogram: Tensor) -> Tensor:
 
 def without_rings(sinogram: Tensor, geometry: Geometry) -> Tensor:
     """Broad stripes are the offsets without which the slice is flattest between its edges."""
+    if mirrored_share(sinogram, geometry.center) > SOME_CIRCLES:
+        return without_lone_rings(sinogram, geometry.center)
     sinogram = without_narrow_rings(sinogram)
     every, binning = (max(size // _COARSE, 1) for size in sinogram.shape)
     coarse = geometry._replace(angles=geometry.angles[::every], rows=None).binned(binning)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchtv.instruments.tomography import edges, is_truncated
 from torchtv.operators.tomography.scanner import centre_from_mass
 
+_JUMP, _FEWEST_VIEWS = 0.5, 12  # cells from view to view; less blurs no more than a cell does
 _PAIRS = 16  # of opposite views; more only cost time
 _LEAST_OVERLAP = 0.05, 12  # as a share of the detector, and in cells; less matches by chance
 
@@ -40,10 +41,36 @@ def rotation_centre(sinogram: Tensor, angles: Tensor, parallel: bool = True) -> 
             "centre of rotation; give the centre if the image shows arcs",
             stacklevel=2,
         )
-    return _from_mass(sinogram, angles)
+    return _from_mass(sinogram, angles)[0]
 
 
-def _from_mass(sinogram: Tensor, angles: Tensor) -> float:
+def view_shifts(sinogram: Tensor, angles: Tensor) -> Tensor | None:
+    """By how many cells each parallel view lies off, if they jump about; otherwise None.
+
+    Beam hardening bends the track of the centres of mass too, but smoothly.
+    """
+    left, right = edges(sinogram)
+    totals = (sinogram - (left + right) / 2).sum(1)
+    if (
+        len(angles) < _FEWEST_VIEWS
+        or is_truncated(sinogram)
+        or not totals.std() < 0.1 * totals.mean()
+    ):
+        return None
+    shifts, cells = _from_mass(sinogram.double(), angles.double())[1], sinogram.shape[1]
+    # The air's slope comes from its two edges, and their noise moves a centre most.
+    noise = (left - right).std() * cells**2 / (12 * totals.mean())
+    jumps = shifts[angles.argsort()].diff().abs().median()
+    return shifts.to(sinogram.dtype) if jumps > max(_JUMP, 3 * float(noise)) else None
+
+
+def aligned(sinogram: Tensor, shifts: Tensor) -> Tensor:
+    places = (torch.arange(cells := sinogram.shape[1]) + shifts[:, None]).clamp(0, cells - 1)
+    before, after = (sinogram.gather(1, x.long()) for x in (places.floor(), places.ceil()))
+    return before.lerp(after, places.frac())
+
+
+def _from_mass(sinogram: Tensor, angles: Tensor) -> tuple[float, Tensor]:
     cells = torch.arange(sinogram.shape[-1], dtype=torch.float64)
     # Less the air, under a drifting beam.
     mass = sinogram - torch.lerp(*edges(sinogram), cells / max(len(cells) - 1, 1))

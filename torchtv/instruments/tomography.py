@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtv.automatic import slips
 from torchtv.driver.solution import Solution
 from torchtv.operators.base import Operator
 from torchtv.operators.tomography.radon import Radon
@@ -46,6 +47,13 @@ def typical_slice(sinogram: Callable[[int], Tensor], count: int, chosen: int) ->
     middle, *sides = sound or [sinogram(chosen)]
     lighter = min(sides, key=lambda x: float(x.sum()), default=middle)
     return lighter if middle.sum() < lighter.sum() / 2 else middle
+
+
+def other_arc(sinogram: Tensor, A: Operator, is_centred: bool) -> str | None:
+    """The words for a wrong arc, if the other one explains these views decisively better."""
+    A.traits = A.traits._replace(stated=frozenset({"offset", *["center"] * is_centred}))
+    with torch.no_grad():
+        return dict(slips.mended(slips.Scan(sinogram, A), set(), None).slips).get("arc")
 
 
 def first_step(sinogram: Tensor, kept: Tensor, A: Operator, **model: Any) -> Solution:

@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
@@ -30,17 +31,17 @@ class Camera:
     matrix: str | None = None
     hadamard: str | None = None
     shape: str | None = None
-    order: str = "C"
+    order: str | None = None
     patterns: str | None = None
     paired: bool = False
     inverted: bool = False
-    lag: int = 0
+    lag: int | None = None
     first: int | None = None
     decimal: str | None = None
     column: str | None = None
 
     def __post_init__(self) -> None:
-        check_choice(self.order, "--order", ("C", "F"))
+        check_choice(self.order, "--order", ("C", "F", None))
         check_choice(self.patterns, "--patterns", (None, "signed", "binary"))
         if self.patterns and (self.matrix or self.paired):
             raise ValueError("--patterns goes with --hadamard, and not with --paired")
@@ -56,11 +57,16 @@ class Camera:
         self._shown = self._read_matrix(self.matrix) if self.matrix else self._read_rows()
 
     def __call__(self, source: str | Path) -> Measurements:
-        f = self._read_readings(source)
+        scan = self._scan(self._read_readings(source), source, self.lag or 0)
+        given = {"order": self.order, "lag": self.lag, "inverted": self.inverted or None}
+        scan.A.traits = scan.A.traits.stating(*(k for k, x in given.items() if x is not None))
+        return scan
+
+    def _scan(self, f: Tensor, source: str | Path, lag: int) -> Measurements:
         # Reading k belongs to frame k − lag. With pairs, frames 2j and 2j + 1 give pattern j.
-        each, start = 1 + self.paired, max(-self.lag, 0)
+        each, start = 1 + self.paired, max(-lag, 0)
         start += -start % each
-        f = f[..., start + self.lag : self.first]
+        f = f[..., start + lag : self.first]
         listed = self._shown.shape[0] * (1 if self._lists_frames else each)
         f = f[..., : min(f.shape[-1], listed - start) // each * each]
         if not f.shape[-1]:
@@ -83,7 +89,9 @@ class Camera:
         single = split_source(source)[0].suffix.lower() in TEXT_SUFFIXES
         count = self._shown.shape[0] * (1 if self._lists_frames else 2)
         least, most = (count, count) if self.matrix else (2, count)
-        least, most = (self.first, math.inf) if self.first else (least, most + max(self.lag, 0))
+        least, most = (
+            (self.first, math.inf) if self.first else (least, most + max(self.lag or 0, 0))
+        )
         is_spectrum = self.hadamard == "walsh" and len(self.size) == 2 and not self.paired
 
         def fits(found: tuple[int, ...]) -> bool:
@@ -127,6 +135,13 @@ class Camera:
             if self.order == "F":
                 raise ValueError(f"{source} holds whole patterns, which need no --order; drop it")
             return (array if array.shape[1:] == self.size else array.movedim(-1, 0)).flatten(1)
+        is_ambiguous = len(self.size) > 1 and (len({*self.size}) == 1 or is_sparse(array))
+        if self.order is None and is_ambiguous and split_source(source)[0].suffix.lower() == ".mat":
+            warnings.warn(
+                f"{source} is taken to flatten the image row by row. MATLAB's x(:) goes column by "
+                "column, and these readings cannot tell; pass --order F for that, or --order C",
+                stacklevel=2,
+            )
         if is_sparse(array):
             array = array.to_sparse_coo() if isinstance(array, Tensor) else array.tocsr()
         return _selected(array, 1, self._columns) if self.order == "F" else array

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchtv.automatic.posing import Inputs, Mu, Posed, pose
+from torchtv.automatic.posing import Inputs, Mu, Needs, Posed, pose
 from torchtv.common.checks import check_choice, check_count, report_unless_finite
 from torchtv.common.internals import is_under_func
 from torchtv.common.records import Record, Recorded, check_same
@@ -18,6 +18,7 @@ from torchtv.common.tensors import Number, full_precision
 from torchtv.driver.loop import divergence
 from torchtv.driver.running import returned
 from torchtv.networks.inputs import Map, is_colour, unchanged
+from torchtv.networks.judge import judged
 from torchtv.operators.wrappers.foreign import OperatorLike
 from torchtv.problem.inputs import one_call
 from torchtv.problem.model import NEUMANN_TV, Bounds, Model
@@ -96,6 +97,15 @@ class Network(Recorded):
     def takes_noise(self) -> bool:
         return True
 
+    @property
+    def _is_training(self) -> bool:
+        return self.training and torch.is_grad_enabled()
+
+    @property
+    def _is_judged(self) -> bool:
+        """Whether its prior was learned from photographs, and so may not suit an image."""
+        return False
+
     def _images(
         self,
         f: Tensor,
@@ -109,19 +119,33 @@ class Network(Recorded):
         with one_call(None if self._autocasts else f):
             with full_precision(f):
                 posed = self._pose(f, A, bounds, channels, inputs)
-                if (given := posed.problem).is_empty:
-                    return [given.layout.unpack(given.data.back_projection)] * self.layers
-                warn_if_blind_to_mean(given)
-                problem, first, layer, finish, restore = self._plan(posed)
-            *images, last = self._run(layer, first, every_layer)
-            report_unless_finite(last := finish(last), self._refuse)
-            return [returned(problem, restore(u)) for u in (*images, last)]
+            if posed.is_mixed:
+                alone = [
+                    self._images(f, A, every_layer, bounds, channels, mu=inputs.get("mu"), **own)
+                    for f, A, own in posed.samples()
+                ]
+                return [*map(posed.stacked, zip(*alone))]
+            if (problem := posed.problem).is_empty:
+                return [problem.layout.unpack(problem.data.back_projection)] * self.layers
+            warn_if_blind_to_mean(problem)
+            start, (*images, last) = self._layers(posed, every_layer)
+            if self._is_judged and not self._is_training:
+                last = judged(posed, start, last, lambda part: self._layers(part, False)[1][-1])
+            return [posed.cropped(returned(problem, u)) for u in (*images, last)]
+
+    def _layers(self, posed: Posed, every_layer: bool) -> tuple[Tensor, list[Tensor]]:
+        """The start, and the last layer's image or every layer's."""
+        with full_precision(posed.problem.f):
+            problem, first, layer, finish, restore = self._plan(posed)
+        *images, last = self._run(layer, first, every_layer)
+        report_unless_finite(last := finish(last), self._refuse)
+        return first[0] if problem.x0 is None else problem.x0, [restore(u) for u in (*images, last)]
 
     def _pose(
         self, f: Tensor, A: OperatorLike, bounds: Bounds | None, channels: Channels, inputs: Inputs
     ) -> Posed:
         model = Model(_COLOUR_TV if is_colour(channels, A, f) else NEUMANN_TV, bounds)
-        return pose(f, A, model, **inputs, noise_only=True)
+        return pose(f, A, model, Needs(noise_only=True, no_search=self._is_training), **inputs)
 
     def _plan(self, posed: Posed) -> Plan:
         raise NotImplementedError

@@ -71,6 +71,8 @@ def describe(net: nn.Module) -> dict[str, Any]:
         arguments["kernel"] = net.blur.kernel
     if isinstance(net, Solver):
         arguments |= net.config()
+    if isinstance(net, TVNet):
+        arguments["design"] = net._design
     if isinstance(net, Unrolled):
         arguments |= {"train": net.trained, "shrinkage": net.shrinkage is not None}
         arguments["design"] = net._design.name
@@ -130,6 +132,8 @@ def build(description: dict[str, Any], own: dict[str, Any]) -> nn.Module:
     module = kind(**built)
     if isinstance(module, Unrolled):
         module._redesign(design_named(design))
+    if isinstance(module, TVNet):
+        module._design = design
     return module
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchtv.automatic.posing import Inputs, Posed, pose
+from torchtv.automatic.posing import Inputs, Needs, Posed, pose
 from torchtv.automatic.weighing import least_squares_tv, tv_start
 from torchtv.common.tensors import pad_dims
 from torchtv.driver.algorithm import Run, Settings
@@ -22,7 +22,6 @@ from torchtv.networks.inputs import (
     has_raw_rows,
     is_colour,
     normalised,
-    orthogonalised,
     unchanged,
 )
 from torchtv.networks.layers import LOG_LIMIT, data_step, tv_solution, within_bounds
@@ -56,6 +55,7 @@ class Gains:
     """Trained factors on the values that the solver would use."""
 
     name = "gains"
+    is_judged = False
     #: The parameters and modules that it adds.
     parts: tuple[str, ...] = ()
 
@@ -75,9 +75,10 @@ class Gains:
         A: OperatorLike,
         model: Model,
         channels: Channels,
+        training: bool,
         inputs: Inputs,
     ) -> Posed:
-        return solver._pose(f, A, model, **inputs)
+        return solver._pose(f, A, model, training, **inputs)
 
     def layers(self, net: "Unrolled", solver: Solver, posed: Posed) -> Layers:
         problem = posed.problem.in_mode(steps=net.layers)
@@ -133,6 +134,7 @@ class Tuned(Gains):
         A: OperatorLike,
         model: Model,
         channels: Channels,
+        training: bool,
         inputs: Inputs,
     ) -> Posed:
         if model.fidelity != "l2":
@@ -142,7 +144,7 @@ class Tuned(Gains):
         R = model.regularizer
         if channels is None and R._knows_colour and is_colour(channels, A, f):
             model = Model(R.with_options(channels="coupled"), model.bounds)
-        return pose(f, A, model, **inputs, noise_only=True)
+        return pose(f, A, model, Needs(noise_only=True, no_search=training), **inputs)
 
     def layers(self, net: "Unrolled", solver: Solver, posed: Posed) -> Layers:
         given = posed.problem.in_mode(steps=net.layers, has_metric=solver._has_metric)
@@ -157,11 +159,21 @@ class Tuned(Gains):
         def finish(u: Tensor) -> Tensor:
             return within_bounds(problem, data_step(problem, u, seen.damping * gain))
 
-        settings = net._gained(problem, values, logs)
+        settings = self._tempered(problem, net._gained(problem, values, logs))
         return Layers(problem, settings, finish, restore, *self._carried(net, seen.values))
 
     def _normalised(self, problem: Problem) -> tuple[Problem, Map]:
         return normalised(problem)
+
+    def _tempered(self, problem: Problem, settings: Settings) -> Settings:
+        return settings
+
+    def _evened(self, problem: Problem, given: Problem, noise_over_error: Tensor) -> Problem:
+        """The units stay those of the balanced rows, which no block's mean dominates."""
+        if not has_raw_rows(given):
+            return problem
+        plain, _ = normalised(given, balance=False)[0], problem.units
+        return enveloped(problem.replace(A=plain.A, f=plain.f, data=plain.data), noise_over_error)
 
     def _read(
         self, net: "Unrolled", problem: Problem, given: Problem, sigma: Tensor
@@ -172,7 +184,10 @@ class Tuned(Gains):
             start = tv_solution(least_squares_tv(problem), sigma)
         else:
             start = smooth_estimate(problem)
-        return problem.replace(x0=start), features.of_data(problem, sigma)
+        problem = self._evened(
+            problem.replace(x0=start), given, sigma / (_TYPICAL_ERROR * problem.units.contrast)
+        )
+        return problem, features.of_data(problem, sigma)
 
     def _carried(self, net: "Unrolled", values: Tensor) -> tuple[Tensor | None, Tensor | None]:
         return None, None
@@ -185,7 +200,7 @@ class Tuned(Gains):
 class Refining(Tuned):
     """It starts from TV's image. A small network reads that, and also sets the momentum."""
 
-    name = "refining"
+    name, is_judged = "refining", True
     parts = (*Tuned.parts, "reader", "carry")
     #: The first threshold is then a quarter of the start's error, and the shift 1.
     first_values = (6.4, 4.0)
@@ -207,11 +222,19 @@ class Refining(Tuned):
                 x0=tv_solution(least_squares_tv(problem), sigma, _START_ITERATIONS)
             )
         quality = features.Start.of(problem, sigma)
-        problem = orthogonalised(problem, given, sigma / quality.error)
+        problem = self._evened(problem, given, sigma / quality.error)
         seen = features.of_image(problem, sigma, quality)
         weight, bias = (x.to(sigma.dtype) for x in (net.reader.weight, net.reader.bias))
         values = (_combined(weight, seen.values) + pad_dims(bias, sigma.ndim)).tanh()
         return problem, seen._replace(values=values)
+
+    def _tempered(self, problem: Problem, settings: Settings) -> Settings:
+        """Momentum on steps of 2/‖A‖² is stable only if A spreads the error; else they halve."""
+        if "tau" not in settings or (
+            problem.A.operator.traits.is_random and not has_raw_rows(problem)
+        ):
+            return settings
+        return settings | {"tau": settings["tau"] / (1 + features.coherence(problem))}
 
     def _carried(self, net: "Unrolled", values: Tensor) -> tuple[Tensor | None, Tensor | None]:
         rows = self._affine(net.carry, values).expand(-1, net.layers, *[-1] * (values.ndim - 1))

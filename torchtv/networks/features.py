@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtv.common.tensors import divide
 from torchtv.networks.layers import LEAST_NOISE
 from torchtv.problem.problem import Problem
 from torchtv.regularizers.tv import tv_like
@@ -76,3 +77,19 @@ def of_image(problem: Problem, sigma: Tensor, start: Start) -> Features:
     units = {"mu": error * problem.data.lipschitz * (typical + variance / 2), "beta": error}
     damping = _LAST_DAMPING * problem.A.gain.square() / 10 + 8 * (sigma / error).square()
     return Features(torch.stack(raw), units, damping)
+
+
+def coherence(problem: Problem) -> Tensor:
+    """0 if A sees no more of the start than random rows would, or has a metric; 1 if it sees all.
+
+    It starts to rise half way between the two, far from what chance gives.
+    """
+    layout, data, u = problem.layout, problem.data, problem.start.detach()
+    flat = u.mean(layout.dims, keepdim=True).expand_as(u)
+    seen = layout.dot(u - flat, data.gradient(u) - data.gradient(flat)) / data.lipschitz
+    missed = 1 - divide(seen, layout.dot(u - flat, u - flat))
+    by_chance = (1 - problem.units.sampling_ratio).relu()
+    share = divide(by_chance - 2 * missed, by_chance).clamp(0, 1).detach()
+    if problem.metric is None:
+        return share
+    return share * (problem.metric == 1).flatten(1).all(1).view(share.shape)

@@ -76,7 +76,7 @@ class Implicit(Network):
     ) -> Posed:
         model = solver_model(self.solver, bounds, channels)
         self.solver._check_model(model, None)
-        return self.solver._for(inputs.get("mu"))._pose(f, A, model, **inputs)
+        return self.solver._for(inputs.get("mu"))._pose(f, A, model, self._is_training, **inputs)
 
     def _plan(self, posed: Posed) -> Plan:
         problem, mu = posed.problem, posed.choice.mu

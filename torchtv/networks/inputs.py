@@ -13,7 +13,7 @@ from torchtv.problem.problem import Problem, mean_phase, whitened
 Map = Callable[[Tensor], Tensor]
 
 #: Of a typical eigenvalue of AAᵀ. Above this range, the mean of 0/1 patterns would dominate again.
-_DELTA = 1e-3, 1.0
+DELTA = 1e-3, 1.0
 
 
 def unchanged(u: Tensor) -> Tensor:
@@ -47,22 +47,6 @@ def normalised(problem: Problem, balance: bool = True) -> tuple[Problem, Map]:
     return problem.with_data(f, operator, x0), lambda u: turned(u, phase)
 
 
-def orthogonalised(problem: Problem, given: Problem, noise_over_error: Tensor) -> Problem:
-    """The `normalised` problem, whose rows act like orthogonal ones if they are raw patterns.
-
-    Those are fewer than the pixels, and have a flat spectrum but no AAᵀ = cI. A residual's variance
-    is error² · AAᵀ + σ², and each direction counts by its inverse.
-    """
-    data, like = given.data, given.layout.example
-    if not data.is_plain or data.exact_step is None or problem.metric is not None:
-        return problem
-    if given.f.shape[-1] >= given.layout.pixels or given.A.operator.frame_bound(like) is not None:
-        return problem
-    plain, curvature = normalised(given, balance=False)[0], problem.units.curvature
-    delta = curvature * (noise_over_error.square() / curvature).clamp(*_DELTA)
-    return problem.replace(A=plain.A, f=plain.f, data=Envelope(plain.data, delta, curvature))
-
-
 def has_raw_rows(problem: Problem) -> bool:
     """Whether `enveloped` suits it. This reads no value, so a trace decides the same."""
     data = problem.data
@@ -75,6 +59,6 @@ def enveloped(problem: Problem, noise_over_error: Tensor) -> Problem:
     A residual's variance is error² · AAᵀ + σ², and each direction counts by its inverse.
     """
     curvature = problem.units.curvature
-    delta = curvature * (noise_over_error.square() / curvature).clamp(*_DELTA)
+    delta = curvature * (noise_over_error.square() / curvature).clamp(*DELTA)
     data = Envelope(problem.data, delta, curvature)
     return problem.replace(data=data, metric=None).in_mode(has_metric=False)

@@ -7,10 +7,12 @@ from torch import Tensor
 
 from torchtv.automatic.posing import Posed
 from torchtv.common.records import KEY, VERSION, Entries, Record, encoded
-from torchtv.driver.algorithm import FIRST
+from torchtv.common.tensors import is_concrete
+from torchtv.driver.algorithm import FIRST, Settings
 from torchtv.driver.loop import first_settings
 from torchtv.networks.designs import Gains, Layers, Refining, Tuned, by_layer, solver_values
-from torchtv.networks.inputs import Map, unchanged
+from torchtv.networks.inputs import DELTA, Map, has_raw_rows, normalised, unchanged
+from torchtv.problem.data_term import Envelope
 from torchtv.problem.problem import Problem, first_estimate
 from torchtv.solvers.base import Solver
 from torchtv.solvers.linearized import RELATIVE_TAU
@@ -18,10 +20,12 @@ from torchtv.solvers.linearized import RELATIVE_TAU
 if TYPE_CHECKING:
     from torchtv.networks.unrolled import Unrolled
 
+#: Its unit was the image's root mean square on any pedestal, and it was not judged.
+TVNET_4 = "tvnet-4"
 #: What a header before version 5 means by an argument that it lacks.
 _DEFAULTS: dict[str, Record] = {
     "Unrolled": {"stable": False, "momentum": False},
-    "TVNet": {"adaptive": False},
+    "TVNet": {"adaptive": False, "design": TVNET_4},
 }
 _SOLVERS = ("FTVCS", "IADM", "ADMM")  # as `base.model` numbers them
 
@@ -56,11 +60,43 @@ class Gains4(_Version4):
 
 
 class Tuned4(_Version4, Tuned):
-    name = "tuned-4"
+    """And it weakened the common part of 0/1 patterns, where today's makes all rows orthogonal."""
+
+    name, is_judged = "tuned-4", False
+
+    def _normalised(self, problem: Problem) -> tuple[Problem, Map]:
+        traits = problem.A.operator.traits
+        if has_raw_rows(problem) and not (traits.incoherent or is_concrete(problem.f)):
+            raise RuntimeError(
+                "a network from before format 5 looks at the values of raw patterns, which a trace "
+                "cannot; call it eagerly, or load its parameters into a new one"
+            )
+        return normalised(problem, balance=is_concrete(problem.f) or not has_raw_rows(problem))
+
+    def _evened(self, problem: Problem, given: Problem, noise_over_error: Tensor) -> Problem:
+        return problem
 
 
-class Refining4(_Version4, Refining):
+class Refining4(Tuned4, Refining):
+    """It made only those rows orthogonal that were fewer than the pixels, with a flat spectrum."""
+
     name = "refining-4"
+
+    def _tempered(self, problem: Problem, settings: Settings) -> Settings:
+        return settings
+
+    def _evened(self, problem: Problem, given: Problem, noise_over_error: Tensor) -> Problem:
+        data, like = given.data, given.layout.example
+        if not data.is_plain or data.exact_step is None or problem.metric is not None:
+            return problem
+        if (
+            given.f.shape[-1] >= given.layout.pixels
+            or given.A.operator.frame_bound(like) is not None
+        ):
+            return problem
+        plain, curvature = normalised(given, balance=False)[0], problem.units.curvature
+        delta = curvature * (noise_over_error.square() / curvature).clamp(*DELTA)
+        return problem.replace(A=plain.A, f=plain.f, data=Envelope(plain.data, delta, curvature))
 
 
 class Tuned3(Tuned4):
@@ -118,7 +154,7 @@ def _upgraded_run(run: Record) -> Record:
 
 def _design(refining: bool, tuned: bool, solver: str, automatic: bool) -> str:
     name = (Refining if refining else Tuned if tuned else Gains).name
-    return f"{name}-4" if automatic or solver == "ADMM" else name
+    return f"{name}-4" if refining or tuned or automatic or solver == "ADMM" else name
 
 
 def add_records(net: "Unrolled", entries: Entries, prefix: str) -> None:

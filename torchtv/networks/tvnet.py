@@ -8,11 +8,13 @@ from torch import Tensor, nn
 
 from torchtv.automatic.posing import Inputs, Posed
 from torchtv.common.checks import check_choice, check_count
+from torchtv.common.records import KEY, Entries, Record, check_same, encoded
 from torchtv.common.tensors import full_precision
 from torchtv.kernels.grid import without_wrap
 from torchtv.networks.base import Carried, Channels, Network, Plan
 from torchtv.networks.inputs import normalised
 from torchtv.networks.layers import LEAST_NOISE, data_step, tv_solution, weighted, within_bounds
+from torchtv.networks.migrations import TVNET_4
 from torchtv.networks.tvnet_layers import AdaptiveLayer, Layer, Tuning
 from torchtv.operators.wrappers.foreign import OperatorLike
 from torchtv.problem.model import Bounds
@@ -21,6 +23,7 @@ from torchtv.regularizers.colour import from_opponent, to_opponent
 
 _SMOOTHING_STEPS = 10
 _START_PRECISION = 25.0  # the start is taken to be off by a fifth of that root mean square
+_FAINTEST = 6.0  # brightness over variation; above that, a picture stands on a pedestal
 _FEATURES = 6  # that `_embedding` reads
 
 
@@ -28,7 +31,7 @@ class _Setting(NamedTuple):
     """A problem, in the units that the layers work in."""
 
     problem: Problem
-    #: The image's root mean square, or 1 where `nonzero` is False.
+    #: The image's root mean square, less on a pedestal; or 1 where `nonzero` is False.
     unit: Tensor
     nonzero: Tensor
     #: Of the noise, over unit².
@@ -90,7 +93,7 @@ class TVNet(Network):
     ) -> None:
         super().__init__(layers, checkpoint)
         check_count(channels, "channels")
-        self.channels = channels
+        self.channels, self._design = channels, "tvnet"
         self._build(adaptive)
 
     def _build(self, adaptive: bool) -> None:
@@ -122,6 +125,12 @@ class TVNet(Network):
         if start is None:
             start = tv_solution(problem, sigma) if self.adaptive else first_estimate(problem)
         unit = layout.length(start) / math.sqrt(math.prod(layout.shape) * layout.channels)
+        if self._design != TVNET_4:
+            spread = start - start.mean(layout.dims[1:], keepdim=True)
+            varying = layout.dot(spread, spread) / (math.prod(layout.shape) * layout.channels)
+            varying = varying + sigma.square() / problem.units.curvature
+            least = (LEAST_NOISE * unit).square() + torch.finfo(unit.dtype).tiny ** 0.5
+            unit = torch.where((top := _FAINTEST**2 * varying + least) < unit**2, top.sqrt(), unit)
         unit = torch.where(nonzero := unit > 0, unit, 1)
         variance = (sigma / unit).square() + (LEAST_NOISE * problem.data.gain).square()
         colour = problem.model.regularizer.channels == "coupled"
@@ -149,7 +158,7 @@ class TVNet(Network):
             fitted = data_step(problem, z, variance * log_precision.exp(), self.adaptive)
             return within_bounds(problem, fitted), u, z, update, memory
 
-        return Plan(problem, (u, u, z, start - z, None), layer, restore=restore)
+        return Plan(problem.replace(x0=start), (u, u, z, start - z, None), layer, restore=restore)
 
     def _embedding(
         self, setting: _Setting, lasting: list[Tensor], correction: Tensor, update: Tensor
@@ -159,6 +168,21 @@ class TVNet(Network):
         features = [*lasting, setting.log_size(correction), setting.log_size(update)]
         embedding = self.reader(torch.cat(features, 1).flatten(1).to(self.reader.weight.dtype))
         return embedding.tanh().to(update.dtype)
+
+    @property
+    def _is_judged(self) -> bool:
+        return self.adaptive and self._design != TVNET_4
+
+    def _record(self) -> Record:
+        return super()._record() | {"design": self._design}
+
+    def _restore(self, record: Record) -> None:
+        check_same(record, self._record(), "layers")
+        self._design = record["design"]
+
+    def _upgrade(self, entries: Entries, prefix: str, is_whole: bool) -> None:
+        if f"{prefix}stages.0.momentum" in entries:
+            entries[prefix + KEY] = encoded(self._record() | {"design": TVNET_4})
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any, **more: Any) -> None:
         """Take the design of the weights, which their keys show."""

@@ -184,12 +184,16 @@ class Unrolled(Network):
     def extra_repr(self) -> str:
         return f"layers={self.layers}, shared={self.shared}, stable={self.stable}"
 
+    @property
+    def _is_judged(self) -> bool:
+        return self._design.is_judged
+
     def _pose(
         self, f: Tensor, A: OperatorLike, bounds: Bounds | None, channels: Channels, inputs: Inputs
     ) -> Posed:
         solver = self._design.solver(self.solver)._for(inputs.get("mu"))
         model = solver_model(solver, bounds, channels)
-        return self._design.pose(solver, f, A, model, channels, inputs)
+        return self._design.pose(solver, f, A, model, channels, self._is_training, inputs)
 
     def _solver(self, posed: Posed) -> Solver:
         return self._design.solver(self.solver)._for(posed.choice.mu if posed.is_given else None)
@@ -224,7 +228,8 @@ class Unrolled(Network):
                 return state.image, state, adapted, None, None
 
             def further(x: Tensor, before: Tensor) -> Tensor:  # images, not multipliers or numbers
-                return x.lerp(before, -pushes[k]) if x.shape == state.image.shape else x
+                is_image = x.ndim == state.image.ndim and x.shape[1:] == state.image.shape[1:]
+                return x.lerp(before, -pushes[k]) if is_image else x
 
             # What `adapt` remembers starts at zero, unless it is the image.
             remembered = {

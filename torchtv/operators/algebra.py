@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtv.common.checks import check_finite
 from torchtv.common.tensors import is_concrete, match_precision, register
-from torchtv.operators.base import DataStep, Operator, is_host_number
+from torchtv.operators.base import Alternative, DataStep, Operator, is_host_number
 from torchtv.operators.core.preconditioner import Preconditioner
 from torchtv.operators.traits import Traits
 
@@ -117,8 +117,8 @@ class Scaled(Wrapper):
             None if spectrum is None else spectrum * match_precision(self.factor, like).abs() ** 2
         )
 
-    def alternatives(self, f: Tensor) -> Iterable[tuple[str, Operator]]:
-        return ((slip, other * self.factor) for slip, other in self.inner.alternatives(f))
+    def alternatives(self, f: Tensor) -> Iterable[Alternative]:
+        return (x._replace(operator=x.operator * self.factor) for x in self.inner.alternatives(f))
 
     def preconditioner(self, like: Tensor) -> Preconditioner:
         return self.inner.preconditioner(like).times(match_precision(self.factor, like).abs())

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -39,6 +39,17 @@ _SHORT_CUTS = (
     *("gram", "data_step", "gradient_step", "preconditioner", "spectrum", "frame_bound"),
     *("gain", "flat_response", "image_like", "_norm", "_adjoint_spectrum"),
 )
+
+
+class Alternative(NamedTuple):
+    """An operator that may have given the readings instead."""
+
+    kind: str
+    #: The slip, to follow "they fit far better if".
+    words: str
+    operator: Operator
+    #: The image's place in that operator's larger one, if it has one.
+    inside: tuple[slice, ...] = ()
 
 
 class Operator(nn.Module):
@@ -120,6 +131,7 @@ class Operator(nn.Module):
         `like` is an image that gives the dtype and the device.
         """
         like = self._default_image() if like is None else like
+        probing.check_linear(self, self._probe(like))
         left, right = probing.adjoint_products(self, self.adjoint, self._probe(like))
         mismatch = abs(left - right) / abs(left) if left else abs(right)
         if not mismatch < 0.3 * math.sqrt(torch.finfo(real_dtype(like)).eps):
@@ -228,11 +240,6 @@ class Operator(nn.Module):
 
         return self.cached("measured", like, find)
 
-    def exposes_noise(self, like: Tensor) -> bool:
-        """Whether noise is worth estimating: whether it shows in the data, or is amplified."""
-        parts = [x for x in self.children() if isinstance(x, Operator)]
-        return any(part.exposes_noise(like) for part in parts) if parts else True
-
     def spare_readouts(self, like: Tensor) -> Tensor | None:
         """Whole readouts for the noise estimate to predict, where each shares one model error.
 
@@ -240,8 +247,8 @@ class Operator(nn.Module):
         """
         return None
 
-    def alternatives(self, f: Tensor) -> Iterable[tuple[str, Operator]]:
-        """Operators that may have given one scan `f` instead, each after the words for the slip."""
+    def alternatives(self, f: Tensor) -> Iterable[Alternative]:
+        """Those that a quick look at one scan `f` does not rule out."""
         return ()
 
     def coverage(self, like: Tensor) -> Tensor | None:

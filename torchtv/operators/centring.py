@@ -30,7 +30,8 @@ class Centred(Wrapper):
         return (match_precision(self.shares, f) * f).sum(self.dims, keepdim=True)
 
     def centre(self, f: Tensor) -> Tensor:
-        return f - match_precision(self.seen, f) * self.mean(f)
+        """A reading that sees nothing of the image holds only the constant, and is left out."""
+        return match_precision(self.seen, f) * (f - self.mean(f))
 
     def spare_readouts(self, like: Tensor) -> None:
         """The mean joins them."""
@@ -39,5 +40,6 @@ class Centred(Wrapper):
         return self.centre(self.inner(x))
 
     def _adjoint(self, f: Tensor) -> Tensor:
-        total = (match_precision(self.seen, f) * f).sum(self.dims, keepdim=True)
+        f = match_precision(self.seen, f) * f
+        total = f.sum(self.dims, keepdim=True)
         return self.inner.adjoint(f - match_precision(self.shares, f) * total)

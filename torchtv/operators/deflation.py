@@ -47,19 +47,21 @@ def balanced(A: Operator, like: Tensor) -> Deflated | None:
 
     A sample with no such mean is left as it is.
     """
+    concrete = is_concrete(like)
 
     def build() -> Deflated | None:
         flat, noise = A.flat_response(like), A._probe(like)
         lead = noise.ndim - A.ndim
         size = inner(flat, flat, flat.ndim - lead).flatten(lead)[..., 0]
         size = size / noise.shape[lead:].numel()
-        if not (size > _DOMINANT * A.gain(like).square()).any() or A.frame_bound(like) is not None:
+        is_even = concrete and not (size > _DOMINANT * A.gain(like).square()).any()
+        if is_even or A.frame_bound(like) is not None:
             return None
         rest = Deflated(A, flat, torch.zeros((), device=like.device))
         others = top_eigenvalue(rest.gram, noise, A.ndim, _LANCZOS_STEPS).flatten(lead)[..., 0]
         dominant = (size > _DOMINANT * others) & (others > 0)
         keep = torch.where(dominant, divide(others, size), 1).sqrt()
         keep = keep.reshape(*keep.shape, *[1] * (flat.ndim - lead))
-        return Deflated(A, flat, keep) if dominant.any() else None
+        return Deflated(A, flat, keep) if not concrete or dominant.any() else None
 
-    return A.cached("balanced", like, build) if is_concrete(like) else None
+    return A.cached("balanced", like, build) if concrete or A.traits.raw_patterns else None

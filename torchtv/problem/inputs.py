@@ -19,7 +19,7 @@ from torchtv.common.checks import (
     checked_once,
 )
 from torchtv.common.devices import is_plain, may_wait
-from torchtv.common.probing import adjoint_products
+from torchtv.common.probing import adjoint_products, check_linear
 from torchtv.common.shortcuts import is_self_contained
 from torchtv.common.tensors import (
     as_float,
@@ -129,6 +129,7 @@ def _test_adjoint(operator: Operator, image: Tensor) -> None:
     if operator._cache.adjoint_tested:
         return
     if not is_self_contained(operator):
+        check_linear(operator, operator._probe(image))
         left, right = adjoint_products(operator, operator.adjoint, operator._probe(image))
         if not abs(left - right) <= _ADJOINT_MISMATCH * max(abs(left), abs(right)):
             warnings.warn(

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self, Unpack
 
 from torch import Tensor
 
-from torchtv.automatic.posing import Inputs, Mu, Posed, pose
+from torchtv.automatic.posing import Inputs, Mu, Needs, Posed, pose
 from torchtv.common.checks import check_count, check_positive
 from torchtv.common.records import KEY, Entries, Record, Recorded, check_same, encoded
 from torchtv.common.tensors import Number, register
@@ -104,7 +104,11 @@ class Solver(Algorithm, Recorded):
         with one_call(f):
             solver = self._for(mu)
             posed = solver._pose(f, A, None, **inputs | {"mu": mu, "noise": noise})
-            return image_of(solver, posed.problem, posed.choice.mu)
+            if posed.is_mixed:
+                return posed.stacked(
+                    [self.forward(f, A, mu=mu, **own) for f, A, own in posed.samples()]
+                )
+            return posed.cropped(image_of(solver, posed.problem, posed.choice.mu))
 
     def solve(
         self,
@@ -141,6 +145,10 @@ class Solver(Algorithm, Recorded):
             check_start(x0, options)
             solver = self._for(mu)
             posed = solver._pose(f, A, None, **inputs | {"mu": mu, "noise": noise})
+            if posed.is_mixed:
+                return posed.joined(
+                    [self.solve(f, A, mu=mu, **own, **options) for f, A, own in posed.samples()]
+                )
             return posed.described(solution_of(solver, posed.problem, posed.choice.mu, **options))
 
     @property
@@ -166,7 +174,12 @@ class Solver(Algorithm, Recorded):
         return Model(self.regularizer, self.bounds, self.fidelity)
 
     def _pose(
-        self, f: Tensor, A: OperatorLike, model: Model | None, **inputs: Unpack[Inputs]
+        self,
+        f: Tensor,
+        A: OperatorLike,
+        model: Model | None,
+        training: bool = False,
+        **inputs: Unpack[Inputs],
     ) -> Posed:
         """The checked input, and μ for each sample."""
         if inputs.get("mu") is None:
@@ -177,7 +190,7 @@ class Solver(Algorithm, Recorded):
         def judge() -> Algorithm:
             return self._with(tol=DEFAULT_TOL, max_iter=TRIAL_ITERATIONS)
 
-        posed = pose(f, A, model, **inputs, judge=judge)
+        posed = pose(f, A, model, Needs(judge, no_search=training or not self.tol), **inputs)
         return (
             posed
             if posed.problem.is_empty

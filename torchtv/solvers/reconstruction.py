@@ -1,29 +1,30 @@
 """`reconstruct`: choose μ, the method, the penalties and when to stop."""
 
-import math
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
-from torchtv.automatic.posing import Inputs, Mu, Posed, pose
+from torchtv.automatic.posing import Inputs, Mu, Needs, Posed, pose
 from torchtv.automatic.weighing import tv_start
 from torchtv.common.checks import check_count, check_options, check_positive
+from torchtv.common.devices import may_wait
 from torchtv.common.tensors import Number, is_tracked
 from torchtv.driver.algorithm import Algorithm
 from torchtv.driver.primal_dual import PrimalDual
 from torchtv.driver.running import RunOptions, check_start, image_of, solution_of
 from torchtv.driver.solution import Solution, WarmStart
-from torchtv.driver.stopping import DEFAULT_TOL
+from torchtv.driver.stopping import DEFAULT_TOL, default_tol
+from torchtv.operators.base import Operator
+from torchtv.operators.wrappers.foreign import OperatorLike
 from torchtv.problem.inputs import one_call
 from torchtv.problem.model import PLAIN_TV, Bounds, FidelityName, Model
 from torchtv.problem.problem import Problem, whitened
 from torchtv.regularizers.base import Regularizer
+from torchtv.regularizers.video import shows_motion, video_tv
 from torchtv.solvers.admm import ADMM
 from torchtv.solvers.base import TRIAL_ITERATIONS
 from torchtv.solvers.denoiser import Denoiser
-
-_SMALL_IMAGE = 64 * 64  # the smallest on which the stopping rule was fitted
 
 
 class SolveOptions(RunOptions, total=False):
@@ -48,7 +49,7 @@ class Plan(NamedTuple):
 
 def plan(
     f: Tensor,
-    A: Any,
+    A: OperatorLike,
     mu: Mu,
     noise: Number | None,
     *,
@@ -69,10 +70,11 @@ def plan(
     check_count(max_iter, "max_iter")
     model = Model(PLAIN_TV if regularizer is None else regularizer, bounds, fidelity)
     inputs: Inputs = {"weight": weight, "data_weight": data_weight, "x0": x0, "offset": offset}
-    posed = pose(f, A, model, **inputs | {"mu": mu, "noise": noise}, judge=_judge)
+    posed = pose(
+        f, A, model, Needs(_judge, no_search=tol == 0), **inputs | {"mu": mu, "noise": noise}
+    )
     problem, chosen, head_start = posed.problem, posed.choice.mu, posed.choice.state
-    if tol is None:  # the errors of a small image average out less, and precision costs little
-        tol = DEFAULT_TOL * min(max(math.prod(problem.layout.shape) / _SMALL_IMAGE, 0.05), 1.0)
+    tol = default_tol(problem.layout.shape) if tol is None else tol
     if tol and _prefers_whitening(problem):
         problem = whitened(problem)
     kind: type[Algorithm] = ADMM
@@ -113,7 +115,7 @@ def _prefers_primal_dual(problem: Problem) -> bool:
 
 def reconstruct(
     f: Tensor,
-    A: Any,
+    A: OperatorLike,
     *,
     mu: Mu = None,
     noise: Number | None = None,
@@ -122,16 +124,16 @@ def reconstruct(
     """Minimise Σᵢ‖Dᵢu‖ + (μ/2)‖Au − f‖² by the fastest method for this A.
 
     Maps measurements `(..., m)` to images `(..., H, W)`; leading dimensions are independent
-    problems. With neither `mu` nor `noise`, both are chosen by generalised cross-validation;
-    only random projections and masks, which hide noise, are taken as nearly noise-free.
+    problems. With neither `mu` nor `noise`, both are chosen by generalised cross-validation, and
+    the usual slips of a bench are undone, with a `FitWarning`.
 
     Args:
         f: the measurements.
         A: a torchtv operator or a DeepInverse `LinearPhysics`.
         mu: the weight of the data, one number or one per sample. `math.inf` imposes Au = f, and
-            "auto" cross-validates more thoroughly, and for any A, at the cost of up to six solves.
+            "auto" cross-validates more thoroughly, at the cost of up to six solves.
         noise: the noise's standard deviation in the units of `f`, from which μ follows.
-        regularizer: the prior, by default `TV()`.
+        regularizer: the prior, by default `TV()`; for a film with no `mu`, `video_tv`.
         weight: a non-negative weight of the prior per pixel.
         data_weight: a non-negative weight w per measurement: (μ/2) Σ wᵢ (Au − f)ᵢ². `noise` is
             then that of a measurement with weight 1.
@@ -149,13 +151,19 @@ def reconstruct(
     True
     """
     with one_call(f):
-        solver, problem, chosen, run, _ = plan(f, A, mu, noise, **options)
-        return image_of(solver, problem, chosen, **run)
+        if _is_bare_film(A, mu, options):
+            return solve(f, A, mu=mu, noise=noise, **options).image
+        solver, problem, chosen, run, posed = plan(f, A, mu, noise, **options)
+        if posed.is_mixed:
+            return posed.stacked(
+                [reconstruct(f, A, mu=mu, **options | own) for f, A, own in posed.samples()]
+            )
+        return posed.cropped(image_of(solver, problem, chosen, **run))
 
 
 def solve(
     f: Tensor,
-    A: Any,
+    A: OperatorLike,
     *,
     mu: Mu = None,
     noise: Number | None = None,
@@ -169,5 +177,38 @@ def solve(
     (tensor([True, True]), torch.Size([2]))
     """
     with one_call(f):
+        if _is_bare_film(A, mu, options):
+            return _film(f, A, mu, noise, options)
         solver, problem, chosen, run, posed = plan(f, A, mu, noise, **options)
+        if posed.is_mixed:
+            return posed.joined(
+                [solve(f, A, mu=mu, **options | own) for f, A, own in posed.samples()]
+            )
         return posed.described(solution_of(solver, problem, chosen, **run))
+
+
+def _is_bare_film(A: OperatorLike, mu: Mu, options: SolveOptions) -> bool:
+    """A given μ belongs to the model that it was given for, which is plain TV."""
+    is_film = isinstance(A, Operator) and A.traits.is_film and len(A.shape) == 3
+    return is_film and options.get("regularizer") is None and (mu is None or isinstance(mu, str))
+
+
+def _film(f: Tensor, A: Operator, mu: Mu, noise: Number | None, options: SolveOptions) -> Solution:
+    """A first pass shows how fast each film moves, and so how much its time should count."""
+    first: SolveOptions = options | {"regularizer": video_tv()}
+    solver, problem, chosen, _, posed = plan(f, A, mu, noise, **first)
+    alone = problem.layout.samples == 1
+    if (
+        not (may_wait(problem.f) and shows_motion(A.shape) and (alone or A.shared))
+        or problem.is_empty
+    ):
+        return solve(f, A, mu=mu, noise=noise, **first)
+    if not alone:
+        levels = [None] * problem.layout.samples if noise is None else posed.sigma.flatten()
+        parts = zip(posed.samples(), levels)
+        return posed.joined(
+            [solve(f, A, mu=mu, noise=x, **options | own) for (f, A, own), x in parts]
+        )
+    with torch.no_grad():
+        rough = image_of(solver, problem, chosen)
+    return solve(f, A, mu=mu, noise=noise, **options | {"regularizer": video_tv(rough)})

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,16 +13,24 @@ from torch import Tensor
 
 from torchtv.common.checks import check_choice, check_count, check_positive
 from torchtv.common.files import PathLike
-from torchtv.driver.solution import Solution
+from torchtv.driver.solution import FitWarning, Solution
 from torchtv.instruments.beam import beam_drift
-from torchtv.instruments.rings import has_rings, without_narrow_rings, without_rings
-from torchtv.instruments.rotation_axis import rotation_centre
+from torchtv.instruments.rings import (
+    ONLY_CIRCLES,
+    has_rings,
+    mirrored_share,
+    without_narrow_rings,
+    without_rings,
+)
+from torchtv.instruments.rotation_axis import aligned, rotation_centre, view_shifts
 from torchtv.instruments.sample import Sample
 from torchtv.instruments.scan_geometry import Geometry
-from torchtv.instruments.tomography import first_step, typical_slice
+from torchtv.instruments.tomography import first_step, other_arc, typical_slice
 from torchtv.io.on_demand import Slices
 from torchtv.io.scans import Scan, open_scan
 from torchtv.problem.model import NEUMANN_TV
+
+_COARSE = 96  # cells, on which a wrong arc shows as plainly as on all
 
 
 class ProjectionSlices(Slices):
@@ -98,16 +107,31 @@ class ProjectionSlices(Slices):
         assumed = thetas is None and arc is None
         if thetas is None or arc is not None:
             thetas = torch.arange(total).mul((arc or 180) / total).deg2rad()
-        self.rings = has_rings(typical) if rings is None else rings
-        if center is None:
-            even = without_narrow_rings(typical) if self.rings else typical
-            center = rotation_centre(even, thetas, lengths is None)
-        self._whole = Geometry(thetas, cells, center, lengths, count if self.is_cone else None)
+        stripes, rows = (
+            has_rings(typical) if rings is None else rings,
+            count if self.is_cone else None,
+        )
+        even = without_narrow_rings(typical) if stripes else typical
+        #: What was mended, in words.
+        self.corrections: tuple[str, ...] = ()
+        if assumed and (slip := _wrong_arc(even, thetas, center, lengths)):
+            thetas, assumed = 2 * thetas, False
+            self._mended(f"the views fit far better if {slip}")
+        self._shifts = None if lengths else view_shifts(even, thetas)
+        if self._shifts is not None:
+            typical, even = (aligned(x, self._shifts) for x in (typical, even))
+            self._mended(
+                f"the views are not aligned, but shifted by {self._shifts.std():.1f} cells"
+            )
+        center = rotation_centre(even, thetas, lengths is None) if center is None else center
+        self.rings = rings or (stripes and mirrored_share(typical, center) < ONLY_CIRCLES)
+        self._whole = Geometry(thetas, cells, center, lengths, rows)
         used = min(views or total, total)
         self._kept, self._typical = torch.arange(used) * total // used, self._corrected(typical)
         self.geometry = self._whole._replace(angles=thetas[self._kept]).binned(bin)
         self.margin = self.geometry.margin(self._typical)
         self.A = self.geometry.projector(self.margin).to(device)
+        self.A.traits = self.A.traits.stating("arc", "center", "offset")  # they are settled
         self.summary = (
             f"{len(self.chosen)} slices from {used} views of {cells} cells, centre {center:.2f}"
             + (f", {beam or 'fan'} beam" if lengths else "")
@@ -149,7 +173,12 @@ class ProjectionSlices(Slices):
 
     def _steady(self, index: int) -> Tensor:
         sinogram = self._opened.sinogram(index)
-        return sinogram - beam_drift(sinogram) if self.drift else sinogram
+        sinogram = sinogram - beam_drift(sinogram) if self.drift else sinogram
+        return sinogram if self._shifts is None else aligned(sinogram, self._shifts)
+
+    def _mended(self, words: str) -> None:
+        self.corrections += (words,)
+        warnings.warn(f"{words}. That was undone", FitWarning, stacklevel=3)
 
     def _corrected(self, x: Tensor) -> Tensor:
         x = without_rings(x, self._whole) if self.rings else x
@@ -178,6 +207,18 @@ class _Window:
 
     def __call__(self, u: Tensor) -> Tensor:
         return u[..., *self.parts]
+
+
+def _wrong_arc(
+    sinogram: Tensor, angles: Tensor, center: float | None, lengths: tuple[float, float] | None
+) -> str | None:
+    """Judged on a coarse copy, about the centre that the assumed arc gives."""
+    binning, cells = max(sinogram.shape[1] // _COARSE, 1), sinogram.shape[1]
+    with warnings.catch_warnings(action="ignore"):
+        place = rotation_centre(sinogram, angles, lengths is None) if center is None else center
+    coarse = sinogram.unfold(-1, binning, binning).mean(-1)
+    geometry = Geometry(angles, cells, min(max(place, 0), cells - 1), lengths).binned(binning)
+    return other_arc(coarse, geometry.projector(geometry.margin(coarse)), center is not None)
 
 
 def _distances(

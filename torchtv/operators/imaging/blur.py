@@ -1,5 +1,6 @@
 """Convolution with a known kernel."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import torch
@@ -9,7 +10,7 @@ from torch.nn.functional import pad
 from torchtv.common.checks import check_choice, check_finite
 from torchtv.common.fft import fast_length, forward_fft, half_spectrum, inverse_fft
 from torchtv.common.tensors import as_float, is_concrete, match_precision, real_dtype, register
-from torchtv.operators.base import DataStep
+from torchtv.operators.base import Alternative, DataStep, Operator
 from torchtv.operators.circulant import Circulant
 from torchtv.operators.imaging.separable import decompose
 from torchtv.operators.traits import Traits
@@ -31,15 +32,16 @@ class Blur(Circulant):
 
     self_contained, traits = True, Traits(gives_picture=True)
     kernel: Tensor
-    boundary = "periodic"
 
     def __init__(
         self,
         kernel: Any,
         shape: tuple[int, ...],
-        boundary: Literal["periodic", "valid"] = "periodic",
+        boundary: Literal["periodic", "valid"] | None = None,
     ) -> None:
         super().__init__(shape, None)
+        self.traits = self.traits if boundary is None else self.traits.stating("boundary")
+        boundary = "periodic" if boundary is None else boundary
         check_choice(boundary, "boundary", ("periodic", "valid"))
         kernel = as_float(kernel, "kernel")
         sizes = kernel.shape[-self.ndim :]
@@ -55,6 +57,21 @@ class Blur(Circulant):
         self.boundary, self.measurement_shape = boundary, self.shape
         if boundary == "valid":
             self.measurement_shape = tuple(n - k + 1 for n, k in zip(self.shape, sizes))
+
+    def alternatives(self, f: Tensor) -> Iterator[Alternative]:
+        """A blur that wraps leaves the picture as smooth across its edges as beside them."""
+        for axis in range(-self.ndim, 0) if self.boundary == "periodic" else ():
+            steps = (f - f.roll(1, axis)).square().movedim(axis, 0)
+            if (
+                len(steps) > 2
+                and self.kernel.shape[axis] > 1
+                and steps[0].sum() > (steps[1] + steps[-1]).sum()
+            ):
+                words = (
+                    "the blur does not wrap around the edges, as a lens does not (torchtv.deblur)"
+                )
+                yield Alternative("boundary", words, *scene_blur(self.kernel, self.shape))
+                return
 
     @property
     def _grid(self) -> tuple[int, ...]:
@@ -117,3 +134,22 @@ class Blur(Circulant):
 def _padded(x: Tensor, shape: tuple[int, ...]) -> Tensor:
     margins = [side for n, k in zip(shape[::-1], x.shape[::-1]) for side in (0, n - k)]
     return pad(x, margins) if any(margins) else x
+
+
+def scene_blur(kernel: Tensor, shape: Sequence[int]) -> tuple[Operator, tuple[slice, ...]]:
+    """From the whole scene that lights a picture of this shape; and the picture's place in it."""
+    if kernel.ndim < len(shape):
+        raise ValueError(
+            f"kernel must have at least {len(shape)} axes (..., h, w), got {tuple(kernel.shape)}"
+        )
+    pairs = list(zip(shape, kernel.shape[-len(shape) :]))
+    A = Blur(kernel, tuple(n + k - 1 for n, k in pairs), "valid")
+    return A, tuple(slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in pairs)
+
+
+def widened(x: Tensor, inside: tuple[slice, ...], shape: Sequence[int]) -> Tensor:
+    """A map of the picture, which goes on over the scene as it ends."""
+    for axis, part in enumerate(inside, start=-len(inside)):
+        places = torch.arange(shape[axis], device=x.device) - part.start
+        x = x.index_select(axis, places.clamp(0, x.shape[axis] - 1))
+    return x

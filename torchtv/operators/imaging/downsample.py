@@ -55,9 +55,6 @@ class Downsample(Operator):
             f = (f.unsqueeze(axis) * shares.view(-1, *[1] * (-axis - 1))).flatten(axis - 1, axis)
         return f if self.blur is None else self.blur.adjoint(f)
 
-    def exposes_noise(self, like: Tensor) -> bool:
-        return self.blur is not None
-
     def frame_bound(self, like: Tensor) -> Tensor | None:
         if self.blur is not None:
             return None

@@ -43,9 +43,6 @@ class Mask(Operator):
     def _adjoint(self, f: Tensor) -> Tensor:
         return self._forward(f)
 
-    def exposes_noise(self, like: Tensor) -> bool:
-        return False
-
     def _norm(self, like: Tensor) -> Tensor:
         return match_precision(self.mask, like).abs().amax(self._image_dims)
 

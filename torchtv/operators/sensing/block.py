@@ -38,7 +38,7 @@ class Block(MatrixOperator):
 
     @property
     def traits(self) -> Traits:  # type: ignore[override]
-        return Traits(raw_patterns=True, group=len(self.matrix))
+        return Traits(raw_patterns=True, shows_light=self._shows_light, group=len(self.matrix))
 
     def _forward(self, x: Tensor) -> Tensor:
         height, width = self.shape

@@ -18,17 +18,12 @@ from torchtv.common.tensors import (
     real_dtype,
     register,
 )
-from torchtv.operators.base import DataStep, Operator
+from torchtv.operators.base import Alternative, DataStep, Operator
 from torchtv.operators.core.products import MAX_ROWS, GramFactors, is_lone, multiply
 from torchtv.operators.sensing.rows import row_count
 from torchtv.operators.traits import Traits
 
 _BAND_ENTRIES = 2**20
-
-
-#: The ratio of the eigenvalues of AAᴴ at these quantiles is below 10 for a random matrix of up to
-#: half as many rows as columns, by the law of Marchenko and Pastur.
-_QUANTILES, _SPREAD = (0.1, 0.75), 10.0
 
 
 def check_matrix_shape(shape: tuple[int, ...], columns: int, pixels_of: str) -> None:
@@ -44,7 +39,7 @@ class MatrixOperator(Operator):
     """An operator that holds a `matrix`, which is trained if it is an `nn.Parameter`."""
 
     matrix: Tensor
-    traits = Traits(raw_patterns=True)
+    _shows_light = False
 
     def _store(self, matrix: Any, columns: int, pixels_of: str) -> int:
         """Validate and keep the matrix; return its number of rows."""
@@ -52,31 +47,19 @@ class MatrixOperator(Operator):
         check_matrix_shape(matrix.shape, columns, pixels_of)
         check_finite(matrix, "matrix")
         register(self, "matrix", matrix)
+        row = matrix.detach()[len(matrix) // 2]
+        if (
+            is_concrete(row)
+            and not row.is_complex()
+            and ((row == row.max()) | (row == row.min())).all()
+        ):
+            self._shows_light = True
         return matrix.shape[0]
 
     def _matrix(self, like: Tensor) -> Tensor:
         if real_dtype(self.matrix) == real_dtype(like):
             return match_precision(self.matrix, like)
         return self.cached("matrix", like, lambda: match_precision(self.matrix, like))
-
-    def exposes_noise(self, like: Tensor) -> bool:
-        """Whether the matrix is ill-conditioned, apart from the large gain of 0/1 patterns."""
-        rows, columns = self.matrix.shape
-        if self.traits.incoherent or not is_concrete(like):
-            return False
-        if rows >= columns:
-            return True
-
-        def amplifies() -> bool:
-            if self.frame_bound(like) is not None:
-                return False
-            if rows > MAX_ROWS:  # there are no factors to tell
-                return True
-            values = self._whole_factors(like).values
-            weak, strong = (values[int(share * len(values))] for share in _QUANTILES)
-            return bool(strong >= _SPREAD * weak)
-
-        return self.cached("exposes noise", like, amplifies)
 
     def _whole_factors(self, like: Tensor) -> GramFactors:
         return self.cached("factors", like, lambda: GramFactors(self._matrix(like)))
@@ -101,14 +84,25 @@ class Dense(MatrixOperator):
             raise TypeError("matrix must be dense, got a sparse one; use operators.Sparse")
         rows = self._store(matrix, math.prod(self.shape), f"an image of shape {self.shape}")
         self.measurement_shape = (rows,)
+        self.traits = self.traits._replace(raw_patterns=True, shows_light=self._shows_light)
 
-    def alternatives(self, f: Tensor) -> Iterator[tuple[str, Operator]]:
-        """The other flattening, unless that only transposes the image."""
-        if len(self.shape) == 2 and self.shape[0] != self.shape[1]:
-            slip = "the matrix flattens the image in the other order (--order, C or F)"
-            for shape in (self.shape[::-1], self.shape):  # the second undoes a needless "F"
-                matrix = self.matrix.detach().unflatten(1, shape).mT.flatten(1)
-                yield slip, Dense(matrix, self.shape)
+    def alternatives(self, f: Tensor) -> Iterator[Alternative]:
+        """The other flattening, if it makes the back-projection smoother. A square's would not."""
+        if len(self.shape) != 2 or self.shape[0] == self.shape[1]:
+            return
+        image = self.adjoint(f - f.mean()).flatten()
+
+        def roughness(pixels: Tensor) -> Tensor:
+            return torch.stack(
+                [pixels.view(self.shape).diff(dim=k).square().sum() for k in (0, 1)]
+            ).sum()
+
+        for shape in (self.shape[::-1], self.shape):  # the second undoes a needless "F"
+            if roughness(image.view(shape).mT.flatten()) < roughness(image):
+                other = Dense(self.matrix.unflatten(1, shape).mT.flatten(1), self.shape)
+                yield Alternative(
+                    "order", "the matrix flattens the image in the other order (--order)", other
+                )
 
     def _forward(self, x: Tensor) -> Tensor:
         return multiply(x.flatten(-self.ndim), self._matrix(x).mT)
@@ -160,7 +154,7 @@ class Gaussian(Dense):
     """
 
     self_contained = True
-    traits = Traits(incoherent=True, raw_patterns=True)
+    traits = Traits(incoherent=True)
 
     def __init__(
         self,

@@ -12,7 +12,7 @@ from torchtv.common.autograd import apply_linear
 from torchtv.common.checks import check_choice
 from torchtv.common.tensors import by_parts, generator, inverse_permutation, real_dtype
 from torchtv.kernels.pointwise import take, walsh_stage
-from torchtv.operators.base import DataStep, Operator
+from torchtv.operators.base import Alternative, DataStep
 from torchtv.operators.sensing.rows import PartialTransform, random_rows, row_count
 
 Order = Literal["random", "natural", "sequency", "zigzag", "serpentine", "cake-cutting", "walsh"]
@@ -79,7 +79,9 @@ class Hadamard(PartialTransform):
         bits = pixels.bit_length() - 1
         count = -(-bits // _BITS_PER_FACTOR)
         self._factor_bits = [(bits + i) // count for i in range(count)]
-        self.traits = self.traits._replace(raw_patterns=patterns == "binary")
+        self.traits = self.traits._replace(
+            raw_patterns=patterns == "binary", shows_light=patterns != "orthonormal"
+        )
         self._scale = {"orthonormal": pixels**-0.5, "signed": 1.0, "binary": 0.5}[patterns]
 
     def _transform(self, x: Tensor) -> Tensor:
@@ -118,7 +120,7 @@ class Hadamard(PartialTransform):
     def _adjoint(self, f: Tensor) -> Tensor:
         return by_parts(self._back_project, f).unflatten(-1, self.shape)
 
-    def alternatives(self, f: Tensor) -> Iterator[tuple[str, Operator]]:
+    def alternatives(self, f: Tensor) -> Iterator[Alternative]:
         """The other orders, if its rows are the first of one."""
         count, names = len(self.rows), get_args(Order)[1:]
         lists = [ordered_rows(name, self.shape)[:count].to(self.rows.device) for name in names]
@@ -127,7 +129,7 @@ class Hadamard(PartialTransform):
             if any(own) and not same:
                 options: Any = {"patterns": self.patterns, "permutation": self.permutation}
                 cause = f'the patterns came in another order (order="{name}", --hadamard {name})'
-                yield cause, Hadamard(self.shape, rows=rows, **options)
+                yield Alternative("rows", cause, Hadamard(self.shape, rows=rows, **options))
 
     def frame_bound(self, like: Tensor) -> Tensor | None:
         if self.patterns == "binary":

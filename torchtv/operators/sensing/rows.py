@@ -46,9 +46,6 @@ class PartialTransform(Operator):
         self.rows, self.permutation = lasting(rows), lasting(permutation.to(rows.device))
         self.measurement_shape = (len(rows),)
 
-    def exposes_noise(self, like: Tensor) -> bool:
-        return not self.traits.incoherent
-
     def _checked_permutation(self) -> Tensor:
         """As int32, for kernels that trust it; `load_state_dict` may have put anything there."""
         return _permutation(self.permutation, math.prod(self.shape)).int()

@@ -10,6 +10,7 @@ from torchtv.common.checks import check_count
 from torchtv.common.tensors import divide, match_precision, register
 from torchtv.operators.base import DataStep, Operator
 from torchtv.operators.masks import as_mask
+from torchtv.operators.traits import Traits
 
 
 class Snapshot(Operator):
@@ -22,7 +23,7 @@ class Snapshot(Operator):
     tensor([[1., 2., 2., 1.]])
     """
 
-    self_contained = True
+    self_contained, traits = True, Traits(is_film=True)
     masks: Tensor
 
     def __init__(self, masks: Any, shift: int = 0) -> None:
@@ -61,9 +62,6 @@ class Snapshot(Operator):
 
     def _norm(self, like: Tensor) -> Tensor:
         return self._row_energy(like).amax((-2, -1)).sqrt()
-
-    def exposes_noise(self, like: Tensor) -> bool:
-        return False
 
     def data_step(self, f: Tensor) -> DataStep:
         energy = self._row_energy(f)

@@ -15,12 +15,13 @@ from torchtv.common.checks import check_choice, check_count, check_finite
 from torchtv.common.fft import fast_length
 from torchtv.common.tensors import as_float, by_parts, is_concrete, is_tracked, real_dtype, register
 from torchtv.kernels.projection import Beams, back_project, project, trace
-from torchtv.operators.base import DataStep, Operator
+from torchtv.operators.base import Alternative, DataStep, Operator
 from torchtv.operators.core.preconditioner import Preconditioner
 
 _TAPER = math.radians(20)  # over which the ends of an arc fade in; wide enough for the ramp filter
 Window = Literal["ramp", "hann"]
 
+_FEWEST_VIEWS = 6  # twice the unknowns of `centre_from_mass`
 _SPARE_EVERY = 6  # few enough that the other views ask for nearly the same μ
 #: Over the image's side: a turn of four pixels at the rim. It did best of 0, 4, 8 and 12 on scans
 #: of finer images.
@@ -54,6 +55,7 @@ class Scanner(Operator):
                     stacklevel=3,
                 )
         check_count(detectors, "detectors")
+        self.traits = self.traits if center is None else self.traits.stating("center")
         center = detectors // 2 if center is None else center
         number = center.detach() if isinstance(center, Tensor) else center
         single = isinstance(center, numbers.Real) or (
@@ -148,30 +150,29 @@ class Scanner(Operator):
     def data_step(self, f: Tensor) -> DataStep | None:
         return None
 
-    def alternatives(self, f: Tensor) -> Iterator[tuple[str, Operator]]:
-        """Other centres; and a full turn for half a turn, or the reverse."""
+    def alternatives(self, f: Tensor) -> Iterator[Alternative]:
+        """Another centre, or another arc, if the views' centres of mass suggest it."""
         if self.batch_shape or not isinstance(self.center, float):
             return
         angles, mass = self.angles.detach(), f.reshape(len(f), -1, self.detectors).sum(1)
-        arcs = (180, 360) if float(angles.max() - angles.min()) > 1.5 * math.pi else (360, 180)
+        if len(angles) < _FEWEST_VIEWS or not (mass.sum(1) > 0).all():
+            return
 
         def moved(angles: Tensor, center: float) -> Operator:
             other = copy.deepcopy(self, {id(self.angles): angles})
             other.center = center
             return other
 
-        def centres(angles: Tensor, *shifts: int) -> list[float]:
-            found = [centre_from_mass(mass, angles)] if (mass.sum(1) > 0).all() else []
-            return found + [float(self.center) + shift for shift in shifts]
-
-        for center in centres(angles, -2, 2):
-            if abs(shift := center - self.center) > 0.5:
-                slip = f"the centre lies about {shift:+.1f} cells away (center=, --center)"
-                yield slip, moved(angles, center)
-        angles = angles * (arcs[0] / arcs[1])
-        for center in centres(angles, 0):  # a centre that was found with the wrong arc is wrong
+        center, wobble = centre_from_mass(mass, angles)
+        if abs(shift := center - self.center) > 0.5:
+            slip = f"the centre lies {shift:+.1f} cells away (center=, --center)"
+            yield Alternative("center", slip, moved(angles, center))
+        arcs = (180, 360) if float(angles.max() - angles.min()) > 1.5 * math.pi else (360, 180)
+        center, other = centre_from_mass(mass, angles := angles * (arcs[0] / arcs[1]))
+        if other.norm() < wobble.norm():
             slip = f"the views cover {arcs[0]}°, not {arcs[1]}° (--arc {arcs[0]})"
-            yield slip, moved(angles, center)
+            keeps = "center" in self.traits.stated or abs(center - self.center) <= 0.5
+            yield Alternative("arc", slip, moved(angles, self.center if keeps else center))
 
     def spare_readouts(self, like: Tensor) -> Tensor | None:
         """Every sixth direction. Opposite and very near views would give each other away."""
@@ -195,12 +196,14 @@ class Scanner(Operator):
         return Preconditioner(width * overlap * omega.sinc(), "fourier", 1)
 
 
-def centre_from_mass(sinogram: Tensor, angles: Tensor) -> float:
-    """The c with which each view's centre of mass is nearest to c + a cos θ + b sin θ."""
+def centre_from_mass(sinogram: Tensor, angles: Tensor) -> tuple[float, Tensor]:
+    """The c that brings c + a cos θ + b sin θ nearest the views' centres of mass; and the rest."""
     mass, angles = sinogram.cpu().double(), angles.cpu().double()
     cells = torch.arange(mass.shape[1], dtype=mass.dtype, device=mass.device)
     waves = torch.stack([torch.ones_like(angles), angles.cos(), angles.sin()], 1)
-    return float(torch.linalg.lstsq(waves, (mass @ cells / mass.sum(1))[:, None]).solution[0, 0])
+    centres = mass @ cells / mass.sum(1)
+    fitted = torch.linalg.lstsq(waves, centres[:, None]).solution[:, 0]
+    return float(fitted[0]), centres - waves @ fitted
 
 
 def redundancy_weights(angles: Tensor, arcs: Tensor, fan: Tensor, places: Tensor) -> Tensor:

@@ -44,7 +44,7 @@ class Frames(Wrapper):
         )
         self.measurement_shape = None if each is None else (count, *each)
         # What stays the same from frame to frame is measured no better, so it is not incoherent.
-        self.traits = self.traits._replace(incoherent=False, receivers=1)
+        self.traits = self.traits._replace(incoherent=False, receivers=1, is_film=len(A.shape) == 2)
 
     def _forward(self, x: Tensor) -> Tensor:
         return self.inner(x)

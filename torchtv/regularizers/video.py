@@ -13,6 +13,10 @@ _UNKNOWN_MOTION, _AT_ONE_PIXEL, _STILL = 0.1, 0.3, 0.3
 _WINDOW = 6  # averages out a rough film's flicker, which would pass for motion
 
 
+def shows_motion(shape: tuple[int, ...]) -> bool:
+    return len(shape) >= 3 and shape[-3] >= 2 and min(shape[-2:]) > _WINDOW
+
+
 def video_tv(rough: Tensor | None = None) -> TV:
     """TV for films `(..., T, H, W)`, in which time counts for less the faster the scene moves.
 
@@ -26,7 +30,7 @@ def video_tv(rough: Tensor | None = None) -> TV:
     weight = _UNKNOWN_MOTION
     if rough is not None:
         rough = as_float(rough, "rough").detach()
-        if rough.ndim < 3 or rough.shape[-3] < 2 or min(rough.shape[-2:]) <= _WINDOW:
+        if not shows_motion(rough.shape):
             raise ValueError(
                 f"rough must be a film (..., T, H, W) with at least 2 frames of {_WINDOW + 1} x "
                 f"{_WINDOW + 1} pixels, got shape {tuple(rough.shape)}"

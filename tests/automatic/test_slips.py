@@ -17,7 +17,7 @@ def half_turn(views):
 
 @pytest.mark.parametrize("count", [250, 700])
 @pytest.mark.parametrize("slip", ["--lag 1", "--lag -2", "--offset", "--inverted", "--order"])
-def test_a_slip_is_named_and_nothing_is_changed(count, slip):
+def test_a_slip_is_named_and_undone(count, slip):
     x, on = photograph(24)[:16], (torch.rand(count, 16 * 24) < 0.5).float()
     A = ops.Dense(on if slip != "--offset" else 2 * on - 1, x.shape)
     f = {
@@ -28,16 +28,106 @@ def test_a_slip_is_named_and_nothing_is_changed(count, slip):
         "--order": on @ x.T.flatten(),
     }[slip]
     with pytest.warns(torchtv.FitWarning, match=slip):
-        found = torchtv.solve(f, A, mu="auto")
-    assert distance(found.image, torchtv.reconstruct(f, A, mu=found.mu)) < 0.02
-    assert torchtv.solve(A(x), A, mu="auto").explained > 0.8
+        found = torchtv.solve(f, A)
+    sound = torchtv.solve(A(x), A)
+    assert slip in " ".join(found.corrections) and not sound.corrections
+    assert distance(found.image, x) < 1.2 * distance(sound.image, x) + 0.01
 
 
-def test_a_slip_is_found_in_one_scan_of_a_batch():
+def test_each_scan_of_a_batch_is_judged_on_its_own():
     x, angles = photograph(32) * (torchtv.phantom(32) > 0), half_turn(40)
     A, full = ops.Radon(x.shape, angles), ops.Radon(x.shape, 2 * angles)
     with pytest.warns(torchtv.FitWarning, match="--arc 360"):
-        torchtv.reconstruct(torch.stack([A(x), A(x.T), full(x)]), A, mu="auto")
+        found = torchtv.solve(torch.stack([A(x), A(x.T), full(x)]), A)
+    assert [words[:8] for words in found.corrections] == ["sample 2"]
+    assert distance(found.image[1], torchtv.reconstruct(A(x.T), A)) < 1e-3
+    assert distance(found.image[2], x) < 0.15
+
+
+@pytest.mark.parametrize("name", ["reconstruct", "IADM", "network"])
+def test_stray_light_is_taken_off_by_every_method(name):
+    method = {
+        "reconstruct": torchtv.reconstruct,
+        "IADM": torchtv.IADM(),
+        "network": torchtv.Unrolled.pretrained().eval(),
+    }[name]
+    x, A = photograph(32), ops.Hadamard((32, 32), 0.4, patterns="binary")
+    with torch.no_grad(), pytest.warns(torchtv.FitWarning, match="constant"):
+        spoiled, sound = method(1.0 * A(x) + 0.05 * A(x).mean(), A), method(A(x), A)
+    assert torchtv.psnr(spoiled, x) > torchtv.psnr(sound, x) - 1
+
+
+def test_a_blur_that_does_not_wrap_is_found_unless_the_boundary_is_stated():
+    scene, kernel = photograph(72), torch.ones(7, 7) / 49
+    x, f = scene[3:-3, 3:-3], ops.Blur(kernel, scene.shape, "valid")(scene)
+    f = f + 0.002 * torch.randn_like(f)
+    with pytest.warns(torchtv.FitWarning):
+        u = torchtv.reconstruct(f, ops.Blur(kernel, x.shape))
+    assert torchtv.psnr(u, x) > torchtv.psnr(f, x) + 2
+    assert not torchtv.solve(f, ops.Blur(kernel, x.shape, "periodic")).corrections
+
+
+def test_a_flickering_lamp_is_taken_off():
+    x, A = photograph(32), ops.Hadamard((32, 32), 1.0, order="zigzag")
+    f = A(x) + 0.01 * torch.randn(1024) + 0.2 * (0.77 * torch.arange(1024)).sin()
+    with pytest.warns(torchtv.FitWarning, match="flickers"):
+        assert distance(torchtv.reconstruct(f, A), x) < 0.08
+
+
+def test_an_offset_is_fitted_though_some_cells_see_nothing():
+    x, A = torchtv.phantom(32), ops.Radon((32, 32), half_turn(30))
+    sound, found = (torchtv.solve(A(x) + b, A, mu=100, offset=bool(b)) for b in (0, 3))
+    assert float(found.offset) == pytest.approx(3, abs=0.05)
+    assert distance(found.image, sound.image) < 0.02
+
+
+@pytest.mark.parametrize("build", [ops.PartialDCT, ops.Hadamard, ops.Gaussian])
+def test_the_noise_of_random_projections_is_estimated(build):
+    x, A = photograph(64), build((64, 64), 0.4)
+    f = A(x) + 0.1 * torch.randn_like(A(x))
+    untold, told = (torchtv.psnr(torchtv.reconstruct(f, A, noise=s), x) for s in (None, 0.1))
+    assert untold > told - 0.5
+
+
+def test_a_network_sees_the_same_noise_in_training_as_afterwards():
+    A, net = ops.PartialDCT((32, 32), 0.4), torchtv.Unrolled(torchtv.IADM(), 4)
+    f = A(photograph(32)) + 0.1 * torch.randn(A.measurement_shape)
+    training = net(f, A)
+    with torch.no_grad():
+        assert distance(training, net.eval()(f, A)) < 1e-3
+
+
+def test_a_slow_drift_does_not_hide_the_noise():
+    x, A = photograph(64), ops.Hadamard((64, 64), 1.0, order="zigzag")
+    f = A(x) + 0.1 * torch.randn(4096) + torch.linspace(0, 0.3, 4096)
+    assert 0.07 < torchtv.solve(f, A).noise < 0.2
+
+
+def rings(side=64):
+    i, j = torch.meshgrid(*[torch.arange(side) - side / 2] * 2, indexing="ij")
+    return 0.01 * (i.hypot(j) < 0.4 * side) * (1 + (i.hypot(j) // 4 % 2)), i, j
+
+
+def test_a_specimens_own_circles_stay(cli):
+    x = rings()[0]
+    np.save("f.npy", ops.Radon(x.shape, half_turn(60), 64)(x).numpy())
+    cli("ct", "f.npy", "-o", "u.npy")
+    assert distance(torch.from_numpy(np.load("u.npy")), x) < 0.15
+
+
+def test_views_that_jump_about_are_aligned(cli):
+    x = torch.nn.functional.pad(torchtv.phantom(40).relu(), [12] * 4) / 20
+    views = ops.Radon(x.shape, half_turn(60), 64)(x)
+    np.save("f.npy", torch.stack([v.roll(int(torch.randint(-2, 3, ()))) for v in views]).numpy())
+    assert "not aligned" in cli("ct", "f.npy", "-o", "u.npy")
+    assert np.load("u.npy").max() > 0.8 * x.max()
+
+
+def test_a_film_chooses_its_weight_of_time():
+    x = torch.stack([photograph(48).roll(4 * t, 1) for t in range(4)])
+    A = ops.Snapshot(torch.rand_like(x) < 0.5)
+    bare, plain = (torchtv.reconstruct(A(x), A, regularizer=R) for R in (None, torchtv.TV()))
+    assert torchtv.psnr(bare, x).mean() > torchtv.psnr(plain, x).mean() + 1
 
 
 def test_explained_is_the_share_that_fresh_readings_show():
@@ -55,12 +145,14 @@ def test_readings_of_another_operator_get_a_warning():
         torchtv.reconstruct(other(torchtv.phantom(48)), A, mu="auto")
 
 
-def test_a_full_turn_is_named_though_it_misleads_the_centre(cli):
+def test_a_full_turn_is_mended_though_it_misleads_the_centre(cli):
     x = torch.nn.functional.pad(torchtv.phantom(32), (14, 2, 5, 11))
     tifffile.imwrite("f.tif", ops.Radon(x.shape, 2 * half_turn(60))(x).numpy() / 10)
     assert "--arc 360" in cli("ct", "f.tif", "-o", "u.npy")
-    output = cli("ct", "f.tif", "--arc=360", "-o", "u.npy")
+    output = cli("ct", "f.tif", "--arc=360", "-o", "told.npy")
     assert "explained" in output and "warning" not in output
+    np.testing.assert_allclose(np.load("u.npy"), np.load("told.npy"), atol=1e-5)
+    assert "--arc" not in cli("ct", "f.tif", "--arc=180", "-o", "stated.npy")
 
 
 @pytest.mark.parametrize("evidence", ["monitor", "flats", "air", "air alone"])
