@@ -1,4 +1,5 @@
 import os
+import re
 
 import pytest
 import torch
@@ -32,9 +33,16 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def own_map_cache(tmp_path_factory, monkeypatch):
+    folder = tmp_path_factory.getbasetemp() / "cache"
+    monkeypatch.setattr("torchtv.datasets.drawn.cache_folder", lambda: folder)
+
+
 @pytest.fixture
 def cli(tmp_path, monkeypatch):
-    """Run the command line in an empty folder, and check its exit code."""
+    """Run the command line in an empty folder, and check its exit code and its advice."""
+    import typer
     from typer.testing import CliRunner
 
     from torchtv.cli import app
@@ -44,6 +52,11 @@ def cli(tmp_path, monkeypatch):
     def run(*arguments, code=0):
         result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
         assert result.exit_code == code, result.output
+        said = re.findall(r"^(?:error|warning): .*", result.output, re.M)
+        if named := set(re.findall(r"(?<![\w-])--[a-z][a-z0-9-]*", " ".join(said))):
+            command = typer.main.get_command(app).commands[arguments[0]]
+            own = {name for x in command.params for name in (*x.opts, *x.secondary_opts)}
+            assert named <= own, f"{arguments[0]} lacks {named - own}: {result.output}"
         return result.output
 
     return run

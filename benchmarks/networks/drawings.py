@@ -36,7 +36,7 @@ def main(options: Options) -> None:
     def row(name: str, x: Tensor, A: operators.Operator, noise: float) -> list[str]:
         f = with_noise(A(x), noise)
         images = [m(f, A, noise=noise) for m in (torchtv.reconstruct, *nets.values())]
-        tv, *others = (float(torchtv.psnr(u, x, 1.0)) for u in images)
+        tv, *others = (float(torchtv.psnr(u, x, peak=1.0)) for u in images)
         return [name, f"{tv:.1f}", *(f"{x - tv:+.1f}" for x in others)]
 
     cases = [(f"{a}; {b}", x, *scanner) for b, scanner in scanners.items() for a, x in scenes()]

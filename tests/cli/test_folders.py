@@ -25,7 +25,7 @@ def expected(cli):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+    return {path.name: path.read_bytes() for path in Path(folder).glob("[!.]*")}
 
 
 def test_two_ranks_write_the_same_files_around_a_bad_one(expected):

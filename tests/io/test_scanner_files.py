@@ -103,7 +103,7 @@ def test_slices_follow_their_positions_and_noise_is_whitened(cli):
     slices = [x for k, z in enumerate((0, 6, 3)) for x in lines(K + z, idx={"slice": k}, z=z)]
     with open_kspace(written([line(noise, 0, 19), *slices], recon=(8, 12, 1)), None) as scan:
         assert all(np.allclose(scan.read(k), K + 3 * k) for k in range(3))
-        assert scan.space == ((8, 12), (8, 12), (2, 2, 3))
+        assert scan.space[:3] == ((8, 12), (8, 12), (2, 2, 3))
         white = scan.whitening @ noise
     covariance = white @ white.conj().T
     assert np.allclose(covariance / covariance[0, 0], np.eye(2), atol=1e-4)

@@ -13,6 +13,7 @@ COMMAS = COLUMN.replace(".", ",")
 def read(tmp_path, content, shape=(5,), name="y.csv", **options):
     path = tmp_path / name
     path.write_bytes(content.encode() if isinstance(content, str) else content)
+    options = {"decimal": None, "column": None} | options  # as `reconstruct` has them
     return read_array(path, lambda found: found == shape, f"shape {shape}", **options).numpy()
 
 

@@ -110,6 +110,7 @@ def reconstruct_folder(
     source: Path,
     output: Path,
     extension: str,
+    recipe: str,
     batch_size: int,
     read: Reader,
     solve: Reconstruct,
@@ -126,7 +127,7 @@ def reconstruct_folder(
         mark_as_input(file)
     output.mkdir(parents=True, exist_ok=True)
     rank, ranks = rank_and_count()
-    batches, skipped = plan(files, output, extension, batch_size, rank, ranks)
+    batches, skipped = plan(files, output, extension, recipe, batch_size, rank, ranks)
     total, failed = sum(map(len, batches)), 0
     with tqdm(total=total, unit="file", position=rank, disable=None) as bar:
         for batch in batches:
@@ -138,7 +139,8 @@ def reconstruct_folder(
                 bar.update()
     share = f"rank {rank} of {ranks}: " if ranks > 1 else ""
     echo(
-        f"{share}wrote {total - failed} files to {output}; {skipped} were finished, {failed} failed"
+        f"{share}wrote {total - failed} files to {output}; "
+        f"{skipped} were finished and skipped, {failed} failed"
     )
     # torchrun kills all ranks when one fails, so each waits for the others before it says so.
     wait_for_ranks()

@@ -19,7 +19,6 @@ from torchtv.cli.options import (
     choose_device,
     wait_for_ranks,
 )
-from torchtv.common.ranks import rank_and_count
 
 
 def ct(
@@ -81,11 +80,13 @@ def ct(
     not negative. A folder gets a TIFF per slice: a rerun skips what is finished, and torchrun
     shares the slices among its ranks.
     """
+    arguments = dict(locals())
     import torch
 
     from torchtv.cli.methods import choose_method
-    from torchtv.instruments.methods import Outcome
+    from torchtv.instruments.methods import Method, Outcome
     from torchtv.io import read_projections
+    from torchtv.io.ledger import recipe_of
     from torchtv.io.slices import write_slices
 
     options = Solving(regularizer, model, mu, noise, bounds, tol, max_iter, device).given()
@@ -114,18 +115,24 @@ def ct(
         device=choose_device(device),
     )
     echo(found.summary)
-    if not ({"mu", "noise"} & set(options) or fbp or found.is_cone) and method.takes_noise:
+
+    @functools.cache
+    def with_mu() -> Method:
+        """One for all slices, so that they look alike."""
+        if {"mu", "noise"} & set(options) or found.is_cone or not method.takes_noise:
+            return method
         prior = {x: method.options[x] for x in ("regularizer", "bounds") if x in method.options}
         first = found.first_step(**prior)
-        method = method.with_options(mu=float(first.mu))
         echo(", ".join(Outcome.of(first).findings()))
+        return method.with_options(mu=float(first.mu))
+
     back_project = found.geometry.back_projector(found.margin) if fbp else None
 
     @functools.lru_cache(1)
     def solved(index: int) -> torch.Tensor:
         f, A, _ = sample = found[index]
         if back_project is None:
-            outcome = method.solve(f, A)
+            outcome = with_mu().solve(f, A)
             if found.is_cone:
                 echo(", ".join(outcome.findings()))
             return sample.crop(outcome.image)
@@ -133,10 +140,10 @@ def ct(
 
     def image(number: int) -> torch.Tensor:
         index = found.chosen.index(number)
-        u = solved(0)[index] if found.is_cone else solved(index)
-        return u / u.max().clamp_min(1e-30) if output.suffix.lower() == ".png" else u
+        return solved(0)[index] if found.is_cone else solved(index)
 
     with found:
-        write_slices(output, found.chosen, image, *rank_and_count())
+        done = write_slices(output, found.chosen, image, lambda: recipe_of(arguments))
     wait_for_ranks()
-    echo(f"wrote {output}")
+    if done:
+        echo(done)

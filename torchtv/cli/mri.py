@@ -19,7 +19,6 @@ from torchtv.cli.options import (
     choose_device,
     wait_for_ranks,
 )
-from torchtv.common.ranks import rank_and_count
 
 
 def mri(
@@ -63,10 +62,12 @@ def mri(
 
     PNG, TIFF and NIfTI get the magnitude. With one set of maps, .npy and .cfl keep the phase.
     """
+    arguments = dict(locals())
     import torch
 
     from torchtv.cli.methods import choose_method
     from torchtv.io import read_kspace
+    from torchtv.io.ledger import recipe_of
     from torchtv.io.slices import write_slices
 
     solving = Solving(regularizer, model, mu, noise, bounds, tol, max_iter, device)
@@ -94,18 +95,19 @@ def mri(
         echo(f"{scan.noun} {index}: {', '.join([*sample.facts, *outcome.findings()])}")
         image = sample.crop(outcome.image)
         image = image.to(torch.complex64) if suffix in (".npy", ".cfl") else image.abs()
-        image = image / image.max().clamp_min(1e-30) if suffix == ".png" else image
         return image.movedim(-1, 0) if scan.ndim == 3 else image[None]
 
     depth = 1 if scan.ndim == 2 else (scan.space.matrix if scan.space else scan.grid)[2]
     with scan:
-        write_slices(
+        done = write_slices(
             output,
             range(len(scan) * depth),
             lambda index: planes(index // depth)[index % depth],
-            *rank_and_count(),
+            lambda: recipe_of(arguments),
             voxel=scan.space.voxel if scan.space else None,
+            affine=scan.space.affine() if scan.space else None,
             bart_axes=(depth, 1, *scan.axes) if scan.axes else (),
         )
     wait_for_ranks()
-    echo(f"wrote {output}")
+    if done:
+        echo(done)

@@ -174,7 +174,7 @@ def _restore(
     source = read_source(image, channel_axis, volume is not None)
     pixels, colour = source.picture
     is_stack = pixels.ndim > 2 + colour
-    stack = source.stack if is_stack else None
+    stack = source.stack if source.stack and bool(source.stack.shape) == is_stack else None
     lead, depth = (stack.shape, stack.depth_axis) if stack else (pixels.shape[:1], 0)
     if volume and (not is_stack or depth is None):
         raise ValueError(f"{image} is no volume: it has one page, or only channels and times")
@@ -183,7 +183,8 @@ def _restore(
         echo(f"{len(pixels)} pages, each taken apart; --volume joins them")
     # Solvers have the channels, times and colours before the depth.
     y = pixels.unflatten(0, lead).movedim(depth or 0, -3) if volume else pixels
-    spacing = spacing or (stack and stack.spacing)
+    if not spacing and stack and stack.spacing and stack.spacing[0]:
+        spacing = stack.spacing
     weights = axis_weights(spacing, y.shape[-3:]) if volume else None
     style = {"boundary": "neumann", "channels": "coupled" if colour else None}
     method = choose_method(

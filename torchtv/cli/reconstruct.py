@@ -92,9 +92,11 @@ def reconstruct(
     Arrays may be .npy, .npz, .mat, .h5, .pt, CSV or text; FILE:NAME picks a variable. A folder is
     solved in batches: a rerun skips what is finished, and torchrun shares it among its ranks.
     """
+    arguments = dict(locals())
     from torchtv.cli.choices import choose_reader, choose_solver, in_precision, reconstruct_folder
     from torchtv.io.arrays import split_source
     from torchtv.io.images import Picture, check_output, write_image
+    from torchtv.io.ledger import recipe_of
 
     inputs = {
         split_source(name)[0].resolve() for name in (source, matrix, hadamard, mask, coils) if name
@@ -115,9 +117,9 @@ def reconstruct(
     solve = choose_solver(solving, boundary, anisotropic, l1, offset, quiet=is_folder)
     solve = in_precision(solve, precision, extension if is_folder else output.suffix.lower())
     if is_folder:
-        own_data = bool(matrix or hadamard or mask)
+        own_data, recipe = bool(matrix or hadamard or mask), recipe_of(arguments, "source")
         reconstruct_folder(
-            Path(source), output, extension, batch_size, read, solve, inputs, own_data
+            Path(source), output, extension, recipe, batch_size, read, solve, inputs, own_data
         )
     elif not is_spare():
         data = read(source)

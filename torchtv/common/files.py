@@ -10,8 +10,11 @@ from collections.abc import Collection, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
+import platformdirs
+
 _PAIR = (".cfl", ".hdr")  # BART's two files, which it names without a suffix
 _LONGEST_NAME = 230
+_NUMBER = re.compile(r"(?<![\d.])\d+\.\d+(?![\d.])|\d+")  # a name may hold an angle, such as 4.5
 _FILE_SUFFIXES = (".png", ".tif", ".tiff", ".npy", ".npz", ".csv", ".nii", ".gz", ".safetensors")
 #: The inputs so far, by device and inode, which links and other spellings share.
 _inputs: ContextVar[dict[tuple[int, int], Path] | None] = ContextVar("inputs", default=None)
@@ -48,14 +51,19 @@ def writing(path: PathLike, tidy: bool = True) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` only once it is complete and on disk."""
     path = Path(path)
     check_not_an_input(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    if tidy:
-        remove_leftovers(path.parent, {path.name})
-    with tempfile.TemporaryDirectory(".part", f".{_short(path.name)}.", path.parent) as folder:
-        yield (temporary := Path(folder, path.name))
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if tidy:
+            remove_leftovers(path.parent, {path.name})
+        with tempfile.TemporaryDirectory(".part", f".{_short(path.name)}.", path.parent) as folder:
+            yield (temporary := Path(folder, path.name))
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            temporary.replace(path)
+    except OSError as error:
+        if str(path) in str(error) and error.errno is None:  # from a write within this one
+            raise
+        raise type(error)(f"{path}: cannot be written: {error.strerror or error}") from error
 
 
 def _short(name: str) -> str:
@@ -114,14 +122,22 @@ def numbered_series(
     """Pictures in the order of their numbers, without the `others`."""
     left_out = {x.resolve() for x in others}
     paths = [x for x in listing(folder, suffixes) if x.resolve() not in left_out]
-    series = {re.sub(r"\d+", "#", x.stem) for x in paths}
+    series = set(map(series_of, paths))
     if len(series) != 1:
         raise FileError(
             folder,
             f"must hold one numbered series of pictures, but has {sorted(series)}; "
             "move the others, such as flat and dark fields, to folders of their own",
         )
-    return sorted(paths, key=lambda x: [int(number) for number in re.findall(r"\d+", x.stem)])
+    return sorted(paths, key=numbers_in)
+
+
+def series_of(path: Path) -> str:
+    return _NUMBER.sub("#", path.stem)
+
+
+def numbers_in(path: Path) -> list[float]:
+    return [float(x) if "." in x else int(x) for x in _NUMBER.findall(path.stem)]
 
 
 @contextlib.contextmanager
@@ -143,6 +159,19 @@ def mark_as_input(source: str | os.PathLike[str]) -> None:
             _with_companions(path) if os.path.exists(path) else [Path(f"{path}{x}") for x in _PAIR]
         )
         inputs.update({_identity(file): file for file in files if os.path.isfile(file)})
+
+
+def inputs_so_far() -> list[Path]:
+    return sorted((_inputs.get() or {}).values())
+
+
+def digest_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("TORCHTV_CACHE_DIR") or platformdirs.user_cache_dir("torchtv"))
 
 
 def check_not_an_input(output: Path) -> None:

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 MAX_PIXELS = 2**28  # 16384 × 16384
 MAX_ENTRIES = 2**34
+_BYTES_PER_PIXEL = 80  # of a solve in float32, as `python -m benchmarks.speed memory` shows
+_SURELY_FREE = 2**27
 _ADVICE = "for large images use a matrix-free operator (PartialDCT, Hadamard, Fourier or Block)"
 
 
@@ -16,15 +18,22 @@ def check_pixels(shape: Sequence[int], source: str) -> None:
         )
 
 
-def check_bytes(size: int, what: str) -> None:
+def check_bytes(size: int, what: str, advice: str = _ADVICE) -> None:
     import psutil
 
-    available = psutil.virtual_memory().available
+    available, process = psutil.virtual_memory().available, psutil.Process()
+    if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        available = min(available, limit - process.memory_info().vms)  # as batch systems set it
     if size > available:
         raise ValueError(
             f"{what} needs {size / 1e9:,.1f} GB but {available / 1e9:,.1f} GB of memory is free; "
-            + _ADVICE
+            + advice
         )
+
+
+def check_solve_fits(shape: Sequence[int]) -> None:
+    if (size := _BYTES_PER_PIXEL * math.prod(shape)) > _SURELY_FREE:
+        check_bytes(size, f"solving for {'x'.join(map(str, shape))} pixels", "work in tiles")
 
 
 def check_matrix_fits(rows: int, columns: int, bytes_per_entry: int) -> None:

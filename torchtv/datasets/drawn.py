@@ -1,15 +1,9 @@
 """Data sets that draw something anew for each sample: a mask, or an operator and its noise."""
 
-import functools
-import hashlib
 import itertools
 import os
 import random
-import shutil
-import tempfile
-import weakref
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,19 +14,19 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchtv.common.checks import broadcasts_to, check_positive
-from torchtv.common.files import PathLike, listing, writing
+from torchtv.common.files import PathLike, cache_folder, listing
 from torchtv.common.tensors import generator
+from torchtv.datasets.map_cache import MapCache
 from torchtv.datasets.transform import as_image
-from torchtv.instruments.mri import is_centered
 from torchtv.instruments.sample import Sample
 from torchtv.io.images import IMAGE_SUFFIXES, GreyImages
-from torchtv.io.kspace.slices import FindMaps, KSpaceSlices
+from torchtv.io.kspace.slices import KSpaceSlices
 from torchtv.operators.masks import add_noise, as_mask
-from torchtv.operators.mri.fourier import Fourier
 from torchtv.operators.wrappers.foreign import for_images
 
 #: From an image's shape and a seed.
 Draw = Callable[[tuple[int, ...], int], Any]
+_TRIAL_DRAWS = 16  # a line that half of all draws keep is in all of these once in 65,000
 _SCAN_SUFFIXES = (".h5", ".hdf5", ".mrd", ".cfl", ".npy", ".mat")
 
 
@@ -118,15 +112,17 @@ class Simulated(_Drawn):
 class Scans(_Drawn):
     """Every slice of every file of k-space in a folder, as `io.read_kspace` gives them.
 
-    The coil maps are found once, before any mask, and kept on disk. Where a fully sampled file has
-    no reference and a mask is drawn, x is the root sum of squares of its coil images.
+    With a mask, a sample is what a scanner with that mask would have stored: its coil maps come
+    from the kept samples alone. If the file is fully sampled and has no reference, x is the root
+    sum of squares of its coil images.
 
     Args:
         folder: a folder, or a list of files.
         mask: a function of `(shape, seed)` that says what to keep, centred or not. By default all
             that was measured is kept.
         seed: as for `Simulated`.
-        cache: a folder that keeps the maps for later runs; by default a temporary one.
+        cache: the folder in which all ranks and runs keep the maps; by default the user's cache.
+        cache_bytes: the most that it holds.
         sets: of maps. One by default, so that slices stack.
         options: the others of `io.read_kspace`.
 
@@ -145,6 +141,7 @@ class Scans(_Drawn):
         *,
         seed: int | None = None,
         cache: PathLike | None = None,
+        cache_bytes: float = 4e9,
         sets: int | None = 1,
         **options: Any,
     ) -> None:
@@ -160,9 +157,15 @@ class Scans(_Drawn):
                 self.files.append(slices)
         self._starts = [0, *itertools.accumulate(map(len, self.files))]
         self._last: KSpaceSlices | None = None
-        self.cache = Path(cache or tempfile.mkdtemp(prefix="torchtv-maps-"))
-        if cache is None:
-            weakref.finalize(self, _remove, self.cache, os.getpid())
+        check_positive(cache_bytes, "cache_bytes", or_zero=True)
+        self.cache = Path(cache or cache_folder() / "maps")
+        self._maps = MapCache(self.cache, cache_bytes)
+        for slices in self.files if mask else ():
+            if slices.is_scattered:
+                raise ValueError(f"{slices.source} lies along a trajectory, and so takes no mask")
+        with torch.random.fork_rng([]):
+            grids = {slices.grid for slices in self.files} if mask else ()
+            self._centred = {grid: self._draws_centred(grid) for grid in grids}
 
     def __len__(self) -> int:
         return self._starts[-1]
@@ -174,40 +177,30 @@ class Scans(_Drawn):
         if self._last is not None and self._last is not slices:  # one file is open at a time
             self._last.close()
         self._last = slices
-        sample = slices._sample(place, functools.partial(self._maps, slices.source, place))
-        return sample if self.draw is None else self._masked(sample, self._dice(index))
+        if self.draw is None:
+            return slices._sample(place, self._maps)
+        keep = self._mask(slices.grid, self._dice(index).getrandbits(31))
+        is_centred = slices.centered if (own := self._centred[slices.grid]) is None else own
+        return slices._sample(place, self._maps, keep if is_centred else torch.fft.fftshift(keep))
 
-    def _maps(self, source: str, place: int, find: FindMaps) -> Tensor | None:
-        status = os.stat(source) if os.path.exists(source) else None
-        version = status and (status.st_size, status.st_mtime_ns)
-        key = repr((os.path.abspath(source), version, place, sorted(self.options.items())))
-        path = self.cache / f"{hashlib.sha256(os.fsencode(key)).hexdigest()[:32]}.v1.npy"
-        if not path.exists():
-            maps = find()
-            with writing(path, tidy=False) as temporary, temporary.open("wb") as file:
-                np.save(file, np.zeros(0) if maps is None else maps.numpy(force=True))
-        stored = torch.from_numpy(np.load(path))
-        return stored if stored.numel() else None
+    def _mask(self, grid: tuple[int, ...], seed: int) -> Tensor:
+        mask, ndim = as_mask(self.draw(grid, seed)), len(grid)
+        if not broadcasts_to(mask.shape[-ndim:], grid) or mask.shape[:-ndim].numel() > 1:
+            raise ValueError(f"mask gave shape {tuple(mask.shape)}, but k-space is {grid}")
+        return mask.reshape(mask.shape[-ndim:]).expand(grid) != 0
 
-    def _masked(self, sample: Sample, dice: random.Random) -> Sample:
-        f, A, x = sample
-        if not isinstance(A, Fourier):
-            raise ValueError(f"{sample.name} lies along a trajectory, and so takes no mask")
-        mask, ndim = as_mask(self.draw(A.shape, dice.getrandbits(31))).to(f.device), len(A.shape)
-        if not broadcasts_to(mask.shape[-ndim:], A.shape) or mask.shape[:-ndim].numel() > 1:
-            raise ValueError(f"mask gave shape {tuple(mask.shape)}, but k-space is {A.shape}")
-        mask = mask.reshape(mask.shape[-ndim:]).expand(A.shape)
-        if is_centered(mask) != A.centered:
-            mask = (torch.fft.fftshift if A.centered else torch.fft.ifftshift)(mask)
-        if x is None and A.mask.all():
-            images = Fourier(A.mask, A.centered, ndim=ndim).adjoint(f).reshape(-1, *A.shape)
-            view: Any = sample.view
-            x = replace(view, is_joined=True)(images).abs()
-            sample = replace(sample, x=x, peak=float(x.max()) or 1.0)
-        masked = Fourier(A.mask * mask, A.centered, coils=A.coils, ndim=ndim, sets=A.sets)
-        return replace(sample, f=f * mask, A=masked)
+    def _draws_centred(self, grid: tuple[int, ...]) -> bool | None:
+        """Whether several draws share a larger block in the middle than around the corner."""
+        always = torch.stack([self._mask(grid, seed) for seed in range(_TRIAL_DRAWS)]).all(0)
+        middle, corner = (_reach(x) for x in (always, torch.fft.fftshift(always)))
+        return None if middle == corner else middle > corner
 
 
-def _remove(folder: Path, owner: int) -> None:
-    if os.getpid() == owner:  # a forked worker inherits the finaliser
-        shutil.rmtree(folder, ignore_errors=True)
+def _reach(mask: Tensor) -> int:
+    """The samples that follow the middle without a gap, along the axes that have one."""
+    middle, total = [n // 2 for n in mask.shape], 0
+    for axis, k in enumerate(middle):
+        line = mask[(*middle[:axis], slice(None), *middle[axis + 1 :])].int()
+        runs = line[k:].cumprod(0).sum() + line[: k + 1].flip(0).cumprod(0).sum()
+        total += 0 if line.all() else int(runs)
+    return total

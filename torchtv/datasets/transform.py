@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from PIL import Image
 from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
@@ -51,7 +52,16 @@ class Measure(v2.Transform):
 
 def as_image(image: Any) -> Tensor:
     """A PIL image, an array or a tensor as floats, with integers scaled to [0, 1]."""
-    x = v2.functional.pil_to_tensor(image) if hasattr(image, "getbands") else image
+    x = v2.functional.pil_to_tensor(_by_colours(image)) if hasattr(image, "getbands") else image
     x = as_tensor(x, "an image").as_subclass(Tensor)
     is_float = x.is_floating_point() or x.is_complex()
     return x if is_float else v2.functional.to_dtype(x, torch.float32, scale=True)
+
+
+def _by_colours(image: Image.Image) -> Image.Image:
+    """A palette's indices, or inks, are no brightness."""
+    if image.mode not in ("P", "PA", "CMYK", "YCbCr", "HSV"):
+        return image
+    colours = image.getpalette()
+    is_grey = colours and colours[::3] == colours[1::3] == colours[2::3]
+    return image.convert("L" if is_grey else "RGB")

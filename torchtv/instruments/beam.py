@@ -10,6 +10,7 @@ _SIGNIFICANT = 4.0  # standard deviations, which noise passes in one of 16,000 c
 _GAUSSIAN_MEDIAN = 0.6745  # of the absolute value, in standard deviations
 _FAINT = 0.1  # of the deepest shadow; what stays below it on average is taken for air
 _LEVEL = 0.01  # of the shadow's depth; a disc that just fills the detector rises by 0.15 there
+_DARK = 0.25  # of the brightest cell's mean; a beam's own profile falls off far less
 _BRIGHTEST = 0.8  # of the brightest cell's mean, below which an edge is taken to be shaded
 
 
@@ -19,6 +20,12 @@ def open_beam(counts: Tensor) -> Tensor | None:
     if left.minimum(right) <= _BRIGHTEST * counts.mean(0).max().clamp_min(0):
         return None
     return ((left + right) / 2).expand(counts.shape[1])
+
+
+def is_bright_on_black(counts: Tensor) -> bool:
+    """As in emission or a dark field: both edges are dark, where a beam would be brightest."""
+    left, right = (side.mean() for side in edges(counts))
+    return bool(left.maximum(right) < _DARK * counts.mean(0).max())
 
 
 def beam_drift(sinogram: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchtv.common.memory import check_solve_fits
 from torchtv.driver.solution import Solution
 from torchtv.operators.base import Operator
 from torchtv.solvers.reconstruction import solve
@@ -55,6 +56,8 @@ class Method:
 
     @torch.inference_mode()
     def solve(self, f: Tensor, A: Operator) -> Outcome:
+        if f.is_cpu:
+            check_solve_fits((*f.shape[: -len(A.measurement_shape or f.shape)], *A.shape))
         if self.network is None:
             for option in self.options.values():
                 if isinstance(option, nn.Module):  # a prior with weights

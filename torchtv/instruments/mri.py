@@ -26,6 +26,31 @@ def grid_maps(kspace: Tensor, sets: int | None) -> Tensor | None:
     return (_slice_maps if kspace.ndim == 3 else _volume_maps)(kspace, sets)
 
 
+def rough_maps(kspace: Tensor) -> Tensor:
+    """Where too little of the centre is there for ESPIRiT: its coil images over their norm."""
+    mask = (kspace != 0).flatten(0, -3).any(0)
+    centre = torch.zeros_like(kspace)
+    if region := calibration_region(mask, least=1):
+        centre[..., *region] = kspace[..., *region]
+    coarse = Fourier(torch.ones_like(kspace[0].real), True, ndim=kspace.ndim - 1).adjoint(centre)
+    size = torch.linalg.vector_norm(coarse, dim=0)
+    return torch.where(size > 0, coarse / size, len(kspace) ** -0.5)
+
+
+def calibration_data(kspace: Tensor) -> tuple[object, Tensor]:
+    """All that `grid_maps` looks at: the calibration region's place, and its samples."""
+    region = calibration_region((kspace != 0).flatten(0, -3).any(0))
+    return (kspace.shape, region), kspace[..., *region] if region else kspace[:0]
+
+
+def is_complete(mask: Tensor) -> bool:
+    """Whether it lacks only a margin of the grid, as a padded scan does."""
+    places = mask.nonzero()
+    if 2 * len(places) < mask.numel():
+        return False
+    return int((places.amax(0) - places.amin(0) + 1).prod()) == len(places)
+
+
 def readout_maps(samples: Tensor, points: Tensor, shape: tuple[int, int]) -> Tensor | None:
     """The same from samples (coils, m) along a trajectory."""
     centre = gridded_centre(samples, points, shape)
@@ -67,6 +92,8 @@ class View:
     centered: bool
     #: The middle pixels to keep, and the grid to which their spectrum interpolates them.
     sizes: tuple[tuple[int, ...], tuple[int, ...]] | None
+    #: Whether the crop starts at (N − n) // 2.
+    rounds_down: bool = False
 
     def __call__(self, image: Tensor) -> Tensor:
         if self.is_joined:
@@ -74,7 +101,9 @@ class View:
         if self.sizes is None:
             return image
         (kept, matrix), dims, fft = self.sizes, tuple(range(-self.ndim, 0)), torch.fft
-        image = _middle(image if self.centered else fft.fftshift(image, dims), kept)
+        image = _middle(
+            image if self.centered else fft.fftshift(image, dims), kept, self.rounds_down
+        )
         if kept != matrix:
             spectrum = fft.fftn(fft.ifftshift(image, dims), dim=dims, norm="forward")
             spectrum = fft.ifftshift(_middle(fft.fftshift(spectrum, dims), matrix), dims)
@@ -82,11 +111,12 @@ class View:
         return image if self.centered else fft.ifftshift(image, dims)
 
 
-def _middle(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+def _middle(x: Tensor, shape: tuple[int, ...], rounds_down: bool = False) -> Tensor:
     """Cropped or padded about the point `size // 2`."""
     margins = []
     for size, wanted in zip(x.shape[::-1], shape[::-1]):
-        margins += [before := wanted // 2 - size // 2, wanted - size - before]
+        before = -((size - wanted) // 2) if rounds_down else wanted // 2 - size // 2
+        margins += [before, wanted - size - before]
     return torch.nn.functional.pad(x, margins)
 
 

@@ -16,7 +16,7 @@ from torchtv.common.memory import check_entries
 from torchtv.common.tensors import as_float
 from torchtv.io.containers import OPENERS, Variables
 from torchtv.io.images import IMAGE_SUFFIXES, read_image
-from torchtv.io.text import Fits, read_table
+from torchtv.io.text import NO_OPTION, Fits, has_pandas_header, read_table, title_of
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc")
 ARRAY_SUFFIXES = (*OPENERS, *TEXT_SUFFIXES)
@@ -34,9 +34,9 @@ def read_array(
     source: str | Path,
     fits: Fits,
     expected: str,
-    decimal: str | None = None,
+    decimal: str | None = NO_OPTION,
     *,
-    column: str | None = None,
+    column: str | None = NO_OPTION,
     gaps: bool = True,
     finite: bool = True,
     dense: bool = False,
@@ -73,6 +73,17 @@ def read_array(
     if finite:
         check_finite(array, f"the data in {path}")
     return array
+
+
+def text_title(source: str | Path) -> str:
+    path = split_source(source)[0]
+    return title_of(path) if path.suffix.lower() in TEXT_SUFFIXES else ""
+
+
+def starts_with_header(source: str | Path) -> bool | None:
+    """As `has_pandas_header`, for any file."""
+    path = split_source(source)[0]
+    return path.suffix.lower() in TEXT_SUFFIXES and has_pandas_header(path)
 
 
 def is_sparse(array: Any) -> bool:

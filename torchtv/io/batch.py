@@ -4,24 +4,37 @@ import collections
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtv.common.files import EXPECTED_ERRORS, check_not_an_input, remove_leftovers
+from torchtv.common.files import EXPECTED_ERRORS, check_not_an_input, digest_of, remove_leftovers
 from torchtv.io.images import Picture, write_image
 from torchtv.io.lab import Reader
+from torchtv.io.ledger import digest, is_finished, recording
 from torchtv.io.measurements import Measurements
 
 Reconstruct = Callable[[Measurements], Tensor]
-Job = tuple[Path, Path]  # a source and its target
 
 _LEAST_BATCHES = 8  # so that a small folder still spreads over several ranks
 _BATCH_BYTES = 2**27  # of measurements; a batch that reaches this is solved at once
 
 
+class Job(NamedTuple):
+    source: Path
+    target: Path
+    recipe: str
+
+
 def plan(
-    sources: list[Path], folder: Path, suffix: str, batch_size: int, rank: int, ranks: int
+    sources: list[Path],
+    folder: Path,
+    suffix: str,
+    recipe: str,
+    batch_size: int,
+    rank: int,
+    ranks: int,
 ) -> tuple[list[list[Job]], int]:
     """This rank's unfinished batches, and how many of its files are finished already.
 
@@ -40,8 +53,16 @@ def plan(
     size = min(batch_size, math.ceil(len(jobs) / _LEAST_BATCHES))
     batches = [jobs[first : first + size] for first in range(0, len(jobs), size)][rank::ranks]
     remove_leftovers(folder, {target.name for batch in batches for _, target in batch})
-    unfinished = [[job for job in batch if not job[1].exists()] for batch in batches]
+    own = [[Job(*x, digest(recipe, _contents(x[0]))) for x in batch] for batch in batches]
+    unfinished = [[x for x in batch if not is_finished(x.target, x.recipe)] for batch in own]
     return unfinished, sum(map(len, batches)) - sum(map(len, unfinished))
+
+
+def _contents(source: Path) -> str | None:
+    try:
+        return digest_of(source)
+    except OSError:  # reading it will say why
+        return None
 
 
 def run_batch(
@@ -51,9 +72,9 @@ def run_batch(
     group: list[tuple[Job, Measurements]] = []
     for job in jobs:
         try:
-            data = read(job[0])
+            data = read(job.source)
         except EXPECTED_ERRORS as error:
-            yield job[0], error
+            yield job.source, error
             continue
         if group and (
             not _stackable(group[0][1], data) or len(group) * data.f.nbytes > _BATCH_BYTES
@@ -89,14 +110,14 @@ def _solve(
         images = reconstruct(group[0][1]._replace(f=torch.stack([data.f for _, data in group])))
     except EXPECTED_ERRORS as error:
         if len(group) == 1:
-            yield group[0][0][0], error
+            yield group[0][0].source, error
         else:  # find the culprit, and save the rest
             for member in group:
                 yield from _solve([member], reconstruct)
         return
-    for ((source, target), data), image in zip(group, images):
+    for ((source, target, recipe), data), image in zip(group, images):
         try:
-            write_image(target, Picture(image, data.colour), tidy=False)  # `plan` has tidied
+            write_image(target, Picture(image, data.colour), into=recording(target, recipe))
         except EXPECTED_ERRORS as error:
             yield source, error
         else:

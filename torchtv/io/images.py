@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +22,9 @@ OUTPUT_SUFFIXES = (".png", ".tif", ".tiff", ".npy")
 _WORKING_BYTES = 14  # per sample: as stored, and three arrays of float32 on the way
 _CCITT = (2, 3, 4)  # the fax compressions
 _MASK_LEVELS = 4  # more come from smoothing or from an earlier JPEG
+#: What a PNG may clip, since it is no part of the picture: a ripple anywhere, and in a few pixels
+#: the overshoot of a sharpened edge, which is 9% of its height, twice over at a corner.
+_RIPPLE, _RIPPLED_SHARE, _OVERSHOOT = 0.05, 0.01, 0.2
 _LUMA = (0.299, 0.587, 0.114)
 
 
@@ -203,15 +207,16 @@ def write_image(
     path: PathLike,
     picture: Picture,
     *,
-    tidy: bool = True,
+    into: AbstractContextManager[Path] | None = None,
     alpha: Tensor | None = None,
     deep: bool = False,
+    is_scaled: bool = False,
     channel_axis: int = -1,
     stack: Stack | None = None,
 ) -> None:
     """TIFF and `.npy` keep the true values; a PNG is a view of 8 bits, or 16 if `deep`.
 
-    Colour goes last, or on the `channel_axis` of a `.npy`.
+    Colour goes last, or on the `channel_axis` of a `.npy`. `into` stands in for `writing`.
     """
     path, pixels = Path(path), picture.pixels.detach()
     check_output(path, pages=pixels.ndim > 2 + picture.colour)
@@ -222,11 +227,11 @@ def write_image(
         pixels.movedim(-3, channel_axis if suffix == ".npy" else -1) if picture.colour else pixels
     )
     array = pixels.contiguous().numpy(force=True)
-    array = _view(path, array, deep) if suffix == ".png" else array
+    array = _view(path, array, deep) if suffix == ".png" and not is_scaled else array
     if alpha is not None:
         parts = [array if picture.colour else array[..., None], alpha.numpy()[..., None]]
         array = np.concatenate(parts, -1)
-    with writing(path, tidy) as temporary, temporary.open("wb") as file:
+    with into or writing(path) as temporary, temporary.open("wb") as file:
         if suffix == ".npy":
             np.save(file, array, allow_pickle=False)
         elif suffix == ".png":
@@ -235,7 +240,9 @@ def write_image(
         else:
             extras: Any = None if alpha is None else ["unassalpha"]
             colours = "rgb" if picture.colour else "minisblack"
-            array = array.reshape(*stack.shape, *array.shape[1:]) if stack else array
+            array = (
+                array.reshape(*stack.shape, *array.shape[bool(stack.shape) :]) if stack else array
+            )
             axes = stack.options(array, picture.colour) if stack else {}
             tifffile.imwrite(file, array, photometric=colours, extrasamples=extras, **axes)
 
@@ -243,7 +250,9 @@ def write_image(
 def _view(path: Path, array: np.ndarray, deep: bool) -> np.ndarray:
     array = np.abs(array) if np.iscomplexobj(array) else array
     low, high = float(array.min()), float(array.max())
-    if high > low and not (low > -0.5 and (1e-4 if deep else 0.02) < high < 1.5):
+    excess = np.maximum(array - 1, -array)
+    clips = excess.max() > _OVERSHOOT or (excess > _RIPPLE).mean() > _RIPPLED_SHARE
+    if high > low and (clips or high <= (1e-4 if deep else 0.02)):
         warnings.warn(
             f"{path}: the values span {low:.3g} to {high:.3g}, not 0 to 1, so the PNG is stretched "
             "to that range; .tif and .npy keep the true values",

@@ -17,6 +17,7 @@ from torchtv.io.arrays import read_dense, split_source
 from torchtv.io.cfl import cfl_path, read_cfl
 from torchtv.io.images import IMAGE_SUFFIXES, read_mask_picture
 from torchtv.io.measurements import Measurements
+from torchtv.io.text import NO_OPTION
 
 _STRAY_ZEROS = 0.01  # of the samples; quantised data has a few
 Reader = Callable[[str | Path], Measurements]
@@ -74,7 +75,7 @@ def kspace_reader(
     return read
 
 
-def read_mask(source: str | Path, decimal: str | None = None) -> torch.Tensor:
+def read_mask(source: str | Path, decimal: str | None = NO_OPTION) -> torch.Tensor:
     if Path(source).suffix.lower() in IMAGE_SUFFIXES:
         if (pattern := read_mask_picture(Path(source))).ndim != 2:
             raise FileError(source, f"has {len(pattern)} pages; a mask is one picture")

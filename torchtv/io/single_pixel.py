@@ -15,8 +15,15 @@ from torch.nn.functional import adaptive_avg_pool2d
 from torchtv import operators
 from torchtv.common.checks import check_choice
 from torchtv.common.files import FileError, numbered_series
-from torchtv.common.memory import check_entries, check_pixels
-from torchtv.io.arrays import TEXT_SUFFIXES, is_sparse, read_array, read_dense, split_source
+from torchtv.common.memory import check_entries, check_pixels, check_solve_fits
+from torchtv.io.arrays import (
+    TEXT_SUFFIXES,
+    is_sparse,
+    read_array,
+    read_dense,
+    split_source,
+    starts_with_header,
+)
 from torchtv.io.images import IMAGE_SUFFIXES, read_image
 from torchtv.io.measurements import Measurements
 from torchtv.operators.sensing.hadamard import Order, ordered_rows
@@ -53,6 +60,7 @@ class Camera:
             )
         self.size = tuple(map(int, re.findall(r"\d+", self.shape)))
         check_pixels(self.size, "--shape")
+        check_solve_fits(self.size)
         self._operators: dict[Any, operators.Operator] = {}
         self._shown = self._read_matrix(self.matrix) if self.matrix else self._read_rows()
 
@@ -114,6 +122,14 @@ class Camera:
         )
         expected += "; for fewer, pass --first" * (least == most)
         f = read_dense(source, fits, expected, self.decimal, column=self.column, gaps=least == most)
+        if f.ndim == 1 and least < most and f[0] == 0:  # no count shows a header here
+            if (is_header := starts_with_header(source)) is None:
+                raise FileError(
+                    source,
+                    "starts with 0, which may be a reading or the header that pandas writes; "
+                    "remove that header, or put a name above the readings",
+                )
+            f = f[is_header:]
         if f.ndim == 2 and is_spectrum and min(f.shape) > 1:
             margins = 0, self.size[1] - f.shape[1], 0, self.size[0] - f.shape[0]
             return torch.nn.functional.pad(f, margins).flatten()
@@ -178,6 +194,8 @@ class Camera:
         ).flatten()
         if rows.is_complex() or (rows != rows.round()).any():
             raise FileError(self.hadamard, "must list rows by whole numbers")
+        if (rows[1:] == 0).any() and starts_with_header(self.hadamard) is not False:
+            rows = rows[1:]
         return rows.long() - int(rows.min() > 0)  # every scan has the constant row
 
     def _hadamard_scan(self, f: Tensor, rows: Tensor) -> Measurements:

@@ -2,69 +2,100 @@
 
 import gzip
 import itertools
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import tifffile
+import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchtv.common.files import FileError, check_not_an_input, writing
+from torchtv.common.files import FileError, check_not_an_input, remove_leftovers, writing
+from torchtv.common.ranks import rank_and_count
 from torchtv.io.cfl import write_cfl
 from torchtv.io.images import Picture, check_output, write_image
+from torchtv.io.ledger import is_finished, recording, set_aside
 
 
 def write_slices(
     output: Path,
     indices: Sequence[int],
     solve: Callable[[int], Tensor],
-    rank: int,
-    ranks: int,
+    recipe: Callable[[], str],
     voxel: tuple[float, ...] | None = None,
+    affine: np.ndarray | None = None,
     bart_axes: tuple[int, ...] = (),
-) -> None:
-    """A path with a suffix gets one file, or numbered ones for PNG; any other is a folder of TIFFs.
+) -> str | None:
+    """A path with a suffix gets one file, or numbered PNGs; any other is a folder of TIFFs.
 
-    Ranks share numbered files, and a rerun into a folder skips the finished ones.
+    Ranks share a folder. Returns what this rank did, in words.
     """
     suffix = output.suffix.lower()
+    if not suffix or output.is_dir():
+        return _write_folder(output, indices, solve, recipe())
+    if rank_and_count()[0]:
+        return None
     if suffix == ".cfl":
-        if rank == 0:
-            write_cfl(output, (solve(index).numpy(force=True) for index in indices), bart_axes)
-        return
-    if output.name.lower().endswith((".nii", ".nii.gz")):
-        if rank == 0:
-            _write_nifti(output, len(indices), map(solve, indices), voxel)
-        return
-    if suffix:
+        write_cfl(output, (solve(index).numpy(force=True) for index in indices), bart_axes)
+    elif output.name.lower().endswith((".nii", ".nii.gz")):
+        _write_nifti(output, len(indices), map(solve, indices), voxel, affine)
+    else:
         check_output(output)
-    if suffix and (len(indices) == 1 or suffix != ".png"):
-        if rank == 0:
-            _write_stack(output, indices, solve)
-        return
-    for index in tqdm(indices[rank::ranks], unit="slice", position=rank, disable=None):
-        path = (
-            output.with_stem(f"{output.stem}_{index:04}") if suffix else output / f"{index:04}.tif"
-        )
-        check_not_an_input(path)  # or it would pass for a finished slice
-        if suffix or not path.exists():
-            write_image(path, Picture(solve(index), False))
+        (_write_views if suffix == ".png" else _write_stack)(output, indices, solve)
+    return f"wrote {output}"
+
+
+def _write_folder(
+    folder: Path, indices: Sequence[int], solve: Callable[[int], Tensor], recipe: str
+) -> str:
+    (rank, ranks), paths = rank_and_count(), {k: folder / f"{k:04}.tif" for k in indices}
+    own = indices[rank::ranks]
+    missing = [k for k in own if not is_finished(paths[k], recipe)]
+    remove_leftovers(folder, {paths[k].name for k in own})
+    moved = 0 if rank else set_aside(folder, recipe, {*paths.values()})
+    for k in tqdm(missing, unit="slice", position=rank, disable=None):
+        write_image(paths[k], Picture(solve(k), False), into=recording(paths[k], recipe))
+    return (
+        f"wrote {len(missing)} slices to {folder}; skipped {len(own) - len(missing)} that were "
+        "finished" + f"; moved {moved} of another input or other options to earlier/" * bool(moved)
+    )
+
+
+def _write_views(output: Path, indices: Sequence[int], solve: Callable[[int], Tensor]) -> None:
+    """White is the volume's maximum, so the slices wait in a temporary file."""
+    names = [output.with_stem(f"{output.stem}_{k:04}") for k in indices]
+    paths, black, white = names if len(names) > 1 else [output], 0.0, 0.0
+    for path in paths:
+        check_not_an_input(path)
+    with tempfile.TemporaryFile() as waiting:
+        for index in tqdm(indices, unit="slice", disable=None if len(paths) > 1 else True):
+            np.save(waiting, image := solve(index).numpy(force=True))
+            black, white = min(black, float(image.min())), max(white, float(image.max()))
+        waiting.seek(0)
+        for path in paths:
+            view = (torch.from_numpy(np.load(waiting)) - black) / ((white - black) or 1)
+            write_image(path, Picture(view, False), is_scaled=True)
 
 
 def _write_nifti(
-    output: Path, count: int, images: Iterator[Tensor], voxel: tuple[float, ...] | None
+    output: Path,
+    count: int,
+    images: Iterator[Tensor],
+    voxel: tuple[float, ...] | None,
+    affine: np.ndarray | None,
 ) -> None:
-    """A volume (H, W, slices), with `voxel` in millimetres; NIfTI stores the first axis fastest.
-
-    It claims no orientation, since the axes are the scan's own and not the patient's.
-    """
+    """A volume (H, W, slices); NIfTI stores the first axis fastest."""
     try:
         import nibabel
     except ImportError:
         raise FileError(output, 'needs NiBabel: pip install "torchtv[mri]"') from None
     first, header = next(images), nibabel.Nifti1Header()
     header.set_data_shape((*first.shape, count))
+    if affine is not None:
+        header.set_qform(affine, "scanner")
+        header.set_sform(affine, "scanner")
     if voxel:
         header.set_zooms(voxel)
         header.set_xyzt_units("mm")

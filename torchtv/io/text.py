@@ -20,7 +20,11 @@ from torchtv.io.columns import FAILED, column_names, data_column, numbered_remar
 
 Fits = Callable[[tuple[int, ...]], bool]
 
+#: For `decimal` or `column`, where the command has no such option to advise.
+NO_OPTION = ""
+
 _BYTES_PER_CHARACTER = 12  # the text in its forms, and two readings of "0,1,0" in float64
+_PICK = "with --column NAME or --column NUMBER"
 _NARROW_GROUP = re.compile(r"(?<=\d)[\xa0\u202f\u2009](?=\d{3}(?!\d))")  # never between columns
 _NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.(?:float|u?int|complex)\d+\(([^()\n]*)\)")
 _LINE_END = re.compile(r"\r*\n|\r")
@@ -57,17 +61,15 @@ def read_table(
     path: Path,
     fits: Fits,
     expected: str,
-    decimal: str | None = None,
-    column: str | None = None,
+    decimal: str | None = NO_OPTION,
+    column: str | None = NO_OPTION,
     gaps: bool = True,
 ) -> np.ndarray:
     """The file's numbers, as a vector if they form one row or column and a vector fits.
 
     Without `gaps`, a line that may stand for a lost number is refused: no count would show it.
     """
-    check_bytes(_BYTES_PER_CHARACTER * path.stat().st_size, "reading it")
-    # Legacy code pages agree with UTF-8 on digits and punctuation; only the titles differ.
-    text = webencodings.decode(path.read_bytes(), "utf-8")[0]
+    text = _decoded(path)
     header, comment, body, remarks = _split(text)
     if not body:
         last = f" (line {header[-1].number} is {header[-1].text[:30]!r})" if header else ""
@@ -96,7 +98,7 @@ def read_table(
         table, names, delimiter = next((x for x in wide if x[1]), wide[0])
         rivals = (other for other, their_names, _ in wide if their_names or not names)
         if not all(np.array_equal(table, other, equal_nan=True) for other in rivals):
-            raise FileError(path, _ambiguity(body))
+            raise FileError(path, _ambiguity(body, decimal))
         count = table.shape[1]
         index = picked_column(column, count, names) if column else data_column(table, names)
         if index in remarks:
@@ -104,14 +106,42 @@ def read_table(
         if index is not None:
             return table[:, index]
         if column or not readings or not _is_plain(readings, table, title, bool(header), path):
-            raise FileError(path, _which_column(body, count, names, delimiter, bool(readings)))
+            problem = _which_column(path, count, names, column)
+            if readings and delimiter == ",":
+                problem = f"{_ambiguity(body, decimal)}. Read as a table, it {problem}"
+            elif readings:
+                problem += ", or remove its thousands separators"
+            raise FileError(path, problem)
     if not readings:
         rows, width = next(iter(tables.values())).shape
         below = f" below line {header[-1].number}, {header[-1].text[:30]!r}" if header else ""
         raise FileError(path, f"holds {rows} rows of {width} numbers{below}; expected {expected}")
     if any(not np.array_equal(readings[0], other, equal_nan=True) for other in readings[1:]):
-        raise FileError(path, _ambiguity(body))
+        raise FileError(path, _ambiguity(body, decimal))
     return readings[0]
+
+
+def title_of(path: Path) -> str:
+    """The line above the numbers, which may name their unit."""
+    header, comment, *_ = _split(_decoded(path))
+    return header[-1].text if header else comment
+
+
+def has_pandas_header(path: Path) -> bool | None:
+    """Whether the first row is the 0 that pandas writes above a nameless column; None if it may be.
+
+    pandas writes every float with a point or an exponent.
+    """
+    header, _, body, _ = _split(_decoded(path))
+    if header or len(body) < 2 or body[0].text != "0":
+        return False
+    return all(re.search("(?i)[.,e]", line.text) for line in body[1:]) or None
+
+
+def _decoded(path: Path) -> str:
+    """Legacy code pages agree with UTF-8 on digits and punctuation; only the titles differ."""
+    check_bytes(_BYTES_PER_CHARACTER * path.stat().st_size, "reading it")
+    return webencodings.decode(path.read_bytes(), "utf-8")[0]
 
 
 def _lost_numbers(text: str, header: list[_Line], body: list[_Line]) -> list[tuple[_Line, str]]:
@@ -131,22 +161,20 @@ def _no_number(line: _Line, cell: str) -> _Unreadable:
     return _Unreadable(line, f"has {found} where a number should be; mend or remove it")
 
 
-def _ambiguity(body: list[_Line]) -> str:
+def _ambiguity(body: list[_Line], decimal: str | None) -> str:
     line = next((line for line in body if "," in line.text), body[0])
+    advice = "pass --decimal , or --decimal ."
     return (
         f"is ambiguous: in line {line.number}, {line.text[:30]!r}, a comma may be the decimal "
-        "mark or may separate columns or thousands; pass --decimal , or --decimal ."
+        "mark or may separate columns or thousands; "
+        + ("save it with decimal points and semicolons" if decimal == NO_OPTION else advice)
     )
 
 
-def _which_column(
-    body: list[_Line], count: int, names: list[str] | None, delimiter: str, or_one: bool
-) -> str:
+def _which_column(path: Path, count: int, names: list[str] | None, column: str | None) -> str:
     listed = ", ".join(names or map(str, range(1, count + 1)))
-    choice = f"{count} columns ({listed}); pick one with --column NAME or --column NUMBER"
-    if or_one and delimiter == ",":
-        return f"{_ambiguity(body)} Read as a table, it has {choice}"
-    return f"has {choice}" + (", or remove its thousands separators" if or_one else "")
+    advice = f"as in {path.name}:{count}" if column == NO_OPTION else _PICK
+    return f"has {count} columns ({listed}); pick one {advice}"
 
 
 def _is_one_number(body: list[_Line], delimiter: str) -> bool:
@@ -165,7 +193,7 @@ def _is_plain(
         return False
     warnings.warn(
         f"{path}: each row is read as one number, since the header {title!r} is one name; "
-        "say so with --decimal, or pick a column with --column",
+        f"for a column, give it a name or pick it as in {path.name}:2",
         stacklevel=2,
     )
     return True

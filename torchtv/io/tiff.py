@@ -18,6 +18,10 @@ _MICROMETRES = {
     "mm": 1e3,
     "µm": 1.0,
     "um": 1.0,
+    "micron": 1.0,
+    "microns": 1.0,
+    "\\u00B5m": 1.0,
+    "inch": 25400.0,
     "nm": 1e-3,
     "Å": 1e-4,
     "pm": 1e-6,
@@ -56,7 +60,7 @@ class Stack(NamedTuple):
     #: Such as "ZC", with their sizes.
     axes: str
     shape: tuple[int, ...]
-    #: A voxel's depth, height and width, in one unit, if the file gives them.
+    #: A voxel's depth, height and width, in one unit, if the file gives them. The depth may be 0.
     spacing: tuple[float, ...] | None
     unit: str | None
     is_ome: bool
@@ -73,13 +77,19 @@ class Stack(NamedTuple):
         axes = self.axes + "YX" + "S" * (array.ndim > len(self.axes) + 2)
         metadata: dict[str, Any] = {"axes": axes}
         if self.is_ome or colour or array.dtype != "float32" or "S" in axes:
+            scale = _MICROMETRES.get(self.unit or "")
             for axis, size in zip("ZYX", self.spacing or ()):
-                metadata[f"PhysicalSize{axis}"] = size
-                metadata |= {f"PhysicalSize{axis}Unit": "µm"} if self.is_ome else {}
+                unit = "µm" if scale else "pixel"
+                sized = {
+                    f"PhysicalSize{axis}": size * (scale or 1),
+                    f"PhysicalSize{axis}Unit": unit,
+                }
+                metadata |= sized if size else {}
             return {"ome": True, "metadata": metadata}
         if self.spacing is None:
             return {"imagej": True, "metadata": metadata}
-        metadata |= {"spacing": self.spacing[0]} | ({"unit": self.unit} if self.unit else {})
+        metadata |= {"spacing": self.spacing[0]} if self.spacing[0] else {}
+        metadata |= {"unit": self.unit} if self.unit else {}
         resolution = 1 / self.spacing[2], 1 / self.spacing[1]
         return {"imagej": True, "metadata": metadata, "resolution": resolution}
 
@@ -87,7 +97,7 @@ class Stack(NamedTuple):
 def declared_stack(tiff: tifffile.TiffFile) -> Stack | None:
     series: Any = tiff.series[0]
     lead = [(axis, n) for axis, n in zip(series.axes, series.shape) if axis not in "YXS"]
-    if not (tiff.is_ome or tiff.is_imagej) or not lead or any(x not in "TZC" for x, _ in lead):
+    if not (tiff.is_ome or tiff.is_imagej) or any(x not in "TZC" for x, _ in lead):
         return None
     if len(tiff.series) > 1 and tiff.is_ome:
         raise FileError(tiff.filehandle.path, "holds several images; save them apart")
@@ -95,18 +105,21 @@ def declared_stack(tiff: tifffile.TiffFile) -> Stack | None:
     if tiff.is_ome:
         pixels: Any = ElementTree.fromstring(tiff.ome_metadata or "").find(".//{*}Pixels")
         unit, sizes = (
-            "µm",
+            None if pixels.get("PhysicalSizeXUnit") == "pixel" else "µm",
             [
                 float(pixels.get(f"PhysicalSize{axis}", 0))
-                * _MICROMETRES.get(pixels.get(f"PhysicalSize{axis}Unit", "µm"), 0)
+                * (_MICROMETRES | {"pixel": 1}).get(pixels.get(f"PhysicalSize{axis}Unit", "µm"), 0)
                 for axis in "ZYX"
             ],
         )
     else:
         imagej, (across, down) = tiff.imagej_metadata or {}, tiff.pages.first.resolution
-        unit, sizes = (
-            imagej.get("unit"),
-            [imagej.get("spacing", 0), down and 1 / down, across and 1 / across],
-        )
-    axes, shape = zip(*lead)
-    return Stack("".join(axes), shape, tuple(sizes) if min(sizes) > 0 else None, unit, tiff.is_ome)
+        unit = imagej.get("unit")
+        depth = imagej.get("spacing", 1 if unit else 0)  # ImageJ leaves out a spacing of 1
+        sizes = [depth, down and 1 / down, across and 1 / across]
+        for axis, own in enumerate(imagej.get(f"{x}unit") for x in "zy"):
+            if own in _MICROMETRES and unit in _MICROMETRES:
+                sizes[axis] *= _MICROMETRES[own] / _MICROMETRES[unit]
+    axes, shape = "".join(x for x, _ in lead), tuple(n for _, n in lead)
+    is_known = min(sizes[1:]) > 0 and (unit or sizes[0])
+    return Stack(axes, shape, tuple(sizes) if is_known else None, unit, tiff.is_ome)

@@ -26,7 +26,7 @@ from torchtv.regularizers.tv import TV
 _HELD_OUT = 0.06  # enough to fit one number, and too few to change which method is better
 #: From 10% of a DCT, nine of BSD400's crops in ten have a greater `_evenness`, and from 30% all.
 _EVEN = 0.4
-_SIGNIFICANT = 2.0  # standard errors, by which the blend must differ from the network
+_SIGNIFICANT = 2.0  # standard errors, by which the blend must differ from either method
 _MOST_ITERATIONS = 2000
 
 
@@ -54,10 +54,7 @@ def _evenness(problem: Problem, u: Tensor) -> Tensor:
 
 def _network_share(posed: Posed, network: Callable[[Posed], Tensor], wraps: Tensor) -> Tensor:
     whole = whitened(posed.problem)
-    layout, spare = whole.layout, whole.A.operator.spare_readouts(whole.layout.example)
-    held = held_out(whole, _HELD_OUT, generator(0))
-    if spare is not None:  # the cells of a view give each other away
-        held = layout.pack_measurements(spare.expand(layout.measurement_shape))
+    layout, held = whole.layout, held_out(whole, _HELD_OUT, generator(0))
     kept = layout.unpack_measurements(~held)
     rest = whole.with_data(
         layout.unpack_measurements(whole.f) * kept, Weighted(whole.A.operator, kept), None
@@ -67,7 +64,8 @@ def _network_share(posed: Posed, network: Callable[[Posed], Tensor], wraps: Tens
     missed = (whole.f - whole.A(tv)) * held
     share = divide(layout.dot(missed, change), size := layout.dot(change, change))
     error = divide(layout.length((missed - share * change).abs() * change.abs()), size)
-    return torch.where((size > 0) & (share + _SIGNIFICANT * error < 1), share.relu(), 1)
+    margin = _SIGNIFICANT * error
+    return torch.where((size > 0) & (share + margin < 1), (share - margin).relu(), 1)
 
 
 def _wraps(problem: Problem, u: Tensor) -> Tensor:

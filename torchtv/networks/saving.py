@@ -90,12 +90,16 @@ def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
         if checkpoint.training is None:
             raise
         description = None  # a user's own module, which only its weights can stand for
-    header = {"version": VERSION, "network": description, "training": checkpoint.training}
+    header: dict[str, Any] = {"version": VERSION, "network": description}
+    header["training"] = checkpoint.training
     weights = net.state_dict()
     for key in records_in(weights) if description else ():  # the header says the same
         del weights[key]
     tensors = weights | {_OPTIMIZER + k: v for k, v in (checkpoint.optimizer or {}).items()}
     tensors = {name: x.detach().cpu().contiguous().clone() for name, x in tensors.items()}
+    if pairs := [name for name, x in tensors.items() if x.dtype == torch.complex128]:
+        header["complex128"] = pairs  # safetensors has no such type
+        tensors |= {name: torch.view_as_real(tensors[name]) for name in pairs}
     with writing(path) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
 
@@ -111,6 +115,7 @@ def read_checkpoint(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor], 
             check_version(path, header["version"], VERSION)
             header = upgraded_header(header)
             tensors = {name: file.get_tensor(name).clone() for name in names}
+            tensors |= {x: torch.view_as_complex(tensors[x]) for x in header.get("complex128", ())}
         # Before version 5, a network within another module had its bounds among its entries.
         if not all(x.isfinite().all() for k, x in tensors.items() if "base.model" not in k):
             raise FileError(path, "holds NaN or infinite weights; use an earlier checkpoint")

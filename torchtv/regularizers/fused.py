@@ -121,7 +121,7 @@ class FusedTV(FusedHuber):
 class FusedSparse(Prior):
     """An ℓ1 norm's w-step is TV's without the differences, so that the same kernels serve it."""
 
-    denoising_slack = 4.0  # `benchmarks.defaults --prior` shows the error that it leaves
+    denoising_slack = 4.0  # `benchmarks.solvers stops` shows the error that it leaves
 
     def w_step(self, u: Any, target: Any, old_beta: Any, beta: Any, relaxation: Any = 1.0) -> Any:
         if (radius := self.radius) is NotImplemented:

@@ -8,7 +8,7 @@ import torch
 
 from torchtv.common.files import FileError, reading
 from torchtv.common.memory import check_entries
-from torchtv.io.kspace.header import KSpace, ReconSpace, encodings
+from torchtv.io.kspace.header import KSpace, ReconSpace, Space, encodings
 
 
 def open_fastmri(path: Path, file: Any) -> KSpace:
@@ -21,7 +21,9 @@ def open_fastmri(path: Path, file: Any) -> KSpace:
     matrix, voxel = plane, None
     for encoding in encodings(file["ismrmrd_header"][()])[:1] if "ismrmrd_header" in file else ():
         matrix = tuple(n if n > 1 else own for n, own in zip(encoding.recon.matrix, plane))
-        voxel = encoding.recon.voxel
+        voxel = encoding.recon.voxel  # reconSpace may be the scanner's interpolated grid
+        if acquired := Space((*plane, 1), encoding.encoded.field_of_view).voxel:
+            voxel = *acquired[:2], (voxel or acquired)[2]
     # A single-coil file has both, and the first is its coil's own.
     target: Any = next(
         (file[x] for x in ("reconstruction_esc", "reconstruction_rss") if x in file), None
@@ -39,10 +41,10 @@ def open_fastmri(path: Path, file: Any) -> KSpace:
         return data[index].reshape(-1, *plane) * sampled
 
     def reference(index: int) -> Any:
-        starts = (size // 2 - n // 2 for size, n in zip(matrix, kept))
+        starts = ((size - n) // 2 for size, n in zip(matrix, kept))
         with reading(path, "k-space"):
             image = torch.from_numpy(target[index].astype("f4"))
         return image[tuple(slice(start, start + n) for start, n in zip(starts, kept))]
 
-    scan = KSpace(len(data), read, "fastMRI", ReconSpace(kept, kept, voxel))
+    scan = KSpace(len(data), read, "fastMRI", ReconSpace(kept, kept, voxel, rounds_down=True))
     return scan if target is None else scan._replace(reference=reference)

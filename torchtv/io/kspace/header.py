@@ -18,6 +18,18 @@ class ReconSpace(NamedTuple):
     matrix: tuple[int, ...]
     #: In millimetres, always three, if the file gives them.
     voxel: tuple[float, ...] | None = None
+    #: Whether a crop starts at (N − n) // 2, as fastMRI's does, and not about the point N // 2.
+    rounds_down: bool = False
+    #: Rows for the three axes' directions and the first image's middle, in DICOM's coordinates.
+    placement: np.ndarray | None = None
+
+    def affine(self) -> np.ndarray | None:
+        """From indices to NIfTI's coordinates, which run to the right and the front."""
+        if self.placement is None:
+            return None
+        steps = self.placement[:3].T * (self.voxel or (1, 1, 1))
+        corner = self.placement[3] - steps @ [n // 2 for n in (*self.matrix, 1)[:3]]
+        return np.diag([-1, -1, 1, 1]) @ np.block([[steps, corner[:, None]], [0, 0, 0, 1]])
 
 
 class Space(NamedTuple):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtv.common.files import FileError, reading
 from torchtv.common.memory import check_entries
-from torchtv.io.kspace.header import Encoding, KSpace, ReconSpace, encodings
+from torchtv.io.kspace.header import Encoding, KSpace, encodings
 from torchtv.io.kspace.readouts import (
     AUXILIARY,
     CALIBRATION,
@@ -39,6 +39,7 @@ def open_ismrmrd(path: Path, group: Any, has_trajectory: bool) -> KSpace:
     coils, space = int(heads["active_channels"][imaging[0]]), encoding.recon_space()
     if gap and space.voxel and len(space.matrix) == 2:
         space = space._replace(voxel=(*space.voxel[:2], gap))
+    space = space._replace(placement=_placement(heads[[rows[0] for rows in images]]))
     shape = encoding.encoded.matrix[: len(space.matrix)]
     scan = KSpace(
         len(images),
@@ -64,6 +65,15 @@ def open_ismrmrd(path: Path, group: Any, has_trajectory: bool) -> KSpace:
         raise FileError(path, "has a calibration scan with another field of view or other coils")
     lines = _calibration_of(path, heads, reference)
     return scan._replace(calibration=lambda k: readouts.gridded(lines(images[k][0]), own, shape))
+
+
+def _placement(firsts: np.ndarray) -> np.ndarray | None:
+    """Writers that know no orientation leave zeros, and slices that differ in it form no volume."""
+    axes = np.stack([firsts[name] for name in ("read_dir", "phase_dir", "slice_dir")], 1)
+    is_stated = np.allclose(axes[0] @ axes[0].T, np.eye(3), atol=1e-3)
+    if not (is_stated and np.allclose(axes, axes[0], atol=1e-3)):
+        return None
+    return np.vstack([axes[0], firsts["position"][0]]).astype(float)
 
 
 def _counters(heads: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
@@ -173,5 +183,5 @@ def _along_trajectory(
     pixel, matrix = encoding.encoded.voxel, encoding.recon.matrix[:2]
     assert scan.space is not None
     kept = scan.space.kept if pixel and math.isclose(*pixel[:2], rel_tol=0.01) else matrix
-    space = ReconSpace(kept, matrix, scan.space.voxel)
+    space = scan.space._replace(kept=kept, matrix=matrix)
     return scan._replace(read=read, space=space, trajectory=trajectory, shape=(kept[0], kept[1]))

@@ -1,7 +1,7 @@
 """From a file of k-space to `(f, A, x)`."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import torch
@@ -21,6 +21,8 @@ from torchtv.operators.mri.fourier import Fourier
 from torchtv.operators.mri.nufft import NUFFT
 
 FindMaps = Callable[[], Tensor | None]
+#: From all that the maps depend on, a label and some tensors, and a way to find them.
+Remember = Callable[[object, Sequence[Tensor], FindMaps], Tensor | None]
 _SETS = {0: "no maps, so coil by coil", 1: "one set of maps", 2: "two sets of maps"}
 
 
@@ -74,7 +76,11 @@ class KSpaceSlices(Slices):
         scan: KSpace = self._opened[0]
         if scan.sets > 1:
             raise ValueError(f"{source} has {scan.sets} sets on axis 4; are these the coil maps?")
-        middle, scattered = scan.read(scan.slices // 2), bool(trajectory or scan.trajectory)
+        scattered = bool(trajectory or scan.trajectory)
+        for index in sorted(range(scan.slices), key=lambda k: abs(k - scan.slices // 2)):
+            if (middle := scan.read(index)).any():  # a blank slice shows no centring
+                break
+        self.is_scattered = scattered
         if (mask is not None or volume or centered is not None) if scattered else (size or units):
             raise ValueError(
                 "--size and --units go with a trajectory; --mask, --volume and --centered go "
@@ -106,8 +112,12 @@ class KSpaceSlices(Slices):
         return scan, given
 
     def _sample(
-        self, index: int, remembered: Callable[[FindMaps], Tensor | None] = lambda find: find()
+        self,
+        index: int,
+        remembered: Remember = lambda _, __, find: find(),
+        keep: Tensor | None = None,
     ) -> Sample:
+        """As a scanner would have it that measured only what the centred mask `keep` says."""
         scan, given = self._opened
         f, maps = self._prepared(scan.read(index)), None
         if given is not None:
@@ -116,17 +126,24 @@ class KSpaceSlices(Slices):
         must_find = maps is None and self.sets != 0 and len(f) > 1
         own = self.trajectory
         own = scan.trajectory(index) if own is None and scan.trajectory else own
+        x = scan.reference(index).to(self.device) if scan.reference else None
         if own is None:
             mask = (
                 (f != 0).any(0) if self.mask is None else self._middled(self.mask.expand(self.grid))
             )
-            f, facts = f * mask, [f"{float(mask.float().mean()):.1%} sampled"]
-
-            def on_grid() -> Tensor | None:
+            mask = mask | ~mask.any()  # a blank slice was measured too
+            if keep is not None and x is None and mri.is_complete(mask):
+                whole = Fourier(self._as_stored(mask), self.centered, ndim=self.ndim)
+                x = self._view(True)(whole.adjoint(self._as_stored(f))).abs()
+            mask = mask if keep is None else mask & keep.to(mask.device)
+            f, facts = f.masked_fill(~mask, 0), [f"{float(mask.float().mean()):.1%} sampled"]
+            if must_find:
                 centre = self._prepared(scan.calibration(index)) if scan.calibration else f
-                return mri.grid_maps(centre, self.sets)
-
-            maps = remembered(on_grid) if must_find else maps
+                place, samples = mri.calibration_data(centre)
+                maps = remembered(
+                    (place, self.sets), [samples], lambda: mri.grid_maps(centre, self.sets)
+                )
+                maps = mri.rough_maps(centre) if maps is None and self.sets == 1 else maps
         else:
             if self.sets == 2:
                 raise ValueError(
@@ -138,7 +155,9 @@ class KSpaceSlices(Slices):
             found = sampling(own, (shape[0], shape[1]) if shape else None, self.units)
             f, points = f.flatten(1), found.points.to(self.device)
             if must_find:
-                maps = remembered(lambda: mri.readout_maps(f, points, found.shape))
+                maps = remembered(
+                    found.shape, [f, points], lambda: mri.readout_maps(f, points, found.shape)
+                )
             facts = ["trajectory in {}, image {} x {}".format(found.units, *found.shape)]
             facts += [f"{len(points) / (found.shape[0] * found.shape[1]):.1%} sampled"]
         maps = None if maps is None else maps.to(self.device)
@@ -153,8 +172,6 @@ class KSpaceSlices(Slices):
             )
         else:
             A = NUFFT(points, found.shape, maps)
-        x = scan.reference(index).to(self.device) if scan.reference else None
-        sizes = (self.space.kept, self.space.matrix) if self.space else None
         return Sample(
             f,
             A,
@@ -162,8 +179,13 @@ class KSpaceSlices(Slices):
             name=f"{Path(self.source).name}:{index}",
             peak=1.0 if x is None else float(x.abs().max()) or 1.0,
             facts=(*facts, _SETS.get(sets, "several sets of maps")),
-            view=mri.View(self.ndim, is_joined, self.centered, sizes),
+            view=self._view(is_joined),
         )
+
+    def _view(self, is_joined: bool) -> mri.View:
+        sizes = (self.space.kept, self.space.matrix) if self.space else None
+        rounds_down = bool(self.space and self.space.rounds_down)
+        return mri.View(self.ndim, is_joined, self.centered, sizes, rounds_down)
 
     def _middled(self, x: Tensor) -> Tensor:
         """Coil maps are found from centred k-space."""

@@ -14,16 +14,17 @@ from torch import Tensor
 from torchtv.common.checks import check_finite
 from torchtv.common.files import FileError, reading
 from torchtv.common.memory import check_pixels
-from torchtv.instruments.beam import open_beam
-from torchtv.instruments.tomography import line_integrals
+from torchtv.instruments.beam import is_bright_on_black, open_beam
+from torchtv.instruments.tomography import edges, line_integrals
 from torchtv.io.arrays import split_source
 from torchtv.io.scans.exchange import open_exchange
 from torchtv.io.scans.nexus import open_nexus
 from torchtv.io.scans.plain import open_array, open_tiff, read_angles
 from torchtv.io.scans.record import Distances, RawScan, Rows, in_radians
-from torchtv.io.scans.views import as_projections, open_folder
+from torchtv.io.scans.views import as_projections, open_folder, places_in
 
 _TIFF, _ARRAYS = (".tif", ".tiff"), (".mat", ".npy", ".npz")
+_HDF5 = (".h5", ".hdf", ".hdf5", ".nx", ".nxs")
 
 
 class Scan(NamedTuple):
@@ -33,6 +34,8 @@ class Scan(NamedTuple):
     #: A slice's line integrals, (angles, detectors).
     sinogram: Callable[[int], Tensor]
     distances: Distances | None
+    #: Each view's place among evenly spaced ones, if some are missing.
+    places: np.ndarray | None = None
 
 
 @contextlib.contextmanager
@@ -62,10 +65,16 @@ def open_scan(
         if is_turned := pages == "projections" or path.is_dir():
             with _reading(path):
                 scan = as_projections(scan, path, files)
+        views, places = scan.shape[0], None
+        if path.is_dir() and (listed is None or len(listed.for_views(views)) != views):
+            places = places_in(path, given.values())
+        if places is not None:
+            missing = places[-1] + 1 - views
+            warnings.warn(f"{path}: by their numbers, {missing} views are missing", stacklevel=2)
         if listed is not None:
-            scan = scan._replace(
-                angles=in_radians(str(angles), listed[0], scan.shape[0], listed[1])
-            )
+            count = views if places is None else places[-1] + 1
+            radians = in_radians(str(angles), listed.for_views(count), count, listed.unit)
+            scan = scan._replace(angles=radians if places is None else radians[places])
         rows, in_sinograms = (
             dict(scan.rows),
             path.suffix.lower() in _TIFF + _ARRAYS and not is_turned,
@@ -75,12 +84,26 @@ def open_scan(
                 rows[name] = _field(extra, name, fields[name], scan, path, in_sinograms)
 
         @functools.cache
-        def warn_of_air() -> None:
-            warnings.warn(
-                f"{path} holds counts but no flat field, so the air beside the object stands in "
-                "for it; pass --flat if you have one",
-                stacklevel=2,
-            )
+        def warn(words: str) -> None:
+            warnings.warn(f"{path} {words}; pass --flat if you have one", stacklevel=2)
+
+        @functools.cache
+        def middle_glows() -> bool:
+            return is_bright_on_black(torch.from_numpy(rows["data"](scan.shape[1] // 2) * 1.0))
+
+        def from_counts(data: Tensor, flat: Tensor | None = None, dark: Any = 0.0) -> Tensor:
+            if flat is None and (is_bright_on_black(data - dark) or middle_glows()):
+                warn("is bright on black, so it is taken for line integrals, with no flat field")
+                return data - dark - torch.stack(edges(data - dark)).mean()
+            if flat is None and (flat := open_beam(data)) is None:
+                raise FileError(
+                    path, "holds counts but no flat field, and shows no air; pass --flat"
+                )
+            if "flat" not in rows and scan.quantity != "transmission":
+                warn(
+                    "holds counts but no flat field, so the air beside the object stands in for it"
+                )
+            return line_integrals(data, flat, dark)
 
         def sinogram(index: int) -> Tensor:
             with _reading(path):
@@ -91,23 +114,14 @@ def open_scan(
                 data = parts.pop("data")
                 if scan.quantity == "transmission":
                     parts.setdefault("flat", torch.ones_like(data))
-                means = {name: x.mean(0) for name, x in parts.items()}
-                counts = means or raw["data"].dtype.kind != "f" or scan.quantity == "counts"
-                if counts and "flat" not in means:
-                    if (air := open_beam(data)) is None:
-                        raise FileError(
-                            path, "holds counts but no flat field, and shows no air; pass --flat"
-                        )
-                    means["flat"] = air
-                    warn_of_air()
-                if counts:
-                    data = line_integrals(data, **means)
+                if parts or raw["data"].dtype.kind != "f" or scan.quantity == "counts":
+                    data = from_counts(data, **{name: x.mean(0) for name, x in parts.items()})
                 if scan.beam is not None and "flat" not in given:
                     data = data + torch.from_numpy(np.log(scan.beam(index))).float()[:, None]
             check_finite(data, f"slice {index} of {path}")
             return data
 
-        yield Scan(scan.shape[1], scan.angles, sinogram, scan.distances)
+        yield Scan(scan.shape[1], scan.angles, sinogram, scan.distances, places)
 
 
 def _reading(path: Path) -> contextlib.AbstractContextManager[Any]:
@@ -128,7 +142,7 @@ def _holds_projections(scan: RawScan, flat: RawScan | None, angles: Any) -> bool
     if count == 1 or count == height:
         return False
     if angles is not None:
-        return len(angles[0]) == count
+        return len(angles.for_views(count)) == count
     return flat is not None and flat.shape[0] == height and flat.shape[1] != count
 
 
@@ -141,6 +155,12 @@ def _raw(source: Path | str, files: contextlib.ExitStack, listed: Any) -> RawSca
             scan = open_array(str(source), listed)
         elif path.suffix.lower() in _TIFF:
             scan = open_tiff(path, files)
+        elif path.suffix.lower() not in _HDF5 and not h5py.is_hdf5(path):
+            raise FileError(
+                path,
+                "has an unknown format; expected Data Exchange, NeXus, a folder of views, "
+                f"or {', '.join(_TIFF + _ARRAYS)}",
+            )
         elif "exchange" in (file := files.enter_context(h5py.File(path, "r"))):
             scan = open_exchange(path, file["exchange"], files)
         else:

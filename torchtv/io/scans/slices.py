@@ -95,7 +95,7 @@ class ProjectionSlices(Slices):
         check_count(1 if views is None else views, "--views")
         self.source, self.flat, self.dark, self.angles = str(source), flat, dark, angles
         self.bin, self.pages, self.device, self.is_cone = bin, pages, device, beam == "cone"
-        count, thetas, read, stored = self._opened
+        count, thetas, read, stored, places = self._opened
         lengths = _distances(beam, count, stored, (source_distance, detector_distance, cell))
         #: The numbers of the chosen slices, in the scan or in a cone's volume.
         self.chosen = _chosen(str(slices), count // bin if self.is_cone else count)
@@ -106,7 +106,8 @@ class ProjectionSlices(Slices):
         typical = typical - drifted
         assumed = thetas is None and arc is None
         if thetas is None or arc is not None:
-            thetas = torch.arange(total).mul((arc or 180) / total).deg2rad()
+            steps = torch.arange(total) if places is None else torch.from_numpy(places)
+            thetas = steps.mul((arc or 180) / (int(steps[-1]) + 1)).deg2rad()
         stripes, rows = (
             has_rings(typical) if rings is None else rings,
             count if self.is_cone else None,

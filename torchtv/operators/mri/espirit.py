@@ -48,7 +48,7 @@ def coil_maps(kspace: Any, centered: bool = True, sets: int = 1) -> Tensor:
     return maps if centered else torch.fft.ifftshift(maps, (-2, -1))
 
 
-def calibration_region(sampled: Tensor) -> tuple[slice, slice] | None:
+def calibration_region(sampled: Tensor, least: int = _LEAST_REGION) -> tuple[slice, slice] | None:
     """The fully sampled rectangle around the middle, grown a side at a time; None if too small."""
     sampled, middle = sampled.cpu(), [size // 2 for size in sampled.shape]
     ends = [[m, m + 1] for m in middle]
@@ -60,7 +60,7 @@ def calibration_region(sampled: Tensor) -> tuple[slice, slice] | None:
             inside = low >= 0 and high <= sampled.shape[axis] and high - low <= _REGION
             if inside and sampled[slice(*trial[0]), slice(*trial[1])].all():
                 ends = trial
-    if min(high - low for low, high in ends) < _LEAST_REGION:
+    if min(high - low for low, high in ends) < least:
         return None
     return slice(*ends[0]), slice(*ends[1])
 

@@ -6,7 +6,6 @@ Numba's own cache must first set up its whole compiler, which takes ten times as
 import contextlib
 import functools
 import hashlib
-import os
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -14,8 +13,8 @@ from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
-import platformdirs
 
+from torchtv.common.files import cache_folder
 from torchtv.kernels.cpu.runtime.simd import BARRIER
 
 _DIGEST = hashlib.sha256().digest_size
@@ -27,7 +26,7 @@ def address_of(
 ) -> int:
     """Where the loop's entry point is, after compiling it if no earlier process has."""
     key = repr((_build(), loop.__module__, loop.__name__, double, constants))
-    path = _folder() / f"{loop.__name__.strip('_')}-{_digest(key.encode()).hex()[:24]}.o"
+    path = cache_folder() / f"{loop.__name__.strip('_')}-{_digest(key.encode()).hex()[:24]}.o"
     llvm.add_symbol(BARRIER, barrier)
     code = _read(path)
     if code is None:
@@ -40,10 +39,6 @@ def address_of(
     engine.finalize_object()
     _engines.append(engine)
     return engine.get_function_address("entry")
-
-
-def _folder() -> Path:
-    return Path(os.environ.get("TORCHTV_CACHE_DIR") or platformdirs.user_cache_dir("torchtv"))
 
 
 def _read(path: Path) -> bytes | None:
