@@ -22,6 +22,7 @@ from .networks.unrolled import Unrolled as Unrolled
 from .phantoms import phantom as phantom
 from .problem.problem import Problem as Problem
 from .regularizers.base import Regularizer as Regularizer
+from .regularizers.denoiser import DenoiserPrior as DenoiserPrior
 from .regularizers.filters import Filters as Filters
 from .regularizers.tgv import TGV as TGV
 from .regularizers.tv import TV as TV

@@ -5,5 +5,5 @@ from benchmarks.common import run
 if __name__ == "__main__":
     run(
         "benchmarks.networks",
-        ["bare", "generality", "drawings", "set11", "recipes", "self_supervised"],
+        ["bare", "generality", "drawings", "set11", "recipes", "own_denoiser", "self_supervised"],
     )

@@ -96,7 +96,7 @@ def test_scans_draw_fresh_masks():
     assert tv["image"] == "0.h5:0" and tv["psnr"] > rough["psnr"] + 2
     write_fastmri("scans/odd.h5", coils=3)
     with pytest.raises(ValueError, match=r"odd.h5:0.*\(3, 32, 24\)"):
-        next(iter(loader(datasets.Scans("scans"), batch_size=5)))
+        f, A, x = next(iter(loader(datasets.Scans("scans"), batch_size=5)))
 
 
 def test_a_full_scan_without_a_reference_is_its_own():

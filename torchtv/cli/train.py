@@ -122,4 +122,4 @@ def train(
     )
     if rank_and_count()[0] == 0:
         save_checkpoint(Checkpoint(net, load_checkpoint(checkpoint).training), output)
-        echo(f"wrote {output}: {scores[steps]:.2f} dB on the held-out images")
+        echo(f"wrote {output}: {max(scores.values()):.2f} dB on the held-out images")

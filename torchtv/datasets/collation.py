@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from torchtv.common.tensors import pad_dims
-from torchtv.instruments.sample import Sample
+from torchtv.instruments.sample import Sample, Unstacked
 from torchtv.operators.wrappers.foreign import as_operator
 from torchtv.operators.wrappers.per_sample import batched
 
 
-def collate(samples: Sequence[Any]) -> Sample:
+def collate(samples: Sequence[Any]) -> Sample | Unstacked:
     """A `DataLoader`'s `collate_fn`: one `(f, A, x)`, with one operator for the whole batch.
 
     Fourier operators and masks stack their tensors. Other kinds are applied one after the other.
+    Samples of different sizes stay apart, as `batch.samples`; `fit` and `evaluate` take that too.
 
     >>> pairs = [(operators.PartialDCT((8, 8), seed=k), torch.rand(8, 8)) for k in range(3)]
     >>> f, A, x = torchtv.datasets.collate([(A(x), A, x) for A, x in pairs])
@@ -35,15 +36,13 @@ def collate(samples: Sequence[Any]) -> Sample:
         image = None if each else first.image_like(items[0].f)
         lead = f.shape[1 : -len(each or ())] if image is None else image.shape[: -first.ndim]
         A = batched(operators, tuple(lead))
-    except ValueError as error:
-        shown = ", ".join(filter(None, names)) or "these samples"
-        raise ValueError(
-            f"cannot stack {shown}: {error}; use batch_size=1, or batch like with like"
-        ) from None
+    except ValueError:
+        return Unstacked(items)
     levels, peaks = ([getattr(item, name) for item in items] for name in ("noise", "peak"))
     noise = None if None in levels else pad_dims(torch.tensor(levels, device=f.device), len(lead))
-    peak = torch.tensor(peaks, device=f.device)
-    return Sample(f, A, x, names, noise, peak, items[0].options, view=items[0].view)
+    peak = None if None in peaks else torch.tensor(peaks, device=f.device)
+    rest: dict[str, Any] = {"view": items[0].view, "volume": tuple(item.volume for item in items)}
+    return Sample(f, A, x, names, noise, peak, items[0].options, **rest)
 
 
 def _stacked(parts: list[Tensor | None], name: str) -> Any:

@@ -97,7 +97,7 @@ class Crops(Sequence[Any]):
             noise=self.noise,
             cut_tiles=self.cut_tiles,
         )
-        return Sample(f, A, x.to(A.image_like(f).dtype), ("",) * len(x), noise)
+        return Sample(f, A, x.to(A.image_like(f).dtype), ("",) * len(x), noise, peak=1.0)
 
 
 def _split(folder: Path, paths: list[Path], validation: float) -> tuple[list[Path], list[Path]]:

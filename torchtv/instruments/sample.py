@@ -1,17 +1,23 @@
 """Measurements with their operator and their truth: what readers give, and `fit` takes."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchtv.operators.wrappers.foreign import as_operator
 
+_ROUNDING = 0.01  # of the maximum; a magnitude that was resampled may dip this far below zero
+#: An operator's last copy, which keeps its norm and its factors from batch to batch.
+_COPIES: WeakKeyDictionary[nn.Module, tuple[object, nn.Module]] = WeakKeyDictionary()
+
 
 # It is no tuple, since a `DataLoader` takes tuples apart and would lose the other fields.
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Sample:
     """One problem, or a batch of them. It unpacks as `f, A, x`.
 
@@ -27,13 +33,15 @@ class Sample:
     name: str | tuple[str, ...] = ""
     #: The standard deviation of the noise, if it is known.
     noise: float | Tensor | None = None
-    #: The range of the reference's values.
-    peak: float | Tensor = 1.0
+    #: The range of the reference's values; by default as in `psnr`.
+    peak: float | Tensor | None = None
     #: What the command passes to `reconstruct` beside f and A.
     options: Mapping[str, Any] = field(default_factory=dict)
     #: What the reader found out, in words.
     facts: tuple[str, ...] = ()
     view: Callable[[Tensor], Tensor] | None = None
+    #: For a slice of a scan, its file and the number of slices there; a batch has a tuple of them.
+    volume: Any = None
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.f, self.A, self.x))
@@ -49,22 +57,24 @@ class Sample:
         return u if self.view is None else self.view(u)
 
     def like_reference(self, u: Tensor) -> Tensor:
-        """Cropped, and as a magnitude if the reference is real."""
+        """Cropped. For a real reference it is a magnitude, or the real part if that has signs."""
         assert self.x is not None
         u = self.crop(u)
         if u.shape != self.x.shape:
             raise ValueError(
                 f"the result has shape {tuple(u.shape)}, but the reference {tuple(self.x.shape)}"
             )
-        return u.abs() if u.is_complex() and not self.x.is_complex() else u
+        if self.x.is_complex() or not u.is_complex():
+            return u
+        low, high = self.x.amin((-2, -1), True), self.x.amax((-2, -1), True)
+        return torch.where(low < -_ROUNDING * high, u.real, u.abs())
 
-    def to(self, device: torch.device | str) -> "Sample":
-        """On that device. Like any module, the operator itself is moved."""
-        if self.f.device == torch.device(device):
+    def to(self, device: torch.device | str, non_blocking: bool = True) -> "Sample":
+        """A copy on that device. The operator is copied too, since its data set may need it."""
+        if self.f.device == torch.empty(0, device=device).device:
             return self
-        return replace(
-            self._mapped(lambda x: x.to(device, non_blocking=x.is_cpu)), A=self.A.to(device)
-        )
+        moved = self._mapped(lambda x: x.to(device, non_blocking=non_blocking and x.is_cpu))
+        return replace(moved, A=_copy_on(self.A, moved.f.device))
 
     def pin_memory(self) -> "Sample":
         """For a `DataLoader` with `pin_memory=True`."""
@@ -77,6 +87,46 @@ class Sample:
     def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Sample":
         changed: Any = {k: change(x) for k, x in vars(self).items() if isinstance(x, Tensor)}
         return replace(self, **changed)
+
+
+@dataclass(eq=False)
+class Unstacked:
+    """A batch of samples whose sizes differ. `fit` and `evaluate` take it as it is."""
+
+    samples: list[Sample]
+
+    def __iter__(self) -> Iterator[Sample]:
+        shapes = ", ".join(f"{x.name} {tuple(x.f.shape)}" for x in self.samples)
+        raise ValueError(f"cannot stack {shapes}; loop over batch.samples, or use batch_size=1")
+
+    def to(self, device: torch.device | str, non_blocking: bool = True) -> "Unstacked":
+        return Unstacked([x.to(device, non_blocking) for x in self.samples])
+
+    def pin_memory(self) -> "Unstacked":
+        return Unstacked([x.pin_memory() for x in self.samples])
+
+
+def versions(A: nn.Module) -> list[tuple[int, int]]:
+    """It changes when one of the operator's tensors does."""
+    held = (x for part in A.modules() for x in vars(part).values() if isinstance(x, Tensor))
+    tensors = *A.parameters(), *A.buffers(), *held
+    return [(id(x), 0 if x.is_inference() else x._version) for x in tensors]
+
+
+def _copy_on(A: nn.Module, device: torch.device) -> nn.Module:
+    if any(x.requires_grad for x in A.parameters()):  # it is trained, and so goes with its network
+        return A.to(device)
+    if _COPIES.get(A, (None,))[0] != (state := (device, versions(A))):
+        _COPIES[A] = state, copy.deepcopy(A).to(device)
+    return _COPIES[A][1]
+
+
+def batches_in(item: object) -> list[Sample]:
+    """The parts of what a loader gives. A list of samples is one batch."""
+    if isinstance(item, Unstacked):
+        return [*map(as_batch, item.samples)]
+    is_list = isinstance(item, list) and isinstance(item[0], Sample)
+    return [*map(as_batch, item if isinstance(item, list) and is_list else [item])]
 
 
 def as_batch(item: Any) -> Sample:
@@ -95,4 +145,4 @@ def as_batch(item: Any) -> Sample:
     if isinstance(item.name, tuple):
         return item
     x = None if item.x is None else item.x[None]
-    return replace(item, f=item.f[None], x=x, name=(item.name,))
+    return replace(item, f=item.f[None], x=x, name=(item.name,), volume=(item.volume,))

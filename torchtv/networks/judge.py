@@ -24,8 +24,8 @@ from torchtv.regularizers.prior import prior_of
 from torchtv.regularizers.tv import TV
 
 _HELD_OUT = 0.06  # enough to fit one number, and too few to change which method is better
-#: From 10% of a DCT, nine of BSD400's crops in ten have a greater `_evenness`, and from 30% all.
-_EVEN = 0.4
+#: From 10% of a DCT or more, crops of BSD400 have an `_evenness` of at least 0.35.
+_EVEN = 0.3
 _SIGNIFICANT = 2.0  # standard errors, by which the blend must differ from either method
 _MOST_ITERATIONS = 2000
 

@@ -64,7 +64,7 @@ class OwnShrinkage:
         if w.shape != v.shape:
             raise ValueError(
                 f"shrinkage must return shape {tuple(v.shape)}, got {tuple(w.shape)}; "
-                "it works on differences, and torchtv.PlugAndPlay takes a denoiser of images"
+                "it works on differences, and torchtv.DenoiserPrior takes a denoiser of images"
             )
         w = w.unflatten(1, (len(field), -1)).transpose(0, 1)
         return w if counted is field else field - self.prior.counted(field - w)

@@ -1,16 +1,13 @@
 """An image denoiser in place of TV."""
 
-import inspect
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchtv.automatic.posing import Posed
 from torchtv.common.checks import check_count
-from torchtv.common.internals import unwrapped
 from torchtv.common.records import Record
 from torchtv.driver.solution import DivergenceError
 from torchtv.networks.base import Carried, Network, Plan
@@ -24,12 +21,12 @@ from torchtv.networks.layers import (
 )
 from torchtv.problem.layout import Layout
 from torchtv.problem.problem import Problem, whitened
+from torchtv.regularizers.denoiser import DenoiserPrior, denoised, level_argument
 
 _DAMPING = 0.23  # times σ²/σₖ², as in DPIR (Zhang et al., 2021)
 _FINAL_DAMPING = 20.0  # no denoiser follows the last data step, so it must let little noise back in
 #: The first and the last noise level, in mean slopes of the TV solution, about its own error.
 _LEVELS = (2.0, 0.3)
-_LEVEL_NAMES = ("sigma", "noise", "noise_level", "ths")
 
 
 class PlugAndPlay(Network):
@@ -68,11 +65,9 @@ class PlugAndPlay(Network):
         checkpoint: bool = False,
     ) -> None:
         super().__init__(layers, checkpoint)
-        if not callable(denoiser) or isinstance(denoiser, type):
-            raise TypeError(f"denoiser must be a module or a function, got {denoiser!r}")
         check_count(1 if channels is None else channels, "channels")
         self.denoiser, self.channels = denoiser, channels
-        self.level_argument = _level_argument(denoiser)
+        self.level_argument = level_argument(denoiser)
         self.log_gain = nn.ParameterDict({"damping": torch.zeros(layers + 1)})
         self.log_gain["level"] = torch.zeros(layers)
         self.momentum = nn.Parameter(torch.zeros(layers))
@@ -127,23 +122,14 @@ class PlugAndPlay(Network):
 
         x = grouped(u)
         levels = grouped(level.expand(-1, u.shape[1], *[1] * rank)).flatten(1).mean(1)
-        own_dtype = self.momentum.dtype  # a cast of the network reaches its denoiser too
-        if own_dtype.itemsize == 2:
-            x, levels = x.to(own_dtype), levels.to(own_dtype)
-        if self.level_argument is None:
-            clean = self.denoiser(x)
-        elif self.level_argument:
-            clean = self.denoiser(x, **{self.level_argument: levels})
-        else:
-            clean = self.denoiser(x, levels)
-        if not isinstance(clean, Tensor) or clean.shape != x.shape:
-            raise ValueError(
-                f"denoiser must return the shape that it takes, {tuple(x.shape)}, "
-                f"got {tuple(clean.shape) if isinstance(clean, Tensor) else type(clean).__name__}"
-            )
+        clean = denoised(self.denoiser, self.level_argument, x, levels)
         if apart:
             clean = clean.reshape(-1, parts, colours, math.prod(layout.shape)).transpose(1, 2)
         return clean.reshape(u.shape).to(u.dtype)
+
+    def learning_rates(self, peak: float | None) -> dict[Tensor, float]:
+        """For `fit`: its gains are logarithms, which bear more than the denoiser's weights."""
+        return dict.fromkeys(self.log_gain.values(), peak or DenoiserPrior.gain_rate)
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}"
@@ -155,20 +141,3 @@ class PlugAndPlay(Network):
 
     def _record(self) -> Record:
         return super()._record() | {"channels": self.channels}
-
-
-def _level_argument(denoiser: Any) -> str | None:
-    """The keyword for the noise level, "" for the second position, or None if it takes none."""
-    denoiser = unwrapped(denoiser)
-    try:
-        signature = inspect.signature(getattr(denoiser, "forward", denoiser))
-    except ValueError:  # a built-in function
-        return None
-    for index, argument in enumerate(list(signature.parameters.values())[1:]):
-        positional = argument.kind in (argument.POSITIONAL_ONLY, argument.POSITIONAL_OR_KEYWORD)
-        named = argument.name in _LEVEL_NAMES
-        if index == 0 and positional and (named or argument.default is argument.empty):
-            return ""
-        if named:
-            return argument.name
-    return None

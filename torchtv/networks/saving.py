@@ -82,7 +82,10 @@ def load_named(name: str) -> nn.Module:
     return load(name)
 
 
-def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
+def save_checkpoint(
+    checkpoint: Checkpoint, path: PathLike, weights: dict[str, Tensor] | None = None
+) -> None:
+    """`weights` stand in for the network's own."""
     net = unwrapped(checkpoint.net)
     try:
         description = describe(net)
@@ -92,7 +95,7 @@ def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
         description = None  # a user's own module, which only its weights can stand for
     header: dict[str, Any] = {"version": VERSION, "network": description}
     header["training"] = checkpoint.training
-    weights = net.state_dict()
+    weights = dict(weights or net.state_dict())
     for key in records_in(weights) if description else ():  # the header says the same
         del weights[key]
     tensors = weights | {_OPTIMIZER + k: v for k, v in (checkpoint.optimizer or {}).items()}

@@ -83,6 +83,8 @@ class TVNet(Network):
     torch.Size([2, 48, 64])
     """
 
+    _has_filter_banks = True
+
     def __init__(
         self,
         *,

@@ -27,6 +27,7 @@ from torchtv.solvers.ftvcs import FTVCS
 from torchtv.solvers.iadm import IADM
 
 _LOG_LIMITS = {"tau": 3.0, "rho": 6.0}  # beyond these, a step overflows in a few layers
+_SHRINKAGE_RATE = 0.03  # for the gains beside a learned shrinkage, as beside learned filters
 _LONGEST_STEP = 0.9995  # of 2/‖A‖², where the sigmoid must start from a finite logit
 SOLVERS = {"ftvcs": FTVCS, "iadm": IADM, "admm": ADMM}
 ShippedName = Literal["iadm-general", "ftvcs-general"]
@@ -67,7 +68,7 @@ class Unrolled(Network):
             across, `(N, 2, H, W)`, with a sample for each leading index of f. Coupled channels
             and complex parts make that `(N, 2 · planes, H, W)`, and volumes `(N, 3, D, H, W)`.
             `threshold` is `(N, 1, 1, 1)`, or `(N, 1, H, W)` with a `weight`. For a denoiser of
-            images, use `PlugAndPlay`.
+            images, use `DenoiserPrior`.
         stable: keep every τ below 2/‖A‖², as (2/‖A‖²) · sigmoid(g + constant). Free values of τ
             fit the training operator better, but can blow up on another.
         momentum: let each layer carry its image further along its last change, by a trained share.
@@ -89,7 +90,7 @@ class Unrolled(Network):
     last_damping: nn.Parameter
     carry: nn.Parameter
     reader: nn.Linear
-    _autocasts = False
+    _autocasts, _has_filter_banks = False, True
 
     def __init__(
         self,
@@ -180,6 +181,13 @@ class Unrolled(Network):
         posed = self._pose(f, A, bounds, channels, options)
         settings = self._design.layers(self, self._solver(posed), posed).settings
         return {k: x.reshape(self.layers, *posed.problem.layout.batch) for k, x in settings.items()}
+
+    def learning_rates(self, peak: float | None) -> dict[Tensor, float]:
+        """For `fit`: those of its own parameters, and not of the modules that it was given."""
+        given = [self.solver.regularizer, *filter(None, [self.shrinkage])]
+        theirs = {x for module in given for x in module.parameters()}
+        rate = _SHRINKAGE_RATE if self.shrinkage else self.solver.regularizer.gain_rate
+        return {x: peak or rate for x in self.parameters() if x not in theirs}
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, shared={self.shared}, stable={self.stable}"

@@ -1,7 +1,6 @@
 """A torchtv operator for DeepInverse, which is optional: only `as_physics` imports this."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,13 +22,28 @@ class OperatorPhysics(LinearPhysics):
             self.has_complex_images = image.is_complex()
             self.has_complex_data = operator(image).is_complex()
 
-    def A(self, x: Tensor, **_: Any) -> Tensor:
+    def A(self, x: Tensor, **parameters: object) -> Tensor:
+        self._refuse(parameters)
         return self._mapped(self.operator, x, self.has_complex_images, self.has_complex_data)
 
-    def A_adjoint(self, y: Tensor, **_: Any) -> Tensor:
+    def A_adjoint(self, y: Tensor, **parameters: object) -> Tensor:
+        self._refuse(parameters)
         return self._mapped(
             self.operator.adjoint, y, self.has_complex_data, self.has_complex_images
         )
+
+    def update_parameters(self, **parameters: object) -> None:
+        self._refuse(parameters)
+        super().update_parameters(**parameters)
+
+    def _refuse(self, parameters: dict[str, object]) -> None:
+        """DeepInverse hands the noise's parameters to A as well."""
+        for name, value in parameters.items():
+            if value is not None and name != "seed" and not hasattr(self.noise_model, name):
+                raise TypeError(
+                    f"a torchtv operator takes no {name} at the call; build another with that "
+                    f"{name}, and call as_physics() on it"
+                )
 
     def _mapped(
         self, apply: Callable[[Tensor], Tensor], x: Tensor, joined: bool, split: bool

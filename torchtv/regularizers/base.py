@@ -32,6 +32,8 @@ class Regularizer(nn.Module):
     channels: str | None = "apart"
     #: Whether it is a minimum over further unknowns, which only some solvers can carry.
     has_unknowns = False
+    #: False if it has a prox alone. A solver then starts from TV's image, and seeks a fixed point.
+    has_penalty = True
     #: Multiplies the μ that `reconstruct` chooses, which is meant for the strength of TV.
     mu_factor = 1.0
     #: True if it may run in inference mode, on any part of a batch. It is not inherited.
@@ -41,6 +43,8 @@ class Regularizer(nn.Module):
     batch_shape: tuple[int, ...] = ()
     #: If each layer of `Unrolled` has a prox of its own, their number; `prox` then takes `layer`.
     layer_count: int | None = None
+    #: The learning rate that suits the gains of an `Unrolled` network with this prior.
+    gain_rate = 0.1
     #: Whether it was made for grey pictures, and takes coupled channels for red, green and blue.
     _knows_colour = False
     #: The constructor's arguments, which it keeps under their own names.

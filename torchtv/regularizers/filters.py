@@ -28,6 +28,7 @@ Boundary = Literal["periodic", "neumann"]
 
 #: Learned filters want less smoothing than TV for the same strength; fitted on BSD400.
 _PHOTOGRAPHS_MU = 1.2
+_KERNEL_RATE = 0.03  # times the learning rate of the gains
 
 
 class SparseResponses(Regularizer):
@@ -106,6 +107,7 @@ class Filters(SparseResponses):
 
     kernels: Tensor
     self_contained = _knows_colour = True
+    gain_rate = 0.03
     _arguments: tuple[str, ...] = (
         "kernels",
         "boundary",
@@ -141,6 +143,13 @@ class Filters(SparseResponses):
         # A tensor in a graph must stay in it.
         own = kernels if kernels.requires_grad or isinstance(kernels, nn.Parameter) else None
         register(self, "kernels", nn.Parameter(kernels.clone()) if own is None else own)
+
+    def learning_rates(self, peak: float | None) -> dict[Tensor, float]:
+        """For `fit`. Kernels are a hundred times smaller than the logarithms of gains."""
+        rates: dict[Tensor, float] = dict.fromkeys(self.parameters(), peak or self.gain_rate)
+        if self.layer_count is None and self.kernels in rates:
+            rates[self.kernels] *= _KERNEL_RATE
+        return rates
 
     @classmethod
     def pretrained(cls) -> "Filters":

@@ -27,7 +27,7 @@ class GatedFilters(Filters):
     what the neighbouring responses are. It has no penalty, and so no minimiser.
     """
 
-    self_contained = True
+    self_contained, gain_rate = True, 0.02
     _arguments = ("layers", "size", "width")
 
     def __init__(self, layers: int, size: int = 5, width: int = 16) -> None:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self, Unpack
 from torch import Tensor
 
 from torchtv.automatic.posing import Inputs, Mu, Needs, Posed, pose
+from torchtv.automatic.weighing import tv_start
 from torchtv.common.checks import check_count, check_positive
 from torchtv.common.records import KEY, Entries, Record, Recorded, check_same, encoded
 from torchtv.common.tensors import Number, register
@@ -22,6 +23,7 @@ from torchtv.problem.problem import Problem
 from torchtv.regularizers.base import Regularizer, built_in, described
 from torchtv.regularizers.tv import TV
 
+_START_ITERATIONS = 20  # of TV before a denoiser, about as many as `reconstruct` takes
 TRIAL_ITERATIONS = 200  # for each value of μ that is tried; a rough image tells as much
 
 
@@ -191,11 +193,11 @@ class Solver(Algorithm, Recorded):
             return self._with(tol=DEFAULT_TOL, max_iter=TRIAL_ITERATIONS)
 
         posed = pose(f, A, model, Needs(judge, no_search=training or not self.tol), **inputs)
-        return (
-            posed
-            if posed.problem.is_empty
-            else posed._replace(problem=self._prepared(posed.problem))
-        )
+        if (problem := posed.problem).is_empty:
+            return posed
+        if problem.x0 is None and not model.regularizer.has_penalty:
+            problem = problem.replace(x0=tv_start(problem, posed.choice.mu, _START_ITERATIONS))
+        return posed._replace(problem=self._prepared(problem))
 
     def _prepared(self, problem: Problem) -> Problem:
         """With the start and the metric that its steps want."""

@@ -30,7 +30,7 @@ def confirmed(
 
     A `width` says that the solver rounds the prior off, as FTVCS does by 1/β.
     """
-    if not solver.tol or not met.any():
+    if not (solver.tol and problem.model.regularizer.has_penalty and met.any()):
         return met
     trial = problem.replace(x0=u, notes={}).in_mode(is_compiled=False)
     kind = PrimalDual if PrimalDual.suits(problem) else ADMM

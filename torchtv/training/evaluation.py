@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchtv.common.files import PathLike, check_writable
 from torchtv.common.ranks import local_device
-from torchtv.instruments.sample import Sample, as_batch
+from torchtv.instruments.sample import Sample, batches_in
 from torchtv.io.reports import write_panels
 from torchtv.metrics import Convention, psnr, ssim
 from torchtv.training.calling import evaluating, told_noise
@@ -57,7 +57,7 @@ def evaluate(
         modules = [module.to(device) for module in modules]
     rows: list[dict[str, Any]] = []
     seen, panels = 0, {}
-    for batch in map(as_batch, loader):
+    for batch in (part for item in loader for part in batches_in(item)):
         batch = batch if device is None else batch.to(device)
         if (x := batch.x) is None:
             raise ValueError(

@@ -1,10 +1,9 @@
-"""The training loop: its batches, its ranks, its checkpoints and its resumption."""
+"""The training loop."""
 
 import contextlib
 import itertools
-import json
-import random
-from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +12,12 @@ from torch import distributed, nn
 from tqdm import tqdm
 
 from torchtv.common.checks import check_count, check_positive
-from torchtv.common.files import (
-    FileError,
-    PathLike,
-    check_not_an_input,
-    check_writable,
-    guarding_inputs,
-)
-from torchtv.common.internals import unwrapped
+from torchtv.common.files import PathLike, check_not_an_input, check_writable
 from torchtv.common.ranks import local_device, rank_and_count
-from torchtv.instruments.sample import Sample, as_batch
-from torchtv.networks.saving import Checkpoint, fill, read_checkpoint, save_checkpoint
-from torchtv.training.trainer import Trainer
-
-#: An epoch, and the batches of it that are done.
-Place = tuple[int, int]
+from torchtv.training.batches import Batches, own_draws
+from torchtv.training.optimizers import MakeOptimizer, Optimizers
+from torchtv.training.progress import Progress
+from torchtv.training.trainer import Loss, Trainer
 
 
 def fit(
@@ -36,6 +26,9 @@ def fit(
     *,
     steps: int = 1000,
     lr: float | None = None,
+    loss: Loss | None = None,
+    optimizer: MakeOptimizer | None = None,
+    callback: Callable[[int, dict[str, float]], object] | None = None,
     validation: Iterable[Any] | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: int = 250,
@@ -55,12 +48,18 @@ def fit(
         net: the module, or `Filters`, to be trained as a convex prior.
         loader: gives `(f, A, x)`, for as many epochs as are needed.
         steps: of the optimiser, in all.
-        lr: the peak learning rate. By default 0.1 for the bare gains of `Unrolled`, 0.03 with
-            filters, 0.02 if they are gated, and 0.003 for anything else.
-        validation: a loader that is scored at every checkpoint, always with the same draws.
-        checkpoint: a `.safetensors` file. If it exists, the run goes on from it, exactly.
+        lr: the peak learning rate. By default each part has its own: 0.1 for the bare gains of
+            `Unrolled`, 0.03 beside filters or a denoiser, and 0.003 for what does not say.
+        loss: `loss(u, x)`, with one number per sample, in place of the log squared error.
+        optimizer: `optimizer(net)` gives your own. Its rates are the peaks.
+        callback: rank 0 calls `callback(step, scores)` after each step, with "loss", and "psnr"
+            after a validation. If it returns True, the run is saved and stops.
+        validation: a loader that is scored at every checkpoint, always with the same draws. `net`
+            and the checkpoint end with the weights that scored best.
+        checkpoint: a `.safetensors` file. If it exists, the run goes on from it, exactly. One of
+            another network, other settings or other data is refused.
         checkpoint_every: steps between validations and checkpoints.
-        seed: for the order of the data, and all else that PyTorch draws.
+        seed: for the order of the data, and all else that PyTorch, NumPy and Python draw.
         bfloat16: run under autocast.
         device: by default that of `net`. Under `torchrun`, "cuda" is one GPU per rank.
         progress: show a bar.
@@ -74,40 +73,69 @@ def fit(
     check_count(steps, "steps")
     check_count(checkpoint_every, "checkpoint_every")
     check_positive(1.0 if lr is None else lr, "the learning rate")
+    if lr is not None and optimizer is not None:
+        raise ValueError("give lr or optimizer, not both; an optimizer has its own rates")
     if not any(p.requires_grad for p in net.parameters()):
         raise ValueError(f"{type(net).__name__} has nothing to train; call requires_grad_() on it")
     where = next(net.parameters()).device if device is None else local_device(device)
     (rank, ranks), path = rank_and_count(), None if checkpoint is None else Path(checkpoint)
     if distributed.is_initialized():
         rank, ranks = distributed.get_rank(), distributed.get_world_size()
-    run = {"steps": steps, "learning_rate": lr, "seed": seed, "bfloat16": bfloat16, "ranks": ranks}
-    run = json.loads(json.dumps(run | dict(settings or {})))
     if path is not None:
         check_not_an_input(path)
         check_writable(path)
-    record, optimizer = _resumed(net, path, run) if path and path.exists() else ({}, {})
-    scores, shown = {}, progress and rank == 0
-    with _together(where, ranks), torch.random.fork_rng([where] if where.type == "cuda" else []):
-        trainer = Trainer(net, steps, lr, bfloat16, where)
-        trainer.resume(done := record.get("steps_done", 0), optimizer)
-        if record.get("validation_psnr") is not None:
-            scores[done] = record["validation_psnr"]
-        batches = _batches(loader, f"{seed} {rank}", record.get("place", (0, done)))
-        with tqdm(total=steps, initial=done, disable=not shown) as bar, contextlib.closing(batches):
-            for place, batch in itertools.islice(batches, steps - done):
-                bar.set_postfix(loss=f"{trainer.step(batch):.2f}", refresh=False)
-                bar.update()
-                if rank or ((done := trainer.steps_done) % checkpoint_every and done < steps):
-                    continue
-                if validation is not None:
-                    scores[done] = _validated(trainer, validation)
-                    if shown:
-                        bar.write(f"step {done}: {scores[done]:.2f} dB held out")
-                if path is not None:
-                    record = {"run": run, "steps_done": done, "place": place}
-                    record["validation_psnr"] = scores.get(done)
-                    save_checkpoint(Checkpoint(net, record, trainer.optimizer_state()), path)
-    return scores
+    run = {"steps": steps, "learning_rate": lr, "seed": seed, "bfloat16": bfloat16, "ranks": ranks}
+    own = {"loss": loss and _name(loss), "optimizer": optimizer and _settings(optimizer(net))}
+    state, batches = (
+        Progress(net, path, run | own | dict(settings or {})),
+        Batches(loader, f"{seed} {rank}"),
+    )
+    held_out = None if validation is None else Batches(validation, "validation")
+    with _together(where, ranks), own_draws(where):
+        tensors = state.resume(batches)
+        trainer = Trainer(
+            net.to(where), Optimizers(net, lr, optimizer), steps, loss, bfloat16, where
+        )
+        trainer.optimizers.resume(tensors)
+        trainer.steps_done = done = state.steps_done
+        if done >= steps:
+            warnings.warn(
+                f"{path} is finished: it was loaded, and nothing was trained", stacklevel=2
+            )
+        bar = tqdm(total=steps, initial=done, disable=not progress or rank > 0)
+        with bar, contextlib.closing(batches.from_place(state.place)) as stream:
+            for place, batch in itertools.islice(stream, steps - done):
+                scores, done = {"loss": trainer.step(batch)}, trainer.steps_done
+                is_due = done % checkpoint_every == 0 or done == steps
+                if is_due and held_out is not None:
+                    scores["psnr"] = trainer.validate(held_out.once(), held_out.own_count())
+                    state.validated(done, scores["psnr"])
+                _show(bar, scores)
+                wish = not rank and callback is not None and callback(done, scores) is True
+                if ((stops := trainer.any_rank(wish)) or is_due) and not rank:
+                    state.save(done, place, trainer.optimizers.state())
+                if stops:
+                    break
+    state.keep_the_best()
+    return state.scores
+
+
+def _name(function: object) -> str:
+    return getattr(function, "__name__", type(function).__name__)
+
+
+def _settings(optimizer: torch.optim.Optimizer) -> str:
+    """Those that an optimiser of any release has."""
+    groups = getattr(optimizer, "param_groups", ())
+    names = "lr", "weight_decay", "momentum", "betas"
+    return f"{_name(optimizer)} {[{k: x[k] for k in names if k in x} for x in groups]}"
+
+
+def _show(bar: "tqdm[Any]", scores: dict[str, float]) -> None:
+    bar.set_postfix(loss=f"{scores['loss']:.2f}", refresh=False)
+    bar.update()
+    if "psnr" in scores and not bar.disable:
+        bar.write(f"step {bar.n}: {scores['psnr']:.2f} dB held out")
 
 
 @contextlib.contextmanager
@@ -121,71 +149,3 @@ def _together(device: torch.device, ranks: int) -> Iterator[None]:
         yield
         if ranks > 1:
             distributed.barrier()  # so the checkpoint is there when any rank returns
-
-
-def _resumed(net: nn.Module, path: Path, run: dict[str, Any]) -> tuple[dict[str, Any], Any]:
-    with guarding_inputs():  # the run's own checkpoint is there to be replaced
-        header, weights, optimizer = read_checkpoint(path)
-        record = header["training"]
-        if record is None or not optimizer:
-            raise FileError(path, "holds no training state; move it, or choose another name")
-        for name, value in run.items():
-            if (record["run"].get(name) or None) != (value or None):  # older runs lack newer ones
-                raise FileError(
-                    path,
-                    f"was trained with {name} = {record['run'].get(name)}, not {value}; repeat its "
-                    "settings to resume, or choose another name",
-                )
-    fill(unwrapped(net), header, weights, path)
-    return record, optimizer
-
-
-def _reseed(*parts: Any) -> int:
-    torch.manual_seed(seed := random.Random(repr(parts)).getrandbits(62))
-    return seed
-
-
-def _batches(
-    loader: Any, run: str, start: Place
-) -> Generator[tuple[Place, list[Sample]], None, None]:
-    """What is drawn for a batch, and in its step, depends on its place alone."""
-    for epoch in itertools.count(start[0]):
-        done, count = start[1] if epoch == start[0] else 0, 0
-        _start_epoch(loader, epoch, _reseed(run, epoch))
-        if isinstance(loader, Sequence):  # nothing need be read to be skipped
-            items, count = (loader[k] for k in range(done, len(loader))), done
-        else:
-            items = iter(loader)
-        while True:
-            _reseed(run, epoch, count)
-            if (item := next(items, None)) is None:
-                break
-            if (count := count + 1) > done:
-                yield (epoch, count), _parts(item)
-        if not count:
-            raise ValueError(
-                "the loader gives no more batches; pass one that can start again, like a DataLoader"
-            )
-
-
-def _start_epoch(loader: Any, epoch: int, seed: int) -> None:
-    data = getattr(loader, "dataset", loader)
-    while hasattr(data, "dataset"):  # a `Subset`
-        data = data.dataset
-    samplers = getattr(loader, "sampler", None), getattr(loader, "batch_sampler", None)
-    for part in (data, *samplers, getattr(samplers[1], "sampler", None), loader):
-        if set_epoch := getattr(part, "set_epoch", None):
-            set_epoch(epoch)
-        if isinstance(source := getattr(part, "generator", None), torch.Generator):
-            source.manual_seed(seed)
-
-
-def _parts(item: Any) -> list[Sample]:
-    """A list of samples is one batch whose parts cannot be stacked."""
-    is_list = isinstance(item, list) and isinstance(item[0], Sample)
-    return [*map(as_batch, item if is_list else [item])]
-
-
-def _validated(trainer: Trainer, loader: Iterable[Any]) -> float:
-    _start_epoch(loader, 0, _reseed("validation"))
-    return trainer.validate(part for item in loader for part in _parts(item))

@@ -1,4 +1,4 @@
-"""Training without clean images (Yaman et al., 2020)."""
+"""Training without clean images (after Yaman et al., 2020)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -25,7 +25,8 @@ def held_out_loss(
 ) -> Tensor:
     """How badly `net` predicts a random share of `f` from the rest: a mean square per sample.
 
-    For random projections that is the image's mean squared error, up to a factor and the noise. It
+    For random projections that is the image's mean squared error, up to a factor and the noise. The
+    misfit of the readings that it was given is added, or nothing would keep it true to those. It
     needs noise that is independent between measurements.
 
     Args:
@@ -57,7 +58,8 @@ def held_out_loss(
             held = (drawn & ~spared).expand(layout.unpack_measurements(problem.f).shape)
             held = held & operator.measured(layout.example)
     f = layout.unpack_measurements(problem.f)
-    error = (operator(net(f * ~held, Weighted(operator, ~held), **options)) - f) * held
+    error = operator(net(f * ~held, Weighted(operator, ~held), **options)) - f
+    error = error * operator.measured(layout.example)
     squares, counts = (
         layout.pack_measurements(x).sum(-1) for x in ((error * error.conj()).real, held)
     )

@@ -1,135 +1,176 @@
-"""One step of training: the loss, the optimisers and the learning rate's course."""
+"""One step of training, and a validation, on all ranks together."""
 
 import warnings
-from collections.abc import Iterable, Sequence
-from typing import Any, cast
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, distributed, nn
 
-from torchtv.common.internals import unwrapped
+from torchtv.common.tensors import Number, or_one, pad_dims
 from torchtv.driver.solution import ConvergenceWarning
 from torchtv.instruments.sample import Sample
-from torchtv.networks.tvnet import TVNet
-from torchtv.networks.unrolled import Unrolled
-from torchtv.regularizers.filters import Filters
-from torchtv.solvers.reconstruction import reconstruct, solve
+from torchtv.metrics import psnr
+from torchtv.operators.wrappers.foreign import OperatorLike
+from torchtv.regularizers.base import Regularizer
+from torchtv.solvers.reconstruction import SolveOptions, reconstruct, solve
 from torchtv.training.calling import evaluating, told_noise
 from torchtv.training.losses import held_out_loss
+from torchtv.training.optimizers import Optimizers
+
+Loss = Callable[[Tensor, Tensor], Tensor]
 
 _ERROR_FLOOR = 5e-5  # a mean square; without it, flat crops would dominate the logarithm
-_WARM_UP_STEPS = 50
-_DECAY_SHARE = 0.8  # of the run, at its end, over which the learning rate falls to zero
-#: Times the learning rate of the gains. Filters are a hundred times smaller than their logarithms.
-_FILTER_RATE = 0.03
+_BEST_SCORE = 60  # dB, so that one exact image cannot decide a mean
 _SOLVE_ITERATIONS, _TRACKED_ITERATIONS = 16, 32  # a convex prior's; see `_Minimiser`
 
 
 class Trainer:
-    """Lowers the mean log squared error, which is to raise the mean PSNR."""
+    """By default it lowers the mean log squared error, which is to raise the mean PSNR."""
 
     def __init__(
-        self, net: nn.Module, steps: int, rate: float | None, bfloat16: bool, device: torch.device
+        self,
+        net: nn.Module,
+        optimizers: Optimizers,
+        steps: int,
+        loss: Loss | None,
+        bfloat16: bool,
+        device: torch.device,
     ) -> None:
-        self.net, self.steps, self.bfloat16, self.device = net.to(device), steps, bfloat16, device
-        self.steps_done = 0
-        #: What maps f and A to images; `model` is the same, for all ranks.
-        self.solver = self.model = _Minimiser(net) if isinstance(net, Filters) else net
-        is_shared = isinstance(net, nn.parallel.DistributedDataParallel)
-        if distributed.is_initialized() and not is_shared:
-            self.model = nn.parallel.DistributedDataParallel(self.solver)
-        self.solver = (
-            cast(nn.Module, net.module) if is_shared else self.solver
-        )  # one rank validates alone
-        priors = [part for part in net.modules() if isinstance(part, Filters)]
-        self.banks = [prior.kernels for prior in priors if prior.layer_count is None]
-        usual = 0.03 if self.banks else 0.02 if priors else 0.1
-        is_own = isinstance(bare := unwrapped(net), Filters | Unrolled)
-        self.peak_rate = rate or (
-            usual if is_own and not getattr(bare, "shrinkage", None) else 3e-3
-        )
-        # Muon's orthogonalised updates train our small filter banks faster than Adam's do.
-        ours = [part for part in net.modules() if isinstance(part, TVNet | Unrolled)]
-        own = {
-            id(p) for part in ours for p in part.parameters() if p.ndim == 2 and min(p.shape) > 1
-        }
-        rest = [p for p in net.parameters() if not any(p is bank for bank in self.banks)]
-        matrices, others = ([p for p in rest if (id(p) in own) == kind] for kind in (True, False))
-        groups: list[dict[str, Any]] = [
-            {"params": others},
-            {"params": self.banks, "share": _FILTER_RATE},
-        ]
-        self.optimizers: list[torch.optim.Optimizer] = [
-            torch.optim.Adam([x for x in groups if x["params"]], betas=(0.9, 0.99), foreach=True)
-        ]
-        if matrices:
-            muon = torch.optim.Muon(matrices, weight_decay=0.02, adjust_lr_fn="match_rms_adamw")
-            self.optimizers.append(muon)
+        self.net, self.optimizers, self.steps, self.loss = net, optimizers, steps, loss
+        self.bfloat16, self.device, self.steps_done = bfloat16, device, 0
+        #: What maps f and A to images in a step; `solver` does so without waiting for other ranks.
+        self.model = self.solver = _Minimiser(net) if isinstance(net, Regularizer) else net
+        if isinstance(net, nn.parallel.DistributedDataParallel):
+            self.solver = net.module
+        self.ranks = distributed.get_world_size() if distributed.is_initialized() else 1
+        self._share([*net.parameters(), *net.buffers()])
 
     def step(self, batch: Sequence[Sample]) -> float:
         """Take one step on the parts of a batch, and return its loss."""
-        done, losses = self.steps_done, []
-        self.model.train().zero_grad()
+        self.model.zero_grad()
+        total = torch.zeros((), device=self.device)
         for part in batch:
-            part = part.to(self.device)
-            losses.append((self._errors(self.model, part) + _ERROR_FLOOR).log().mean())
-            losses[-1].backward()
-        nn.utils.clip_grad_norm_(self.net.parameters(), 1.0, error_if_nonfinite=True, foreach=True)
-        ramp = min(1, (done + 1) / _WARM_UP_STEPS, (1 - done / self.steps) / _DECAY_SHARE)
-        for optimizer in self.optimizers:
-            for group in optimizer.param_groups:
-                group["lr"] = self.peak_rate * ramp * group.get("share", 1)
-            optimizer.step()
+            _check_finite(part, f"step {self.steps_done + 1}")
+            with _training(self.model):
+                (loss := self._losses(part.to(self.device)).mean()).backward()
+            total += loss.detach() / len(batch)
+        if self.ranks > 1:
+            total = self._averaged(total)
+        if not nn.utils.clip_grad_norm_(self.net.parameters(), 1.0).isfinite():
+            names = ", ".join(name for part in batch for name in part.name if name)
+            raise RuntimeError(
+                f"the gradient of step {self.steps_done + 1} is not finite, on "
+                f"{names or 'its batch'}; check the loss, or lower the learning rate"
+            )
+        self.optimizers.step(self.steps_done, self.steps)
         self.steps_done += 1
-        return float(torch.stack(losses).detach().mean())
+        return float(total)
 
     @torch.no_grad()
-    def validate(self, batches: Iterable[Sample]) -> float:
-        """The mean PSNR, or that of the held-out measurements."""
+    def validate(self, batches: Iterable[Sample], count: int | None) -> float:
+        """The mean PSNR, or that of the held-out readings, of each rank's first `count` samples."""
+        self._share(self.net.buffers())
+        scores = [torch.zeros(0, device=self.device)]
         with evaluating(self.solver):
-            errors = [self._errors(self.solver, batch.to(self.device)) for batch in batches]
-        if not errors:
+            for batch in batches:
+                _check_finite(batch, "the validation")
+                scores.append(self._scores(batch.to(self.device)).clamp_max(_BEST_SCORE))
+        kept = torch.cat(scores)[:count]
+        sums = torch.stack([kept.nansum(), (~kept.isnan()).sum()])
+        if self.ranks > 1:
+            distributed.all_reduce(sums)
+        if not sums[1]:
             raise ValueError("the validation gives no batches; pass one that can start again")
-        return float((-10 * torch.cat(errors).log10()).clamp_max(60).mean())
+        return float(sums[0] / sums[1])
 
-    def optimizer_state(self) -> dict[str, Tensor]:
-        return {
-            f"{which}.{index}.{name}": value
-            for which, optimizer in enumerate(self.optimizers)
-            for index, entries in optimizer.state_dict()["state"].items()
-            for name, value in entries.items()
-        }
+    def any_rank(self, wish: bool) -> bool:
+        if self.ranks == 1:
+            return wish
+        distributed.all_reduce(votes := torch.tensor(float(wish), device=self.device))
+        return bool(votes)
 
-    def resume(self, steps_done: int, tensors: dict[str, Tensor]) -> None:
-        states = [optimizer.state_dict() for optimizer in self.optimizers]
-        for key, value in tensors.items():
-            which, index, name = key.split(".")
-            states[int(which)]["state"].setdefault(int(index), {})[name] = value
-        for optimizer, state in zip(self.optimizers, states):
-            optimizer.load_state_dict(state)
-        self.steps_done = steps_done
+    def _losses(self, batch: Sample) -> Tensor:
+        if batch.x is None:
+            return (self._held_out(self.model, batch) + _ERROR_FLOOR).log()
+        u, x = self._images(self.model, batch), batch.x
+        if self.loss is not None:
+            return self.loss(u, x)
+        peak = torch.as_tensor(or_one(x.abs().max()) if batch.peak is None else batch.peak)
+        error = (u - x).abs().flatten(1) / pad_dims(peak.to(x.device), 1)
+        return (error.square().mean(1) + _ERROR_FLOOR).log()
 
-    def _errors(self, model: nn.Module, batch: Sample) -> Tensor:
-        """Mean squares, in units of the peak or of the measurements."""
-        (f, A, x), told = batch, told_noise(self.solver, batch.noise)
+    def _scores(self, batch: Sample) -> Tensor:
+        """A blank slice has none."""
+        if batch.x is None:
+            return -10 * self._held_out(self.solver, batch).log10()
+        u, x = self._images(self.solver, batch).flatten(1), batch.x.flatten(1)
+        return psnr(u, x, peak=batch.peak, ndim=1).masked_fill(~x.any(1), torch.nan)
+
+    def _images(self, model: nn.Module, batch: Sample) -> Tensor:
         with torch.autocast(self.device.type, torch.bfloat16, enabled=self.bfloat16):
-            if x is None:
-                return held_out_loss(model, f, A, **told).flatten() / (
-                    f.abs().square().mean() + 1e-30
-                )
-            u = batch.like_reference(model(f, A, **told))
-        return (u - x).abs().square().flatten(1).mean(1) / batch.peak**2
+            u = model(batch.f, batch.A, **told_noise(self.solver, batch.noise))
+            return batch.like_reference(u)
+
+    def _held_out(self, model: nn.Module, batch: Sample) -> Tensor:
+        """In units of the measurements."""
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=self.bfloat16):
+            errors = held_out_loss(model, batch.f, batch.A, **told_noise(self.solver, batch.noise))
+        return errors.flatten() / or_one(batch.f.abs().square().mean())
+
+    def _share(self, tensors: Iterable[Tensor]) -> None:
+        for x in tensors if self.ranks > 1 else ():
+            distributed.broadcast(x.detach(), 0)
+
+    def _averaged(self, loss: Tensor) -> Tensor:
+        """And the gradients too. The ranks may use different weights, in any number of parts."""
+        trained = [x for x in self.net.parameters() if x.requires_grad]
+        grads = [torch.zeros_like(x) if x.grad is None else x.grad for x in trained]
+        used = loss.new_tensor([x.grad is not None for x in trained])
+        parts = [loss, used, *grads]
+        distributed.all_reduce(flat := torch.cat([x.flatten() for x in parts]))
+        loss, used, *grads = (flat / self.ranks).split([x.numel() for x in parts])
+        for x, grad, is_used in zip(trained, grads, used.real.tolist()):
+            grad = (grad if x.is_complex() else grad.real).to(x.dtype)
+            x.grad = grad.view(x.shape) if is_used else None
+        return loss.real[0]
+
+
+@contextmanager
+def _training(net: nn.Module) -> Iterator[None]:
+    """A part whose parameters are all frozen keeps its mode, and so its batch statistics."""
+    modes = {part: part.training for part in net.modules()}
+    net.train()
+    for part in modes:
+        flags = [x.requires_grad for x in part.parameters()]
+        for inner in part.modules() if flags and not any(flags) else ():
+            inner.training = modes[inner]
+    try:
+        yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
+
+
+def _check_finite(batch: Sample, when: str) -> None:
+    for field, values in (("f", batch.f), ("x", batch.x)):
+        if isinstance(values, Tensor) and not values.isfinite().all():
+            k = int(values.isfinite().reshape(len(batch.name), -1).all(1).int().argmin())
+            raise ValueError(
+                f"sample {batch.name[k] or k} of {when} has NaN or infinity in {field}; mend or "
+                "remove it"
+            )
 
 
 class _Minimiser(nn.Module):
     """Reconstructs with a prior. Gradients pass through a few iterations near the minimiser."""
 
-    def __init__(self, prior: Filters) -> None:
+    def __init__(self, prior: Regularizer) -> None:
         super().__init__()
         self.prior = prior
 
-    def forward(self, f: Tensor, A: Any, noise: Any = None) -> Tensor:
+    def forward(self, f: Tensor, A: OperatorLike, noise: Number | None = None) -> Tensor:
         with torch.no_grad(), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             near = solve(f, A, noise=noise, regularizer=self.prior, max_iter=_SOLVE_ITERATIONS)
-        steps: dict[str, Any] = {"state": near.state, "tol": 0, "max_iter": _TRACKED_ITERATIONS}
-        return reconstruct(f, A, noise=noise, regularizer=self.prior, **steps)
+        steps: SolveOptions = {"state": near.state, "tol": 0, "max_iter": _TRACKED_ITERATIONS}
+        return reconstruct(f, A, noise=noise, **steps | {"regularizer": self.prior})

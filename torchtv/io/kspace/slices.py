@@ -177,9 +177,10 @@ class KSpaceSlices(Slices):
             A,
             x,
             name=f"{Path(self.source).name}:{index}",
-            peak=1.0 if x is None else float(x.abs().max()) or 1.0,
+            peak=None if x is None else float(x.abs().max()) or 1.0,
             facts=(*facts, _SETS.get(sets, "several sets of maps")),
             view=self._view(is_joined),
+            volume=(self.source, len(self)),
         )
 
     def _view(self, is_joined: bool) -> mri.View:

@@ -70,7 +70,7 @@ class Interpolation(NamedTuple):
     values: Tensor
 
     def __call__(self, x: Tensor) -> Tensor:
-        table = torch.view_as_real(x.contiguous()).flatten(1)
+        table = torch.view_as_real(x.resolve_conj().contiguous()).flatten(1)
         y = embedding_bag(
             self.columns, table, self.starts, mode="sum", per_sample_weights=self.values
         )
