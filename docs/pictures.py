@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 import tifffile
 import torch
-from matplotlib.figure import Figure
+
+import torchtv
 
 DOCS = Path(__file__).resolve().parent
 #: For each guide, the titles of its panels and what they show, in the names of its code.
@@ -44,12 +45,9 @@ PANELS = {
 
 def draw(name: str, panels: dict[str, torch.Tensor], rows: int = 1) -> None:
     columns = len(panels) // rows
-    figure = Figure(figsize=(2.3 * columns, 2.5 * rows), layout="constrained")
-    grid = figure.subplots(rows, columns, squeeze=False).T.flat
-    for axes, (title, image) in zip(grid, panels.items()):
-        axes.imshow(image.detach(), cmap="gray", vmin=0, vmax=1)
-        axes.set_title(title, fontsize=10)
-        axes.set_axis_off()
+    pairs = list(panels.items())
+    by_rows = {title: image for row in range(rows) for title, image in pairs[row::rows]}
+    figure = torchtv.plot.compare(by_rows, peak=1, zoom=False, columns=columns)
     figure.savefig(DOCS / "images" / f"{name}.jpg", dpi=110, pil_kwargs={"quality": 88})
 
 

@@ -5,6 +5,7 @@ import functools
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from IPython.display import display
 from matplotlib import cbook
 from matplotlib_inline.backend_inline import set_matplotlib_formats
 from skimage import color, data, transform
@@ -39,12 +40,5 @@ def mri_slice(size):
 
 def show(images, reference=None):
     """Grey images in a row, each with its PSNR against the reference."""
-    size = (2.8 * len(images), 3)
-    _, plots = plt.subplots(1, len(images), figsize=size, layout="constrained", squeeze=False)
-    for axes, (title, image) in zip(plots[0], images.items()):
-        if reference is not None and image is not reference:
-            title += f": {torchtv.psnr(image, reference):.1f} dB"
-        axes.imshow(image.detach(), cmap="gray", vmin=0, vmax=1)
-        axes.set_title(title)
-        axes.set_axis_off()
-    plt.show()
+    others = {title: image for title, image in images.items() if image is not reference}
+    display(torchtv.plot.compare(others, reference, peak=1, zoom=False, errors=False))

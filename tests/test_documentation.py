@@ -31,7 +31,7 @@ MODULES = [
     *(found.name for found in pkgutil.walk_packages(torchtv.__path__, "torchtv.")),
 ]
 SPACES = {"operators": operators, "functional": torchtv.functional}
-SPACES |= {"io": torchtv.io, "datasets": torchtv.datasets}
+SPACES |= {"io": torchtv.io, "datasets": torchtv.datasets, "plot": torchtv.plot}
 PUBLIC = [name for name in torchtv.__all__ if name not in SPACES]
 PUBLIC += [f"{space}.{name}" for space, module in SPACES.items() for name in module.__all__]
 

@@ -1,4 +1,10 @@
-from . import datasets as datasets, functional as functional, io as io, operators as operators
+from . import (
+    datasets as datasets,
+    functional as functional,
+    io as io,
+    operators as operators,
+    plot as plot,
+)
 from .datasets.transform import Measure as Measure
 from .driver.solution import (
     ConvergenceWarning as ConvergenceWarning,

@@ -15,6 +15,9 @@ from torchtv.regularizers.base import Regularizer
 # Wang et al.'s.
 _C1, _C2 = 0.01**2, 0.03**2
 _WINDOWS = {"wang": [math.exp(-(k**2) / (2 * 1.5**2)) for k in range(-5, 6)], "fastmri": [1.0] * 7}
+#: The span of a picture in [0, 1]: at least five of 255 grey levels, and at most a noisy one's.
+_UNIT_RANGE = 0.02, 1.5
+_DIP = 0.01  # of the maximum; a magnitude that was resampled may reach this far below zero
 Peak = float | Tensor | None
 Convention = Literal["wang", "fastmri"]
 
@@ -83,7 +86,8 @@ def psnr(
         u: the images.
         reference: their truth.
         peak: the range of the values: a number, or a tensor with one per sample. By default it is
-            1, or the largest value of an integer type.
+            the largest value of an integer type. For floats it is 1, unless a reference plainly has
+            another range, above 1.5 or below 0.02; then it is that range, counted from 0 or below.
         ndim: the number of an image's dimensions.
         channel_axis: the axis of the colours, which then count as one image.
         convention: "fastmri" compares magnitudes, and its default peak is the reference's
@@ -157,8 +161,8 @@ def _compared(
     if convention == "fastmri":
         x, y = (z.abs() if z.is_complex() else z for z in (x, y))
         peak = y.detach().amax(tuple(range(-ndim - 1, 0))) if peak is None else peak
-    if peak is None:
-        peak = _peak_of_type(*given)
+    if peak is None and (peak := _peak_of_type(*given)) is None:
+        return x, y, plain_peak(y, ndim + 1 if ndim else y.ndim)
     check_positive(peak, "peak")
     if not isinstance(peak, Tensor):
         return x, y, peak
@@ -175,10 +179,26 @@ def _compared(
     return x, y, pad_dims(peak.to(x.device), ndim + 1)
 
 
-def _peak_of_type(*images: Tensor) -> float:
+def comparable(u: Tensor, reference: Tensor) -> Tensor:
+    """For a real reference: a complex image's magnitude, or its real part if that has signs."""
+    if reference.is_complex() or not u.is_complex():
+        return u
+    low, high = reference.amin((-2, -1), True), reference.amax((-2, -1), True)
+    return torch.where(low < -_DIP * high, u.real, u.abs())
+
+
+def plain_peak(reference: Tensor, ndim: int) -> Tensor:
+    """1 for an image that may lie in [0, 1], or else its range; with its `ndim` axes kept."""
+    y, dims = reference.detach(), tuple(range(-ndim, 0))
+    y = y.abs() if y.is_complex() else y
+    span = y.amax(dims, keepdim=True).relu() + (-y.amin(dims, keepdim=True)).relu()
+    return torch.where((span > _UNIT_RANGE[1]) | ((span > 0) & (span <= _UNIT_RANGE[0])), span, 1)
+
+
+def _peak_of_type(*images: Tensor) -> float | None:
     whole = [x for x in images if not (x.is_floating_point() or x.is_complex())]
     tops = {torch.iinfo(x.dtype).max for x in whole if x.dtype != torch.bool and x.itemsize <= 2}
-    return float(max(tops, default=1))  # wider integers are lists of numbers, not pictures
+    return max(map(float, tops), default=None)  # wider integers are lists of numbers, not pictures
 
 
 def _difference(u: Tensor, reference: Tensor, ndim: int) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ import torch
 import torchtv
 from benchmarks.common import Options, print_table
 from torchtv import operators
-from torchtv.io.reports import write_panels
+from torchtv.io.reports import write_figure
 
 
 def single_pixel(path: Path, picture: Path | None) -> Iterator[list[str]]:
@@ -36,7 +36,7 @@ def single_pixel(path: Path, picture: Path | None) -> Iterator[list[str]]:
         peak = float(full.max())
         yield [f"{seed}", *(f"{torchtv.psnr(u, full, peak=peak):.2f} dB" for u in images.values())]
     if picture:
-        write_panels(picture, {k: u / peak for k, u in {"Full inversion": full, **images}.items()})
+        write_figure(picture, torchtv.plot.compare(images, full, peak=peak))
 
 
 def main(options: Options) -> None:

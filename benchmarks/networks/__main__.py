@@ -5,5 +5,14 @@ from benchmarks.common import run
 if __name__ == "__main__":
     run(
         "benchmarks.networks",
-        ["bare", "generality", "drawings", "set11", "recipes", "own_denoiser", "self_supervised"],
+        [
+            "bare",
+            "generality",
+            "drawings",
+            "set11",
+            "patterns",
+            "recipes",
+            "own_denoiser",
+            "self_supervised",
+        ],
     )

@@ -25,6 +25,9 @@ def settings(data: Path) -> Iterator[tuple[str, Callable[..., operators.Operator
         phi = scipy.io.loadmat(data / "matrices" / f"phi_0_{percent}_1089.mat")["phi"].astype("f4")
         yield f"Blocks, {percent}%", lambda s, phi=phi: operators.Block(phi, s), 0
         yield f"Blocks, {percent}%, padding unknown", lambda s, phi=phi: _padded(phi, s), 0
+    for percent, count in ((10, 109), (25, 272)):
+        signs = operators.designed_patterns((33, 33), count)
+        yield f"Designed blocks, {percent}%, padding unknown", lambda s, x=signs: _padded(x, s), 0
     yield "Scrambled DCT, 25%", lambda s: operators.PartialDCT(s, 0.25), 0
     yield "Scrambled DCT, 25%, noise 0.02", lambda s: operators.PartialDCT(s, 0.25), 0.02
     yield "Fourier, 25%", lambda s: operators.Fourier(operators.variable_density_mask(s)), 0

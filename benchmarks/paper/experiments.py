@@ -13,7 +13,7 @@ from benchmarks.common import Options, print_table, with_noise
 from torchtv import operators
 from torchtv.common.files import listing
 from torchtv.io.images import IMAGE_SUFFIXES, read_image
-from torchtv.io.reports import write_panels
+from torchtv.io.reports import write_figure
 
 # The printed relative error in percent, objective and iterations, of TwIST and then of IADM.
 TABLE_1 = {
@@ -65,7 +65,7 @@ def figures(folder: Path) -> Iterator[list[str]]:
             panels[f"{name}: {errors[-1]:.2f}%"] = solution.image
         yield [name, printed, f"{errors[-1]:.2f}%", f"{solution.iterations}"]
     left.legend()
-    write_panels(folder / "figure1.png", panels)
+    write_figure(folder / "figure1.png", torchtv.plot.compare(panels, peak=1, zoom=False))
     figure.savefig(folder / "figure2.png", dpi=100)
 
 

@@ -19,7 +19,8 @@ def demo(
 ) -> None:
     """Measure the Shepp-Logan phantom, reconstruct it and draw the result."""
     from torchtv import operators, phantom, reconstruct, relative_error
-    from torchtv.io.reports import write_panels
+    from torchtv.io.reports import write_figure
+    from torchtv.plot import compare
 
     x = phantom(size, device=choose_device(device))
     A = operators.PartialDCT((size, size), ratio).to(x.device)
@@ -28,6 +29,6 @@ def demo(
     u = reconstruct(f, A)
     error = float(relative_error(u, x))
     seconds = time.perf_counter() - started
-    panels = {"Original": x, f"Back-projection of {ratio:.0%}": A.adjoint(f), "Reconstruction": u}
-    write_panels(output, panels)
+    panels = {f"Back-projection of {ratio:.0%}": A.adjoint(f), "Reconstruction": u}
+    write_figure(output, compare(panels, x, errors=False, zoom=False))
     echo(f"relative error {error:.3%} in {seconds:.2f} s; wrote {output}")

@@ -170,6 +170,11 @@ def digest_of(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def as_text(name: str) -> str:
+    """A file's name need not be valid text."""
+    return name.encode("utf-8", "backslashreplace").decode("utf-8")
+
+
 def cache_folder() -> Path:
     return Path(os.environ.get("TORCHTV_CACHE_DIR") or platformdirs.user_cache_dir("torchtv"))
 

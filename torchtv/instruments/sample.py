@@ -9,9 +9,9 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
+from torchtv.metrics import comparable
 from torchtv.operators.wrappers.foreign import as_operator
 
-_ROUNDING = 0.01  # of the maximum; a magnitude that was resampled may dip this far below zero
 #: An operator's last copy, which keeps its norm and its factors from batch to batch.
 _COPIES: WeakKeyDictionary[nn.Module, tuple[object, nn.Module]] = WeakKeyDictionary()
 
@@ -64,10 +64,7 @@ class Sample:
             raise ValueError(
                 f"the result has shape {tuple(u.shape)}, but the reference {tuple(self.x.shape)}"
             )
-        if self.x.is_complex() or not u.is_complex():
-            return u
-        low, high = self.x.amin((-2, -1), True), self.x.amax((-2, -1), True)
-        return torch.where(low < -_ROUNDING * high, u.real, u.abs())
+        return comparable(u, self.x)
 
     def to(self, device: torch.device | str, non_blocking: bool = True) -> "Sample":
         """A copy on that device. The operator is copied too, since its data set may need it."""

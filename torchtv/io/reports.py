@@ -1,52 +1,106 @@
-"""Tables and rows of pictures, in which a user's text stays text."""
+"""Tables and figures as files. A user's text stays text in them."""
 
 import csv
+import io
+import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from numbers import Real
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from torch import Tensor
+import numpy as np
 
-from torchtv.common.files import PathLike, writing
+from torchtv.common.files import FileError, PathLike, as_text, writing
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-
-def write_table(path: PathLike, rows: Iterable[Mapping[str, Any]]) -> None:
-    """Write rows such as `evaluate`'s as CSV. Text that would pass for a formula gets a leading '.
-
-    >>> torchtv.io.write_table("scores.csv", [{"method": "tv", "psnr": 30.1}])
-    """
-    rows = list(rows)
-    columns = list(dict.fromkeys(name for row in rows for name in row))
-    lines = [columns, *([row.get(name, "") for name in columns] for row in rows)]
-    with writing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows(map(_cell, line) for line in lines)
-
-
-def write_panels(path: PathLike, panels: Mapping[str, Tensor]) -> None:
-    """Draw titled images in a row, all on the scale 0 to 1. A stack shows its middle."""
+if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(3 * len(panels), 3.3), layout="constrained")
-    for position, (title, image) in enumerate(panels.items(), start=1):
-        image = image.abs() if image.is_complex() else image
-        while image.ndim > 2 and image.shape[:-2] != (3,):
-            image = image[len(image) // 2]
-        image = image.movedim(0, -1).clamp(0, 1) if image.ndim == 3 else image
-        axes = figure.add_subplot(1, len(panels), position)
-        axes.imshow(image.numpy(force=True), cmap="gray", vmin=0, vmax=1)
-        axes.set_title(_valid(title), parse_math=False)
-        axes.set_axis_off()
+Row = Mapping[str, object]
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_HEADINGS = {
+    "method": "Method",
+    "psnr": "PSNR",
+    "ssim": "SSIM",
+    "nmse": "NMSE",
+    "seconds": "Seconds",
+}
+_LATEX = {x: f"\\{x}" for x in "&%$#_{}"} | {x: f"{{{x}}}" for x in "[*"}
+_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$"}
+_LATEX |= {"μ": r"$\mu$", "β": r"$\beta$", "τ": r"$\tau$", "σ": r"$\sigma$"}
+
+
+def write_table(path: PathLike, rows: Iterable[Row]) -> None:
+    """Write rows such as `evaluate`'s, by the suffix.
+
+    A `.csv` has every row; text that would pass for a formula gets a leading '. A `.md` or a `.tex`
+    has a row for each "method", with the mean and the standard deviation of each number. The
+    LaTeX is a `tabular` that needs no package.
+
+    >>> torchtv.io.write_table("scores.tex", [{"method": "tv", "psnr": 30.1}])
+    """
+    rows, suffix = list(rows), Path(path).suffix.lower()
+    if suffix not in (forms := {".csv": _csv, ".md": _markdown, ".tex": _latex}):
+        raise FileError(path, f"a table must end in {', '.join(forms)}")
+    text = as_text(forms[suffix](rows))
     with writing(path) as temporary:
-        figure.savefig(temporary, format=str(path).rpartition(".")[2].lower(), dpi=100)
+        temporary.write_bytes(text.encode("utf-8"))
 
 
-def _valid(text: str) -> str:
-    """A file's name need not be valid text."""
-    return text.encode("utf-8", "backslashreplace").decode("utf-8")
+def write_figure(path: PathLike, figure: "Figure") -> None:
+    with writing(path) as temporary:
+        figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=110)
 
 
-def _cell(value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
-    return "'" * value.lstrip(" ").startswith(_FORMULA_STARTS) + _valid(value)
+def _columns(rows: list[Row]) -> list[str]:
+    return list(dict.fromkeys(name for row in rows for name in row))
+
+
+def _csv(rows: list[Row]) -> str:
+    def cell(x: object) -> object:
+        return f"'{x}" if isinstance(x, str) and x.lstrip(" ").startswith(_FORMULA_STARTS) else x
+
+    columns = _columns(rows)
+    lines = [columns, *([row.get(name, "") for name in columns] for row in rows)]
+    csv.writer(text := io.StringIO()).writerows(map(cell, line) for line in lines)
+    return text.getvalue()
+
+
+def _markdown(rows: list[Row]) -> str:
+    head, *body = (
+        [re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", x) for x in line] for line in _summary(rows)
+    )
+    rule = ["---", *["---:"] * (len(head) - 1)]
+    return "".join(f"| {' | '.join(line)} |\n" for line in (head, rule, *body))
+
+
+def _latex(rows: list[Row]) -> str:
+    table = [[x.translate(str.maketrans(_LATEX)) for x in line] for line in _summary(rows)]
+    head, *body = (" & ".join(line) + r" \\" for line in table)
+    begin = rf"\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}"
+    return "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
+
+
+def _summary(rows: list[Row]) -> list[list[str]]:
+    """The headings, and then a line for each method; or for each row, if they name none."""
+    if not rows:
+        raise ValueError("there are no rows to summarise")
+    columns, groups = _columns(rows), [[row] for row in rows]
+    if "method" in columns:
+        columns = ["method", *(x for x in columns if x not in ("method", "image"))]
+        names = dict.fromkeys(row.get("method") for row in rows)
+        groups = [[row for row in rows if row.get("method") == name] for name in names]
+    lines = [[_HEADINGS.get(x, str(x)) for x in columns]]
+    lines += [[_cell([row[x] for row in group if x in row]) for x in columns] for group in groups]
+    return [[" ".join(x.split()) for x in line] for line in lines]
+
+
+def _cell(values: list[object]) -> str:
+    if not values or not all(isinstance(x, Real) for x in values):
+        return ", ".join(dict.fromkeys(map(str, values)))
+    mean = (numbers := np.array(values, float)).mean()
+    form = ".2f" if abs(mean) >= 1 else ".4f" if abs(mean) >= 0.005 or mean == 0 else ".2e"
+    if len(values) == 1 or not np.isfinite(mean):
+        return f"{mean:{form}}"
+    return f"{mean:{form}} ± {numbers.std(ddof=1):{form}}"

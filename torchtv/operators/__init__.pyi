@@ -15,6 +15,10 @@ from .sensing.block import Block as Block
 from .sensing.dct import PartialDCT as PartialDCT
 from .sensing.dense import Dense as Dense, Gaussian as Gaussian
 from .sensing.hadamard import Hadamard as Hadamard
+from .sensing.patterns import (
+    designed_patterns as designed_patterns,
+    learned_patterns as learned_patterns,
+)
 from .sensing.snapshot import Snapshot as Snapshot
 from .sensing.sparse import Sparse as Sparse
 from .tomography.divergent import ConeBeam as ConeBeam, FanBeam as FanBeam
