@@ -3,4 +3,4 @@
 from benchmarks.common import run
 
 if __name__ == "__main__":
-    run("benchmarks.noise", ["slips", "choice"])
+    run("benchmarks.noise", ["slips", "choice", "projections"])

@@ -34,6 +34,14 @@ def test_a_slip_is_named_and_undone(count, slip):
     assert distance(found.image, x) < 1.2 * distance(sound.image, x) + 0.01
 
 
+@pytest.mark.parametrize("lag", [1, -3])
+def test_a_lag_shows_in_a_scrambled_transform(lag):
+    x, A = photograph(48), ops.PartialDCT((48, 48), 0.4)
+    with pytest.warns(torchtv.FitWarning, match=f"--lag {lag}"):
+        u = torchtv.reconstruct(A(x).roll(lag), A)
+    assert distance(u - u.mean(), x - x.mean()) < 0.2
+
+
 def test_each_scan_of_a_batch_is_judged_on_its_own():
     x, angles = photograph(32) * (torchtv.phantom(32) > 0), half_turn(40)
     A, full = ops.Radon(x.shape, angles), ops.Radon(x.shape, 2 * angles)

@@ -12,7 +12,7 @@ from torchtv.automatic import slips
 from torchtv.automatic.choosing_mu import Choice, noise_for_mu
 from torchtv.automatic.weighing import least_squares_tv, noise_and_mu
 from torchtv.common.devices import may_wait
-from torchtv.common.tensors import Number
+from torchtv.common.tensors import Number, cropped
 from torchtv.driver.algorithm import Algorithm
 from torchtv.driver.solution import FitWarning, Solution
 from torchtv.operators.base import Operator
@@ -71,7 +71,7 @@ class Posed(NamedTuple):
         return self.choice.noise
 
     def cropped(self, image: Tensor) -> Tensor:
-        return image[..., *self.inside] if self.inside else image
+        return cropped(image, self.inside) if self.inside else image
 
     def described(self, solution: Solution) -> Solution:
         """With what was found of the data."""

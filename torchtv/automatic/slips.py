@@ -29,6 +29,7 @@ _BETTER = 0.85  # times the objective, for a slip to count
 #: as this many of them cost, and more than the trials' own scatter.
 _READINGS, _SCATTER = 30, 0.03
 _SUSPECT = 3.0  # standard deviations, which chance passes in one scan of 370
+_FEWEST_IN_AIR = 30  # readings that see nothing, which then show an offset better than the image
 _UNEXPLAINED = 0.3  # random patterns that are misnumbered explain next to nothing
 _NEGATIVE = 0.9  # the share of the image's mass below zero, for inverted patterns
 _LEVEL = 0.1  # the noise that the trials allow for, over the readings' spread
@@ -76,11 +77,22 @@ def suspicions(problem: Problem, explained: Tensor) -> list[set[str]]:
     signs = {"offset": _shows_offset(problem)}
     if len(layout.measurement_shape) - len(layout.batch) == 1:  # a list, in the order of time
         signs["lag"] = explained < (_UNEXPLAINED if traits.is_random else math.inf)
+        if traits.is_random and not traits.raw_patterns and signs["lag"].any():
+            signs["lag"] = signs["lag"] & _shows_lag(problem).view(explained.shape)
         signs["flicker"] = flickers(problem.f)
     if traits.shows_light:
         signs["inverted"] = signs["offset"] | (problem.units.flat < 0)
     rows = torch.stack([x.flatten() for x in signs.values()], 1).tolist()
     return [{kind for kind, shows in zip(signs, row) if shows} for row in rows]
+
+
+def _shows_lag(problem: Problem) -> Tensor:
+    """Whether neighbours are more alike in the back-projection of shifted readings."""
+    layout, f = problem.layout, problem.f - median(problem.f)[..., None]
+    limit = _SUSPECT * f.abs().mean(-1, keepdim=True)  # the mean's reading would hide the others
+    images = (problem.A.H(f.clamp(-limit, limit).roll(-k, -1)) for k in (0, *_LAGS))
+    given, *others = (divide(layout.dot(u, u.roll(1, -1)), layout.dot(u, u)) for u in images)
+    return torch.stack(others).amax(0) > given.relu() + _SUSPECT / math.sqrt(layout.pixels)
 
 
 def _shows_offset(problem: Problem) -> Tensor:
@@ -90,16 +102,23 @@ def _shows_offset(problem: Problem) -> Tensor:
         A.operator.measured(layout.example).expand(layout.measurement_shape)
     )
     # A flat image can stand in for its share of the constant.
-    constant = (ones := seen.to(flat.dtype)) - flat * divide(
-        flat.sum(-1, True), layout.dot(flat, flat)
-    )
-    pattern, slopes = (problem.prior.grid.D(x) for x in (A.H(constant), first_estimate(problem)))
-    typical = slopes.abs().mean((0, *layout.dims), keepdim=True)[0] * math.sqrt(math.pi / 2)
+    ones = seen.to(flat.dtype)
+    constant = ones - flat * divide(flat.sum(-1, True), layout.dot(flat, flat))
     is_own = layout.length(constant) > 1e-3 * layout.length(ones)
-    in_image = layout.dot(slopes, pattern).abs() > _SUSPECT * typical * layout.length(pattern)
-    in_image = in_image | A.operator.traits.raw_patterns  # their mean hides it from one step
+    if A.operator.traits.raw_patterns:  # their mean hides it from one step
+        shows = is_own
+    elif A.operator.traits.is_random:  # their readings are like noise, but for the mean's
+        rest = problem.f - A(layout.zeros() + problem.units.flat)
+        shows = layout.dot(rest, constant).abs() > _SUSPECT * layout.length(rest * constant)
+    else:
+        pattern, slopes = (
+            problem.prior.grid.D(x) for x in (A.H(constant), first_estimate(problem))
+        )
+        typical = slopes.abs().mean((0, *layout.dims), keepdim=True)[0] * math.sqrt(math.pi / 2)
+        shows = layout.dot(slopes, pattern).abs() > _SUSPECT * typical * layout.length(pattern)
     air = problem.f * ~seen
-    return (is_own & in_image) | (air.sum(-1, True).abs() > _SUSPECT * layout.length(air))
+    in_air = air.sum(-1, True).abs() > _SUSPECT * layout.length(air)
+    return in_air | (shows & is_own & ((air != 0).sum(-1, True) < _FEWEST_IN_AIR))
 
 
 def mended(scan: Scan, suspected: set[str], channels: str | None) -> Scan:

@@ -202,3 +202,8 @@ def median(x: Tensor) -> Tensor:
     """Along the last axis, without NaNs. On CUDA, PyTorch's own has no deterministic form."""
     middle = ((~x.isnan()).sum(-1, keepdim=True) - 1).clamp_min(0) // 2
     return x.sort().values.gather(-1, middle)[..., 0]
+
+
+def cropped(x: Tensor, parts: Sequence[slice]) -> Tensor:
+    """By a slice for each of its last axes."""
+    return x[(slice(None),) * (x.ndim - len(parts)) + tuple(parts)]

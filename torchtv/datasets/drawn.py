@@ -200,7 +200,7 @@ def _reach(mask: Tensor) -> int:
     """The samples that follow the middle without a gap, along the axes that have one."""
     middle, total = [n // 2 for n in mask.shape], 0
     for axis, k in enumerate(middle):
-        line = mask[(*middle[:axis], slice(None), *middle[axis + 1 :])].int()
+        line = mask.movedim(axis, -1)[tuple(middle[:axis] + middle[axis + 1 :])].int()
         runs = line[k:].cumprod(0).sum() + line[: k + 1].flip(0).cumprod(0).sum()
         total += 0 if line.all() else int(runs)
     return total

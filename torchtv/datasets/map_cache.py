@@ -4,8 +4,8 @@ import contextlib
 import hashlib
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +18,8 @@ from torchtv.io.kspace.slices import FindMaps
 _SUFFIX = ".maps.npy"
 
 
-class MapCache(NamedTuple):
+@dataclass(frozen=True)
+class MapCache:
     """Any number of processes may share it. The maps that were used longest ago go first."""
 
     folder: Path

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtv.automatic.posing import Mu
 from torchtv.common.checks import broadcasts_to, check_fixed, check_positive
-from torchtv.common.tensors import Number, as_float, as_tensor, is_concrete
+from torchtv.common.tensors import Number, as_float, as_tensor, cropped, is_concrete
 from torchtv.operators.base import Operator
 from torchtv.operators.imaging.blur import scene_blur, widened
 from torchtv.operators.imaging.pixels import Identity, Mask
@@ -88,7 +88,7 @@ def deblur(
     for name in ("weight", "x0"):
         if np.shape(chosen.get(name, 0))[-axes.ndim :] == shape:
             chosen[name] = widened(as_float(chosen[name], name), inside, A.shape)
-    return axes.restored(reconstruct(y, A, mu=mu, noise=noise, **chosen)[..., *inside])
+    return cropped(axes.restored(reconstruct(y, A, mu=mu, noise=noise, **chosen), inside))
 
 
 def inpaint(

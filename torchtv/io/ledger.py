@@ -51,8 +51,8 @@ def recording(target: Path, recipe: str) -> Iterator[Path]:
         yield temporary
         with writing(note := _note(target, temporary), tidy=False) as unfinished:
             unfinished.write_text(recipe)
-    if before not in (None, note):
-        before.unlink(missing_ok=True)  # type: ignore[union-attr]
+    if before is not None and before != note:
+        before.unlink(missing_ok=True)
 
 
 def set_aside(folder: Path, recipe: str, targets: Collection[Path]) -> int:

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -62,7 +62,10 @@ def _csv(rows: list[Row]) -> str:
         return f"'{x}" if isinstance(x, str) and x.lstrip(" ").startswith(_FORMULA_STARTS) else x
 
     columns = _columns(rows)
-    lines = [columns, *([row.get(name, "") for name in columns] for row in rows)]
+    lines: list[Sequence[object]] = [
+        columns,
+        *([row.get(name, "") for name in columns] for row in rows),
+    ]
     csv.writer(text := io.StringIO()).writerows(map(cell, line) for line in lines)
     return text.getvalue()
 

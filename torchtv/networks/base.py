@@ -121,7 +121,9 @@ class Network(Recorded):
                 posed = self._pose(f, A, bounds, channels, inputs)
             if posed.is_mixed:
                 alone = [
-                    self._images(f, A, every_layer, bounds, channels, mu=inputs.get("mu"), **own)
+                    self._images(
+                        f, A, every_layer, bounds, channels, **own | {"mu": inputs.get("mu")}
+                    )
                     for f, A, own in posed.samples()
                 ]
                 return [*map(posed.stacked, zip(*alone))]

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from torchtv.networks.unrolled import Unrolled
 
 _TYPICAL_ERROR = 0.1  # of the contrast, as that of TV from a quarter of the readings
-_RAW_ITERATIONS = 5  # of TV, by which a start from raw patterns is as good as from orthogonal ones
+_RAW_ITERATIONS = 3  # of TV, by which a start from raw patterns is as good as from orthogonal ones
 _EMBEDDING = 12  # numbers that a refining network makes of its features
 _START_ITERATIONS = 40  # of TV before it, which at a ratio of 1% needs that many to settle
 
@@ -230,9 +230,7 @@ class Refining(Tuned):
 
     def _tempered(self, problem: Problem, settings: Settings) -> Settings:
         """Momentum on steps of 2/‖A‖² is stable only if A spreads the error; else they halve."""
-        if "tau" not in settings or (
-            problem.A.operator.traits.is_random and not has_raw_rows(problem)
-        ):
+        if "tau" not in settings or not problem.A.operator.traits.raw_patterns:
             return settings
         return settings | {"tau": settings["tau"] / (1 + features.coherence(problem))}
 

@@ -53,7 +53,7 @@ class Unrolled(Network):
     Layer k uses μₖ = μ · exp(gₖ), and likewise β and τ (for ADMM, ρ), where μ is the value that the
     solver would use in that step, given or from the data. The log-gains g start at zero. So the
     parameters stay positive, and the untrained network equals the solver with `tol=0,
-    max_iter=layers`. Only raw patterns differ: with values from the data, they start from five
+    max_iter=layers`. Only raw patterns differ: with values from the data, they start from three
     steps of `reconstruct`, and their rows are made to act like orthogonal ones. A setting of your
     own that starts at 0 becomes gₖ itself. The parameters of the solver's regulariser, such as
     `Filters`, are trained with them.

@@ -108,7 +108,7 @@ class Solver(Algorithm, Recorded):
             posed = solver._pose(f, A, None, **inputs | {"mu": mu, "noise": noise})
             if posed.is_mixed:
                 return posed.stacked(
-                    [self.forward(f, A, mu=mu, **own) for f, A, own in posed.samples()]
+                    [self.forward(f, A, **own | {"mu": mu}) for f, A, own in posed.samples()]
                 )
             return posed.cropped(image_of(solver, posed.problem, posed.choice.mu))
 
@@ -149,7 +149,10 @@ class Solver(Algorithm, Recorded):
             posed = solver._pose(f, A, None, **inputs | {"mu": mu, "noise": noise})
             if posed.is_mixed:
                 return posed.joined(
-                    [self.solve(f, A, mu=mu, **own, **options) for f, A, own in posed.samples()]
+                    [
+                        self.solve(f, A, **own | {"mu": mu}, **options)
+                        for f, A, own in posed.samples()
+                    ]
                 )
             return posed.described(solution_of(solver, posed.problem, posed.choice.mu, **options))
 

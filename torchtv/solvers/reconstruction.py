@@ -177,7 +177,7 @@ def solve(
     (tensor([True, True]), torch.Size([2]))
     """
     with one_call(f):
-        if _is_bare_film(A, mu, options):
+        if isinstance(A, Operator) and _is_bare_film(A, mu, options):
             return _film(f, A, mu, noise, options)
         solver, problem, chosen, run, posed = plan(f, A, mu, noise, **options)
         if posed.is_mixed:

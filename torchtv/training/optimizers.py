@@ -60,7 +60,10 @@ def _own(net: nn.Module, peak: float | None) -> list[Optimizer]:
     for part in net.modules():
         if says := getattr(part, "learning_rates", None):
             rates |= (own := says(peak))
-            kernels += [x for x in own if x is getattr(part, "kernels", None) and _is_plain(part)]
+            bank = getattr(part, "kernels", None)
+            kernels += (
+                [bank] if isinstance(bank, Tensor) and bank in own and _is_plain(part) else []
+            )
         if getattr(part, "_has_filter_banks", False):
             matrices |= {x for x in part.parameters() if x.ndim == 2 and min(x.shape) > 1}
     rest = [x for x in net.parameters() if x not in {*kernels}]
