@@ -88,7 +88,7 @@ def deblur(
     for name in ("weight", "x0"):
         if np.shape(chosen.get(name, 0))[-axes.ndim :] == shape:
             chosen[name] = widened(as_float(chosen[name], name), inside, A.shape)
-    return cropped(axes.restored(reconstruct(y, A, mu=mu, noise=noise, **chosen), inside))
+    return axes.restored(cropped(reconstruct(y, A, mu=mu, noise=noise, **chosen), inside))
 
 
 def inpaint(
