@@ -73,7 +73,7 @@ def operators(device):
 
 
 def training_step(net, f, A, x):
-    u = net(f, A)
+    u = net(f, A, noise=0)  # an estimate picks among its stages, so rounding can move it
     return u, *torch.autograd.grad((u - x).square().sum(), list(net.parameters()))
 
 
@@ -129,7 +129,7 @@ def waits(device):
     calls = [
         lambda: training_step(net, f, product, x),
         lambda: torchtv.reconstruct(kspace, coils, mu=x[0, 0] + 9, weight=x, **fixed),
-        lambda: torchtv.ADMM(**fixed)(f, dct, data_weight=f.abs()),
+        lambda: torchtv.ADMM(**fixed)(f, dct, noise=0, data_weight=f.abs()),
     ]
     for capturing, most in ((False, 99), (False, 2), (True, 0)):
         _devices._is_capturing = lambda capturing=capturing: capturing

@@ -20,6 +20,7 @@ from .metrics import (
     ssim as ssim,
 )
 from .networks.consistency import data_consistency as data_consistency
+from .networks.freezing import freeze as freeze
 from .networks.implicit import Implicit as Implicit
 from .networks.plug_and_play import PlugAndPlay as PlugAndPlay
 from .networks.saving import load as load, save as save

@@ -36,7 +36,8 @@ assert not extras & (set(sys.modules) - before)
 
 def test_demo(cli):
     assert "relative error 0." in cli("demo", "--size", 64)
-    assert read_image("demo.png").pixels.shape[-1] == 900
+    height, width = read_image("demo.png").pixels.shape[-2:]
+    assert 2 * height < width < 3 * height  # three panels under their titles
 
 
 @pytest.mark.parametrize("operator", ["dct", "hadamard", "fourier"])

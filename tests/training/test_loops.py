@@ -72,9 +72,11 @@ def test_compile_fullgraph(kind, name):
     torch.compiler.reset()
     net, f, A = setting(kind, name)
     backend = "aot_eager" if kind == "checkpointed" else "eager"  # generating code takes long
-    u = torch.compile(net, fullgraph=True, backend=backend)(f, A)
-    assert_close(u, net(f, A), rtol=1e-4, atol=1e-4)
-    assert_close(gradients(net, u), gradients(net, net(f, A)), rtol=1e-2, atol=1e-3)
+    # The estimate picks among its stages, so rounding can move it by a step.
+    told = {"noise": 0.0} if net.takes_noise else {}
+    u = torch.compile(net, fullgraph=True, backend=backend)(f, A, **told)
+    assert_close(u, net(f, A, **told), rtol=1e-4, atol=1e-4)
+    assert_close(gradients(net, u), gradients(net, net(f, A, **told)), rtol=1e-2, atol=1e-3)
 
 
 class Bound(nn.Module):
@@ -114,7 +116,9 @@ def test_no_cache_goes_stale(kind):
     net, f, A = setting(kind, "dense")
 
     def check(A, matrix, f=f):
-        assert_close(net(f, A), net(f, ops.Dense(matrix.detach().clone(), A.shape)))
+        fresh = ops.Dense(matrix.detach().clone(), A.shape)
+        told = {"noise": 0.0} if net.takes_noise else {}
+        assert_close(net(f, A, **told), net(f, fresh, **told))
 
     check(A, A.matrix)
     check(A.float(), A.matrix, f.double())

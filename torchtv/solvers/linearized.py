@@ -89,7 +89,7 @@ class Linearized(Solver):
         if isinstance(self.tau, str) or callable(settings["tau"]):
             return settings | {FIRST: first}
         # With momentum θ, steps are stable for τ‖A‖² < 2(1 + θ)/(1 + 2θ).
-        step = (settings["tau"] * problem.data.lipschitz / _MARGIN).detach().clamp(4 / 3, 2)
+        step = (settings["tau"] * problem.data.lipschitz / _MARGIN).detach().clamp(4 / 3, 2.0)
         return settings | {FIRST: first, MOMENTUM: (2 - step) / (2 * step - 2)}
 
     def _prepared(self, problem: Problem) -> Problem:
