@@ -110,12 +110,12 @@ def install():
 def shorten():
     """Every line is reached within a few iterations, and each is slow here."""
     from torchtv.automatic import noise, slips
-    from torchtv.solvers.base import Solver
+    from torchtv.driver.algorithm import Algorithm
 
     def keep(solver, count):
         vars(solver)["max_iter"] = min(count, MOST_ITERATIONS)
 
-    Solver.max_iter = property(lambda solver: vars(solver)["max_iter"], keep)
+    Algorithm.max_iter = property(lambda solver: vars(solver)["max_iter"], keep)
     noise.Effort.stages, noise.Effort.iterations = 2, 1
     slips._LAGS, slips._ITERATIONS = (1,), 1
     warnings.simplefilter("ignore")
