@@ -10,7 +10,7 @@ from benchmarks.common import Options, print_table, with_noise
 from torchtv import operators
 from torchtv.datasets.crops import split_images
 
-SIDE, STEPS, NOISE, WIDTH = 40, 1200, 0.01, 16
+SIDE, STEPS, NOISE, WIDTH = 40, 600, 0.01, 16
 
 
 class CNN(nn.Sequential):

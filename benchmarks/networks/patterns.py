@@ -8,7 +8,7 @@ from torchtv import operators
 from torchtv.datasets.crops import split_images
 
 SHAPE, COUNT = (64, 64), 1024
-NOISE = (0.1, 1.0, 5.0)  # per reading, where a white pixel gives 1
+NOISE = (0.002, 0.02, 0.1)  # per reading, for patterns of norm 1, as Hadamard's are
 
 
 @torch.no_grad()
@@ -19,7 +19,9 @@ def main(options: Options) -> None:
         {
             "Scrambled Hadamard": operators.Hadamard(SHAPE, 0.25),
             "Hadamard, zigzag": operators.Hadamard(SHAPE, 0.25, order="zigzag"),
-            "Designed": operators.Dense(operators.designed_patterns(SHAPE, COUNT), SHAPE),
+            "Designed": operators.Dense(
+                operators.designed_patterns(SHAPE, COUNT) / SHAPE[0], SHAPE
+            ),
         },
     )
 

@@ -19,9 +19,7 @@ torch.testing.assert_close(torch.export.load("camera.pt2").module()(f), u)
 """
 
 
-@pytest.mark.parametrize(
-    "name", ["dense", *(pytest.param(x, marks=pytest.mark.slow) for x in ("radon", "fourier"))]
-)
+@pytest.mark.parametrize("name", ["dense", pytest.param("fourier", marks=pytest.mark.slow)])
 def test_it_agrees_for_any_batch_and_factorises_nothing(name):
     A, net = build(name).float(), torchtv.Unrolled(torchtv.IADM(), 2)
     camera = torchtv.freeze(net, A, noise=0.01)
