@@ -48,8 +48,8 @@ def rows() -> Iterator[list[str]]:
         for name in ("camera", "astronaut", "coffee", "rocket"):
             f = A(x := film(name, pan, speed))
             rough = torchtv.reconstruct(f, A, bounds=(0, 1), regularizer=torchtv.video_tv())
-            films = [torchtv.reconstruct(f, A, bounds=(0, 1), regularizer=torchtv.video_tv(rough))]
-            films += [rough, torchtv.reconstruct(f, A, bounds=(0, 1))]
+            plain = torchtv.reconstruct(f, A, bounds=(0, 1), regularizer=torchtv.TV())
+            films = [torchtv.reconstruct(f, A, bounds=(0, 1)), rough, plain]
             films += [gap_tv(f, A, weight) for weight in (0.03, 0.1, 0.3)]
             ours, first, plain, *gaps = (torchtv.psnr(u, x).mean() for u in films)
             scores.append([ours, first, plain, max(gaps)])
