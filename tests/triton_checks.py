@@ -129,7 +129,7 @@ def waits(device):
     calls = [
         lambda: training_step(net, f, product, x),
         lambda: torchtv.reconstruct(kspace, coils, mu=x[0, 0] + 9, weight=x, **fixed),
-        lambda: torchtv.ADMM(**fixed)(f, dct, noise=0, data_weight=f.abs()),
+        lambda: torchtv.ADMM(500, **fixed)(f, dct, data_weight=f.abs()),
     ]
     for capturing, most in ((False, 99), (False, 2), (True, 0)):
         _devices._is_capturing = lambda capturing=capturing: capturing
