@@ -9,11 +9,10 @@ from torch import Tensor
 
 from torchtv.automatic.choosing_mu import least_noise, mu_for_noise
 from torchtv.common.devices import is_plain
-from torchtv.common.tensors import median
+from torchtv.common.tensors import GAUSSIAN_MEDIAN, median
 from torchtv.problem.problem import Problem, first_estimate
 
 _COMPLETE = 0.95  # the sampling ratio from which the first estimate has no aliasing to speak of
-_GAUSSIAN_MEDIAN = 0.6745  # of the absolute value, in standard deviations
 _WHITE = 1.5  # binned by 2, white noise keeps its root density, and a scene doubles its own
 _MISSED = 0.8  # of that level; the two estimates of white noise are closer than this
 _LEAST_SIDE = 32  # whose middle half has enough pixels to tell
@@ -43,7 +42,7 @@ def _white_level(u: Tensor) -> Tensor:
 
     def level(x: Tensor, step: int) -> Tensor:
         x = x[..., step:, :] - x[..., :-step, :]
-        return median((x[..., step:] - x[..., :-step]).abs().flatten(1)) / (2 * _GAUSSIAN_MEDIAN)
+        return median((x[..., step:] - x[..., :-step]).abs().flatten(1)) / (2 * GAUSSIAN_MEDIAN)
 
     rows = u[..., 1:, :] + u[..., :-1, :]
     fine, coarse = level(u, 1), level((rows[..., 1:] + rows[..., :-1]) / 2, 2)

@@ -15,6 +15,8 @@ from torchtv.common.internals import FakeTensor, is_under_func
 #: One number, or a tensor with one for each sample.
 Number = float | Tensor
 
+GAUSSIAN_MEDIAN = 0.6745  # of the absolute value, in standard deviations
+
 
 def is_traced(x: Tensor) -> bool:
     """Whether `x` stands for a tensor, as under `torch.compile` or `FakeTensorMode`."""

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torchtv.common.fft import cosine_transform, inverse_cosine_transform
+from torchtv.common.tensors import GAUSSIAN_MEDIAN
 from torchtv.instruments.tomography import EDGE, edges, is_truncated
 
 _SIGNIFICANT = 4.0  # standard deviations, which noise passes in one of 16,000 coefficients
-_GAUSSIAN_MEDIAN = 0.6745  # of the absolute value, in standard deviations
 _FAINT = 0.1  # of the deepest shadow; what stays below it on average is taken for air
 _LEVEL = 0.01  # of the shadow's depth; a disc that just fills the detector rises by 0.15 there
 _DARK = 0.25  # of the brightest cell's mean; a beam's own profile falls off far less
@@ -37,7 +37,7 @@ def beam_drift(sinogram: Tensor) -> Tensor:
     """
     left, right = (cosine_transform(side.mT, 1) for side in _air(sinogram))
     both, apart = (left + right) / 2, (left - right).abs() / 2
-    noise = apart.median() / _GAUSSIAN_MEDIAN
+    noise = apart.median() / GAUSSIAN_MEDIAN
     found = inverse_cosine_transform(both * (both.abs() > _SIGNIFICANT * noise), 1).mT
     if len(found) < 2 or not (sinogram - found).sum(1).var() < sinogram.sum(1).var() / 2:
         return torch.zeros_like(found)

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
+from torchtv.common.internals import write_count
 from torchtv.metrics import comparable
 from torchtv.operators.wrappers.foreign import as_operator
 
@@ -107,7 +108,7 @@ def versions(A: nn.Module) -> list[tuple[int, int]]:
     """It changes when one of the operator's tensors does."""
     held = (x for part in A.modules() for x in vars(part).values() if isinstance(x, Tensor))
     tensors = *A.parameters(), *A.buffers(), *held
-    return [(id(x), 0 if x.is_inference() else x._version) for x in tensors]
+    return [(id(x), 0 if x.is_inference() else write_count(x)) for x in tensors]
 
 
 def _copy_on(A: nn.Module, device: torch.device) -> nn.Module:

@@ -78,9 +78,8 @@ class DenoiserPrior(Regularizer):
             raise ValueError("a denoiser with 2 planes takes complex images; these are real")
         if self.planes > 2 and v.shape[2] != self.planes:
             raise ValueError(f"the denoiser takes {self.planes} colours, got {v.shape[2]}")
-        planes = self.planes if self.planes <= 2 or self.channels == "coupled" else 1
-        images = x.reshape(-1, planes, *v.shape[-rank:])
-        levels = mean.view(-1, 1).expand(-1, x.shape[1:-rank].numel() // planes).flatten()
+        images = x.reshape(-1, self.planes, *v.shape[-rank:])
+        levels = mean.view(-1, 1).expand(-1, x.shape[1:-rank].numel() // self.planes).flatten()
         clean = denoised(denoiser, self._levels[layer or 0], images, _LEVEL * levels).reshape(
             x.shape
         )

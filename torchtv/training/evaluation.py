@@ -102,7 +102,8 @@ def _results(
     for name, method in methods.items():
         for _ in range(1 + warm_up):
             images[name], seconds[name] = _timed(method, batch, tell_noise)
-        if any(dict(versions(batch.A)).get(key, count) != count for key, count in before):
+        after = dict(versions(batch.A))
+        if any(after.get(key, count) != count for key, count in before):
             raise ValueError(f"{name} changed A in place, which the next method needs; copy it")
     top = batch.peak if peak is None else peak
     peaks = [None] * len(x) if top is None else torch.as_tensor(top).expand(len(x)).tolist()
