@@ -39,6 +39,18 @@ def test_a_network_of_format_2():
     assert_close(u.detach().numpy(), np.load(FORMATS / "outputs_2.npz")["unrolled"])
 
 
+@pytest.mark.parametrize("name", ["unrolled", "gated", "tvnet"])
+def test_networks_of_format_5(name):
+    f, A, *_ = read_measurements(FORMATS / "dct_1.npz")
+    u = torchtv.load(FORMATS / f"{name}_5.safetensors")(f, A, noise=0.01)
+    assert_close(u.detach().numpy(), np.load(FORMATS / "outputs_5.npz")[name], rtol=1e-3, atol=1e-4)
+
+
+def test_an_operator_of_format_5_keeps_complex128():
+    matrix = torchtv.load(FORMATS / "complex128_5.safetensors").matrix
+    assert_close(matrix, torch.tensor([[1 + 2j, 3j]], dtype=torch.complex128))
+
+
 def test_training_state_of_format_1():
     _, record, optimizer = networks.load_checkpoint(FORMATS / "checkpoint_1.safetensors")
     assert record["steps_done"] == 4 and optimizer["0.0.exp_avg"].shape == (3,)
