@@ -100,9 +100,14 @@ def brain() -> Tensor:
 
 
 def coil_maps(count: int, size: int) -> Tensor:
-    from sigpy.mri import birdcage_maps
-
-    return torch.from_numpy(birdcage_maps((count, size, size))).to(torch.complex64)
+    """A birdcage: the fields of wires on a circle around the image, whose squares sum to 1."""
+    axis, turns = (
+        (torch.arange(size) - size / 2) / (size / 2),
+        1j ** (4 * torch.arange(count) / count),
+    )
+    away = axis + 1j * axis[:, None] - 1.5 * turns[:, None, None]
+    fields = 1j / (away.conj() * turns[:, None, None])
+    return fields / torch.linalg.vector_norm(fields, dim=0)
 
 
 def with_noise(f: Tensor, sigma: float, seed: int = 0) -> Tensor:
