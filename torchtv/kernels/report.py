@@ -18,6 +18,7 @@ _FAMILIES = (
     "sampling",
     "projection",
     "filtering",
+    "gating",
     "second_order",
 )
 _SECONDS = 0.3  # for which each is timed

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtv.common.autograd import apply_linear
-from torchtv.common.devices import smaller, suits_host, to_numbers, to_tensor
+from torchtv.common.devices import is_plain, smaller, suits_host, to_numbers, to_tensor
 from torchtv.common.shortcuts import lazy
 from torchtv.common.tensors import or_one
 from torchtv.kernels import filtering, norms, prox, second_order, splitting
@@ -173,7 +173,7 @@ class FusedSparse(Prior):
         )
 
 
-class FusedBank(FusedSparse):
+class Bank(Prior):
     """L is a small bank of filters on a picture, which `filtering` applies directly."""
 
     def __init__(self, regularizer: Any, kernels: Tensor, lag: int, *others: Any) -> None:
@@ -189,9 +189,16 @@ class FusedBank(FusedSparse):
         u = filtering.correlate(field.movedim(0, 2).flatten(0, 1), self.kernels, self.lag)
         return u.view(field.shape[1:])
 
+    def zero_field(self, u: Tensor) -> Tensor:
+        return u.new_zeros(*u.shape[:2], len(self.kernels), *self.shape).movedim(2, 0)
+
     @lazy
     def _bound(self) -> tuple[Tensor, bool]:
         """The transform of the filters' joint autocorrelation, which is as small as they are."""
+        if not is_plain(self.kernels):  # not every device has doubles
+            return torch.view_as_real(filtering.transfer(self.kernels, 0, self.shape)).square().sum(
+                (0, -1)
+            ), True
         sizes = [2 * size - 1 for size in self.kernels.shape[1:]]
         spectra = torch.view_as_real(torch.fft.fft2(self.kernels.double(), sizes))
         correlation = torch.fft.ifft2(spectra.square().sum((0, -1)))
@@ -202,6 +209,10 @@ class FusedBank(FusedSparse):
         values = (down @ correlation @ across.mT).real
         is_seen = values > 32 * torch.finfo(values.dtype).eps * values.max()  # the rest is rounding
         return (values * is_seen).to(self.like.dtype), True
+
+
+class FusedBank(Bank, FusedSparse):
+    """The ℓ1 norm of such a bank."""
 
 
 class FusedTGV(FusedHuber):

@@ -1,20 +1,31 @@
 """Learned filters whose shrinkage looks at its neighbourhood."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d
 
-from torchtv.common.checks import check_count
-from torchtv.common.tensors import times
+from torchtv.common.checks import check_count, check_same_device
+from torchtv.common.shortcuts import lazy, stands_in_for
+from torchtv.kernels import gating
+from torchtv.regularizers.base import Regularizer
+from torchtv.regularizers.colour import from_opponent, to_opponent
 from torchtv.regularizers.filters import Filters, cosine_filters
+from torchtv.regularizers.fused import Bank
+from torchtv.regularizers.prior import Prior
 
 # The parameters are stored divided by these, so that one learning rate suits them and the gains.
 _FILTER_UNIT, _GATE_UNIT = 0.05, 0.5
 _FIRST_LOGIT = -3.0  # before training, small responses keep a twentieth
-_OPEN = 100.0  # a logit that lets all through
+
+
+class _Layer(NamedTuple):
+    #: One for each filter, `(K, 1, 1)`.
+    factor: Tensor
+    logit: Tensor
+    gate: gating.Gate
 
 
 class GatedFilters(Filters):
@@ -57,39 +68,104 @@ class GatedFilters(Filters):
         raise NotImplementedError("a gated shrinkage has no penalty; use it in Unrolled")
 
     def prox(self, v: Tensor, threshold: Tensor, layer: int = -1) -> Tensor:
-        factor = self.log_threshold[layer].exp().view(-1, *[1] * (v.ndim - 2))
-        t = threshold * factor.to(threshold.dtype)
-        floor = t.square() + torch.finfo(t.dtype).tiny ** 0.75
-        squares = floor
-        for part in (v.real, v.imag) if v.is_complex() else (v,):
-            squares = squares.addcmul(part, part)
-        logit = self.logit[layer].view(factor.shape).to(t.dtype)
-        planes = squares.log_().add_(logit - floor.log()).movedim(1, -3)
-        gate = self._gate(planes.flatten(0, -4), self.counts(v).flatten(), layer)
-        gate = gate.view(planes.shape).movedim(-3, 1)
-        return v * gate if v.is_complex() else times(gate, v)
+        parts = torch.view_as_real(v).movedim(-1, 1) if v.is_complex() else v[:, None]
+        planes = parts.movedim((1, 2), (-4, -3))  # colours and slices are gated one by one
+        threshold = threshold.expand(v.shape[0], 1, *v.shape[2:-2], -1, -1).movedim(1, -3)
+        w = _step(
+            planes.flatten(0, -5),
+            None,
+            None,
+            threshold.flatten(0, -4),
+            self._layers(parts)[layer],
+            self.size,
+        )
+        w = w.view(planes.shape).movedim((-4, -3), (1, 2))
+        return torch.complex(*w.unbind(1)) if v.is_complex() else w[:, 0]
+
+    @stands_in_for(prox, Filters.analyze, Filters.synthesize, Regularizer.counted)
+    def fused(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
+        if like.ndim != 4 or min(like.shape[2:]) < self.size:
+            return Prior(self, like, weight, complex)
+        check_same_device(like, "f", self.kernels, "the regulariser")
+        return _FusedGates(self, self._bank(like, like.shape[2:]), 0, like, weight, complex)
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, size={self.size}, width={self.width}"
 
-    def _gate(self, a: Tensor, counted: Tensor, layer: int) -> Tensor:
-        """It is 1 for the responses that are not `counted`. Hidden channels come last in memory."""
-        (count, _, *shape), rows = a.shape, a.flatten(2)
-
-        def weights(x: Tensor) -> Tensor:
-            return (_GATE_UNIT * x.to(a.dtype)).expand(count, *x.shape)
-
-        def spread(x: Tensor, stage: int) -> Tensor:
-            kernel = _GATE_UNIT * self.spread[layer, stage].to(a.dtype)
-            bias = self.bias[layer, stage].to(a.dtype)
-            x = conv2d(x.unflatten(1, shape).movedim(3, 1), kernel, bias, 1, 1, 1, self.width)
-            return x.relu_().movedim(1, 3).flatten(1, 2)
-
-        hidden = spread(rows.mT.bmm(weights(self.squeeze.mT)) * counted[:, None], 0)
-        hidden = spread(hidden.baddbmm(hidden, weights(self.mix[layer].mT)), 1)
-        logit = rows.baddbmm(weights(self.expand), hidden.mT).add_(1 - counted, alpha=_OPEN)
-        relaxation = self.log_relaxation[layer].exp().to(a.dtype)
-        return (1 - relaxation).addcmul(relaxation, logit.sigmoid_())
+    def _layers(self, like: Tensor) -> list[_Layer]:
+        """The weights as the kernels take them, for all layers at once."""
+        squeeze, spread, mix, expand = (
+            _GATE_UNIT * x.to(like.dtype)
+            for x in (self.squeeze, self.spread, torch.stack([*self.mix]), self.expand)
+        )
+        spread = torch.cat([spread.flatten(3), self.bias.to(like.dtype)[..., None]], 3)
+        mix = mix + torch.eye(self.width, dtype=like.dtype, device=like.device)
+        logs = self.log_threshold, self.log_relaxation[..., 0]
+        factors, relaxations = (x.to(like.dtype).exp() for x in logs)
+        stacks = factors, self.logit.to(like.dtype)[..., None], spread, mix, relaxations
+        return [
+            _Layer(factor, logit, gating.Gate(squeeze, taps, matrix, expand, relaxation))
+            for factor, logit, taps, matrix, relaxation in zip(*[x.unbind() for x in stacks])
+        ]
 
     def _bank(self, like: Tensor, shape: Sequence[int]) -> Tensor:
         return _FILTER_UNIT * super()._bank(like, shape)
+
+
+def _step(
+    Lu: Tensor,
+    target: Tensor | None,
+    ratio: Tensor | None,
+    threshold: Tensor,
+    layer: _Layer,
+    size: int,
+) -> Tensor:
+    floor = (threshold * layer.factor).square() + torch.finfo(Lu.dtype).tiny ** 0.75
+    return gating.w_step(Lu, target, ratio, floor, layer.logit - floor.log(), size, *layer.gate)
+
+
+class _FusedGates(Bank):
+    """The gate takes the multiplier's update into its own pass."""
+
+    regularizer: GatedFilters
+
+    def L(self, u: Tensor) -> Tensor:
+        return super().L(self._recoloured(to_opponent, u))
+
+    def Lt(self, field: Tensor) -> Tensor:
+        return self._recoloured(from_opponent, super().Lt(field))
+
+    def w_step(
+        self,
+        u: Tensor,
+        target: Tensor | None,
+        old_beta: Tensor | None,
+        beta: Tensor,
+        relaxation: float = 1.0,
+    ) -> Tensor:
+        if relaxation != 1:
+            return super().w_step(u, target, old_beta, beta, relaxation)
+
+        def responses(field: Tensor) -> Tensor:
+            return field.movedim(0, 2).reshape(-1, 1 + self.complex, len(field), *self.shape)
+
+        def by_channel(x: Tensor) -> Tensor:
+            return x if self.channels == 1 else x.repeat_interleave(self.channels, 0)
+
+        threshold = by_channel(1 / beta if self.weight is None else self.weight / beta)
+        ratio = None if old_beta is None else by_channel((old_beta / beta).flatten())
+        old, layer = (
+            None if target is None else responses(target),
+            self._layers[-1 if self.layer is None else self.layer],
+        )
+        new = _step(responses(self.L(u)), old, ratio, threshold, layer, self.regularizer.size)
+        return new.view(*u.shape[:2], -1, *self.shape).movedim(2, 0)
+
+    @lazy
+    def _layers(self) -> list[_Layer]:
+        return self.regularizer._layers(self.like)
+
+    def _recoloured(self, turn: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
+        if self.regularizer.channels != "coupled":
+            return u
+        return turn(u.unflatten(1, (self.channels, -1))).flatten(1, 2)

@@ -92,7 +92,7 @@ def _wrap(row: Reals, line: Reals, before: int, after: int, width: int) -> None:
 
 
 @inlined
-def _mix(
+def mix(
     lines: Reals,
     inputs: int,
     pitch: int,
@@ -151,7 +151,7 @@ def _respond(
             source = u + (sample * plane + (row + y - above + height) % height * width)
             _wrap(source, lines + y * pitch, behind, wide - 1 - behind, width)
         to = v + (sample * count * plane + row * width)
-        _mix(lines + -behind, tall, pitch, taps, to, count, plane, width, wide)
+        mix(lines + -behind, tall, pitch, taps, to, count, plane, width, wide)
 
 
 @Kernel
@@ -180,7 +180,7 @@ def _spread(
         for k in range(count):
             _wrap(source + k * plane, lines + k * pitch, ahead, wide - 1 - ahead, width)
         to = shares + task * tall * width
-        _mix(lines + -ahead, count, pitch, taps, to, tall, width, width, wide)
+        mix(lines + -ahead, count, pitch, taps, to, tall, width, width, wide)
     barrier(parts)
     for task in share(samples * height, part, parts):
         for j in range(0, width, LANES):

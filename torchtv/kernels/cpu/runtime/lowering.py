@@ -1,6 +1,8 @@
 """Teach Numba the vocabulary of `simd.py`, as LLVM vector instructions."""
 
+import math
 import operator
+import struct
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +17,7 @@ from torchtv.kernels.cpu.runtime.simd import LANES, SQUARE, WINDOW
 
 _INT = ir.IntType(32)
 _REGISTER = 8  # the float32 lanes of AVX2
+_SATURATED = 40.0  # the sigmoid is then within a double's rounding of 0 or 1
 
 
 class VectorType(types.Type):
@@ -36,6 +39,8 @@ class _Emitter:
     def __init__(self, context: Any, builder: Any, dtype: Any) -> None:
         self.builder, self.bits = builder, dtype.bitwidth
         self.vector = context.get_value_type(VectorType(dtype))
+        self.whole = ir.VectorType(ir.IntType(self.bits), LANES)
+        self.mantissa = self.whole([23 if self.bits == 32 else 52] * LANES)
         self.suffix = f"v{LANES}f{self.bits}"
         self.can_permute = self.bits == 32 and "+avx2" in context.codegen().magic_tuple()[2]
 
@@ -140,6 +145,40 @@ class _Emitter:
         root = self.call(f"sqrt.{self.suffix}", self.vector, x, fast=True)
         return self.builder.fdiv(self.vector([1.0] * LANES), root, flags=("fast",))
 
+    def number(self, value: float) -> ir.Constant:
+        return self.vector([value] * LANES)
+
+    def polynomial(self, x: ir.Value, coefficients: list[float]) -> ir.Value:
+        *lower, y = map(self.number, coefficients)
+        for coefficient in reversed(lower):
+            y = self.call(f"fmuladd.{self.suffix}", self.vector, y, x, coefficient)
+        return y
+
+    def log(self, x: ir.Value) -> ir.Value:
+        """x = 2ᵉm with √½ ≤ m < √2, and log m = 2 artanh((m − 1)/(m + 1)) by its series."""
+        builder, one, codes = self.builder, self.number(1.0), "fi" if self.bits == 32 else "dq"
+        least = self.whole([*struct.unpack(codes[1], struct.pack(codes[0], 0.5**0.5))] * LANES)
+        bits = builder.bitcast(x, self.whole)
+        e = builder.ashr(builder.sub(bits, least), self.mantissa)
+        m = builder.bitcast(builder.sub(bits, builder.shl(e, self.mantissa)), self.vector)
+        s = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
+        terms = [2 / (2 * k + 1) for k in range(4 if self.bits == 32 else 10)]
+        series = builder.fmul(s, self.polynomial(builder.fmul(s, s), terms))
+        powers = builder.sitofp(e, self.vector), self.number(math.log(2))
+        return self.call(f"fmuladd.{self.suffix}", self.vector, *powers, series)
+
+    def sigmoid(self, x: ir.Value) -> ir.Value:
+        """exp(−x) = 2ⁿ · 2ʳ with |r| ≤ ½, and 2ʳ by its series."""
+        builder, one = self.builder, self.number(1.0)
+        x = self.choose("<", self.choose(">", x, self.number(-_SATURATED)), self.number(_SATURATED))
+        power = builder.fmul(x, self.number(-1 / math.log(2)))
+        n = self.call(f"rint.{self.suffix}", self.vector, power)
+        terms = [math.log(2) ** k / math.factorial(k) for k in range(7 if self.bits == 32 else 13)]
+        series = self.polynomial(builder.fsub(power, n), terms)
+        shift = builder.shl(builder.fptosi(n, self.whole), self.mantissa)
+        scale = builder.bitcast(builder.add(builder.bitcast(one, self.whole), shift), self.vector)
+        return builder.fdiv(one, builder.fadd(builder.fmul(series, scale), one))
+
     def total(self, x: Any) -> Any:
         lane = self.vector.element
         return self.call(f"vector.reduce.fadd.{self.suffix}", lane, lane(0.0), x, fast=True)
@@ -208,6 +247,8 @@ _define(simd.picked, _Emitter.picked, "pv")
 _define(simd.pushed, lambda e, x, y: e.shuffle(x, e.spread(y), [LANES, *range(LANES - 1)]), "vr")
 _define(simd.total, _Emitter.total, "v", result="r")
 _define(simd.rsqrt, _Emitter.rsqrt, "v")
+_define(simd.log, _Emitter.log, "v")
+_define(simd.sigmoid, _Emitter.sigmoid, "v")
 _define(simd.positive, _Emitter.positive, "v")
 _define(simd.maximum, lambda e, x, y: e.choose(">", x, y), "vv", "vr")
 _define(simd.minimum, lambda e, x, y: e.choose("<", x, y), "vv", "vr")

@@ -73,6 +73,14 @@ def rsqrt(x: Vector) -> Vector:
     """1/√x for x > 0, to within a few roundings."""
 
 
+def log(x: Vector) -> Vector:
+    """For finite, normal x > 0, to within a few roundings."""
+
+
+def sigmoid(x: Vector) -> Vector:
+    """1/(1 + exp(−x)), to within a few roundings of 1."""
+
+
 def maximum(x: Vector, bound: Vector | float) -> Vector:
     """The larger in each lane; NaN in `x` stays."""
 

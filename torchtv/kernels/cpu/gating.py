@@ -1,0 +1,438 @@
+"""The gated w-step, a row at a time.
+
+Each stage works one row behind the one before it, since it needs the rows above and below. Rows
+pass from stage to stage through rings that stay in the cache. The backward pass runs the forward
+stages again and two more behind them, so it needs nothing but the inputs.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchtv.kernels.cpu.filtering import mix
+from torchtv.kernels.cpu.runtime.launch import Kernel, scratch, threads_for
+from torchtv.kernels.cpu.runtime.simd import (
+    LANES,
+    Constant,
+    Reals,
+    Vector,
+    counting,
+    filled,
+    inlined,
+    load,
+    log,
+    part_of,
+    positive,
+    sigmoid,
+    store,
+)
+from torchtv.kernels.gating import Gate, suits_kernels
+
+_TAPS = 10  # of `Gate.spread`
+_STAGES = 5  # and so the rows that a ring of the backward pass holds; the forward pass has three
+
+#: The filters, the hidden channels, the image's height and width, and the pitch of a ring's lines.
+Sizes = tuple[int, int, int, int, int]
+#: A sample's Lu, its target or null, its floors and its offsets; the ratio; and the parts.
+Source = tuple[Reals, Reals, Reals, Reals, float, int]
+
+
+def w_step(
+    Lu: Tensor,
+    target: Tensor | None,
+    ratio: Tensor | None,
+    floor: Tensor,
+    offset: Tensor,
+    size: int,
+    *weights: Tensor,
+) -> Tensor:
+    if not suits_kernels(Lu, ratio, floor, offset):
+        return NotImplemented
+    gate, out, threads = Gate(*weights), Lu.new_empty(Lu.shape), threads_for(Lu.numel())
+    (channels, count), pitch = gate.squeeze.shape, _pitch(Lu)
+    room = (4 * count + 7 * channels + 3) * pitch
+    inputs, space = (Lu, target, ratio, floor, offset, *gate), scratch(Lu, threads * room)
+    _forward(threads, *inputs, out, space, room, pitch, size, channels, *Lu.shape)
+    return out
+
+
+def w_step_backward(
+    wanted: Sequence[bool],
+    gradient: Tensor,
+    _: Tensor,
+    Lu: Tensor,
+    target: Tensor | None,
+    ratio: Tensor | None,
+    floor: Tensor,
+    offset: Tensor,
+    size: int,
+    *weights: Tensor,
+) -> Sequence[Tensor | None]:
+    if not suits_kernels(Lu, ratio, floor, offset):
+        return NotImplemented
+    gate, threads = Gate(*weights), threads_for(Lu.numel())
+    (channels, count), pitch = gate.squeeze.shape, _pitch(Lu)
+    room = ((3 * _STAGES + 1) * count + (5 * _STAGES + 2) * channels + 3) * pitch
+    for_Lu, for_target = Lu.new_empty(Lu.shape), Lu.new_empty(Lu.shape) if wanted[1] else None
+    # Each thread sums in all lanes of its own vectors.
+    sizes = [x.numel() for x in gate]
+    shared = Lu.new_zeros(threads, sum(sizes), LANES)
+    own = Lu.new_zeros(threads, len(Lu), 2 * count + 1, LANES)
+    turned = torch.cat([x.mT.flatten() for x in (gate.squeeze, gate.mix, gate.expand)])
+    inputs = Lu, target, ratio, floor, offset, *gate, turned, gradient
+    outputs, space = (for_Lu, for_target, shared, own), scratch(Lu, threads * room)
+    _backward(threads, *inputs, *outputs, space, room, pitch, size, channels, *Lu.shape)
+    for_floor, for_offset, for_ratio = own.sum((0, 3)).split([count, count, 1], 1)
+    numbers = for_ratio[:, 0] if wanted[2] else None, for_floor[..., None, None]
+    for_gate = [x.view(y.shape) for x, y in zip(shared.sum((0, 2)).split(sizes), gate)]
+    return for_Lu, for_target, *numbers, for_offset[..., None, None], None, *for_gate
+
+
+def _pitch(Lu: Tensor) -> int:
+    """A line ends in a vector of zeros, which is also the margin before the next."""
+    return (-(-Lu.shape[-1] // LANES) + 1) * LANES
+
+
+@inlined
+def _clear(at: Reals, count: int) -> None:
+    for i in range(0, count, LANES):
+        store(at + i, filled(at, 0.0))
+
+
+@inlined
+def _add(at: Reals, x: Vector) -> None:
+    store(at, load(at) + x)
+
+
+@inlined
+def _masks(space: Reals, room: int, size: int, width: int, pitch: int) -> tuple[Reals, Reals]:
+    """Clear the rings. The second and third lines mark the columns that exist, and that count."""
+    _clear(space, room)
+    for j in range(0, width, LANES):
+        place = counting(space) + j
+        store(space + (pitch + j), positive(width - place))
+        inner = positive(place + (1 - (size - 1) // 2)) * positive((width - size // 2) - place)
+        store(space + (2 * pitch + j), inner)
+    return space + pitch, space + 2 * pitch
+
+
+@inlined
+def _response(source: Source, at: int, left: int) -> tuple[Vector, Vector, Vector]:
+    """Lu, Lu − target and v."""
+    Lu = load(source[0] + at, left)
+    if not source[1]:
+        return Lu, filled(source[0], 0.0), Lu
+    gap = Lu - load(source[1] + at, left)
+    return Lu, gap, Lu + source[4] * gap
+
+
+@inlined
+def _squares(source: Source, k: int, row: int, j: int, sizes: Sizes) -> Vector:
+    count, _, height, width, _ = sizes
+    squares = filled(source[0], source[2][k])
+    for part in range(source[5]):
+        v = _response(source, ((part * count + k) * height + row) * width + j, width - j)[2]
+        squares += v * v
+    return squares
+
+
+@inlined
+def _squeezed(
+    source: Source, row: int, counts: bool, counted: Reals, squeeze: Reals, a: Reals, h: Reals,
+    sizes: Sizes,
+) -> None:  # fmt: skip
+    """The first stage: a, and its hidden channels."""
+    count, channels, _, width, pitch = sizes
+    if not counts:
+        _clear(a, count * pitch)
+        _clear(h, channels * pitch)
+        return
+    for k in range(count):
+        for j in range(0, width, LANES):
+            x = log(_squares(source, k, row, j, sizes)) + source[3][k]
+            store(a + (k * pitch + j), x * load(counted + j))
+    mix(a, count, pitch, squeeze, h, channels, pitch, pitch - LANES, 1)
+
+
+@inlined
+def _around(ring: Reals, row: int, depth: int, stride: int) -> tuple[Reals, Reals, Reals]:
+    return (
+        ring + (row - 1) % depth * stride,
+        ring + row % depth * stride,
+        ring + (row + 1) % depth * stride,
+    )
+
+
+@inlined
+def _stencil(rows: tuple[Reals, Reals, Reals], at: int, taps: Reals, step: int) -> Vector:
+    """A `step` of −1 turns the kernel around, which gives the adjoint."""
+    x = filled(taps, 0.0)
+    for y in range(3):
+        line, middle = rows[y] + at, taps + (4 + 3 * (y - 1) * step)
+        x += (middle + -step)[0] * load(line + -1) + middle[0] * load(line)
+        x += (middle + step)[0] * load(line + 1)
+    return x
+
+
+@inlined
+def _spread(
+    rows: tuple[Reals, Reals, Reals], taps: Reals, exists: Reals, h: Reals, sizes: Sizes
+) -> None:
+    _, channels, _, width, pitch = sizes
+    for c in range(channels):
+        own = taps + c * _TAPS
+        for j in range(0, width, LANES):
+            x = _stencil(rows, c * pitch + j, own, 1) + own[9]
+            store(h + (c * pitch + j), x * positive(x) * load(exists + j))
+
+
+@Kernel
+def _forward(
+    part: int,
+    parts: int,
+    Lu: Reals,
+    target: Reals,
+    ratio: Reals,
+    floor: Reals,
+    offset: Reals,
+    squeeze: Reals,
+    spread: Reals,
+    mixing: Reals,
+    expand: Reals,
+    relaxation: Reals,
+    out: Reals,
+    space: Reals,
+    room: int,
+    pitch: int,
+    size: int,
+    channels: int,
+    samples: int,
+    planes: Constant,
+    count: int,
+    height: int,
+    width: int,
+) -> None:
+    sizes, whole = (count, channels, height, width, pitch), pitch - LANES
+    exists, counted = _masks(space + part * room, room, size, width, pitch)
+    wide, narrow = count * pitch, channels * pitch
+    a = counted + pitch
+    g, h0 = a + 3 * wide, a + 4 * wide
+    h2, h = h0 + 3 * narrow, h0 + 6 * narrow
+    top, bottom = (size - 1) // 2, height - size // 2
+    for sample in range(samples):
+        start, numbers = sample * planes * count * height * width, sample * count
+        old, factor = (target + start, ratio[sample]) if target else (target, floor[0])
+        source = Lu + start, old, floor + numbers, offset + numbers, factor, planes
+        first, end = part_of(sample, samples, height, part, parts)
+        for y in range(first - 2, end + 2 if first < end else first - 2):
+            to = a + y % 3 * wide, h0 + y % 3 * narrow
+            _squeezed(source, y, top <= y < bottom, counted, squeeze, to[0], to[1], sizes)
+            if y >= first and 0 <= y - 1 < height:
+                _spread(_around(h0, y - 1, 3, narrow), spread, exists, h, sizes)
+                mix(
+                    h, channels, pitch, mixing, h2 + (y - 1) % 3 * narrow, channels, pitch, whole, 1
+                )
+            else:
+                _clear(h2 + (y - 1) % 3 * narrow, narrow)
+            row = y - 2
+            if row < first:
+                continue
+            _spread(_around(h2, row, 3, narrow), spread + channels * _TAPS, exists, h, sizes)
+            mix(h, channels, pitch, expand, g, count, pitch, whole, 1)
+            for k in range(count):
+                most = relaxation[k] if top <= row < bottom else relaxation[k] - relaxation[k]
+                for j in range(0, width, LANES):
+                    logit = load(a + (row % 3 * wide + k * pitch + j)) + load(g + (k * pitch + j))
+                    share = sigmoid(0.0 - logit) * most * load(counted + j)
+                    for plane in range(planes):
+                        at = ((plane * count + k) * height + row) * width + j
+                        response, _, v = _response(source, at, width - j)
+                        store(out + (start + at), response - share * v, width - j)
+
+
+@inlined
+def _outer(left: Reals, rows: int, right: Reals, columns: int, sums: Reals, sizes: Sizes) -> None:
+    """sums[i, k] += left[i] · right[k], lane by lane. Four sums share each load."""
+    width, pitch = sizes[3:]
+    for k in range(0, columns, 4):
+        more = columns - k
+        for i in range(rows):
+            a = b = c = d = filled(left, 0.0)
+            for j in range(0, width, LANES):
+                x, at = load(left + (i * pitch + j)), right + (k * pitch + j)
+                a += x * load(at)
+                b += x * load(at + (pitch if more > 1 else 0))
+                c += x * load(at + (2 * pitch if more > 2 else 0))
+                d += x * load(at + (3 * pitch if more > 3 else 0))
+            for n in range(4):
+                if n < more:
+                    _add(sums + (i * columns + k + n) * LANES, (a, b, c, d)[n])
+
+
+@inlined
+def _for_taps(pulled: Reals, rows: tuple[Reals, Reals, Reals], sums: Reals, sizes: Sizes) -> None:
+    _, channels, _, width, pitch = sizes
+    for c in range(channels):
+        for y in range(3):
+            left = middle = right = bias = filled(sums, 0.0)
+            for at in range(c * pitch, c * pitch + width, LANES):
+                x, line = load(pulled + at), rows[y] + at
+                left, middle = left + x * load(line + -1), middle + x * load(line)
+                right, bias = right + x * load(line + 1), bias + x
+            for n in range(4 if y == 2 else 3):
+                _add(sums + (c * _TAPS + 3 * y + n) * LANES, (left, middle, right, bias)[n])
+
+
+@inlined
+def _gathered(
+    rows: tuple[Reals, Reals, Reals], taps: Reals, mask: Reals, h: Reals, sizes: Sizes
+) -> None:
+    """The adjoint of `_spread`'s stencil."""
+    _, channels, _, width, pitch = sizes
+    for c in range(channels):
+        for j in range(0, width, LANES):
+            x = _stencil(rows, c * pitch + j, taps + c * _TAPS, -1)
+            store(h + (c * pitch + j), x * load(mask + j))
+
+
+@inlined
+def _where_active(pulled: Reals, h: Reals, count: int) -> None:
+    for i in range(0, count, LANES):
+        store(pulled + i, load(pulled + i) * positive(load(h + i)))
+
+
+@Kernel
+def _backward(
+    part: int,
+    parts: int,
+    Lu: Reals,
+    target: Reals,
+    ratio: Reals,
+    floor: Reals,
+    offset: Reals,
+    squeeze: Reals,
+    spread: Reals,
+    mixing: Reals,
+    expand: Reals,
+    relaxation: Reals,
+    turned: Reals,
+    gradient: Reals,
+    for_Lu: Reals,
+    for_target: Reals,
+    shared: Reals,
+    own: Reals,
+    space: Reals,
+    room: int,
+    pitch: int,
+    size: int,
+    channels: int,
+    samples: int,
+    planes: Constant,
+    count: int,
+    height: int,
+    width: int,
+) -> None:
+    """A name that starts with d is the gradient of what follows: h0 to h3 are g's four stages."""
+    sizes, whole, n = (count, channels, height, width, pitch), pitch - LANES, _STAGES
+    exists, counted = _masks(space + part * room, room, size, width, pitch)
+    wide, narrow, matrix = count * pitch, channels * pitch, count * channels
+    a = counted + pitch
+    dz, shares, g, h0 = a + n * wide, a + 2 * n * wide, a + 3 * n * wide, a + (3 * n + 1) * wide
+    h1, h2, dh1, dh3 = (
+        h0 + n * narrow,
+        h0 + 2 * n * narrow,
+        h0 + 3 * n * narrow,
+        h0 + 4 * n * narrow,
+    )
+    h, second = h0 + 5 * n * narrow, spread + channels * _TAPS
+    dsqueeze = shared + part * (2 * matrix + (2 * _TAPS + channels) * channels + count) * LANES
+    dspread = dsqueeze + matrix * LANES
+    dmix = dspread + 2 * channels * _TAPS * LANES
+    dexpand = dmix + channels * channels * LANES
+    top, bottom = (size - 1) // 2, height - size // 2
+    for sample in range(samples):
+        start, numbers = sample * planes * count * height * width, sample * count
+        old, factor = (target + start, ratio[sample]) if target else (target, floor[0] - floor[0])
+        source = Lu + start, old, floor + numbers, offset + numbers, factor, planes
+        sums = own + (part * samples + sample) * (2 * count + 1) * LANES
+        first, end = part_of(sample, samples, height, part, parts)
+        for y in range(first - 4, end + 4 if first < end else first - 4):
+            to = a + y % n * wide, h0 + y % n * narrow
+            _squeezed(source, y, top <= y < bottom, counted, squeeze, to[0], to[1], sizes)
+
+            row, line = y - 1, (y - 1) % n * narrow
+            if row >= first - 3 and 0 <= row < height:
+                _spread(_around(h0, row, n, narrow), spread, exists, h1 + line, sizes)
+                mix(h1 + line, channels, pitch, mixing, h2 + line, channels, pitch, whole, 1)
+            else:
+                _clear(h2 + line, narrow)
+
+            row, line, lines = y - 2, (y - 2) % n * narrow, (y - 2) % n * wide
+            if row >= first - 2 and top <= row < bottom:
+                _spread(_around(h2, row, n, narrow), second, exists, h, sizes)
+                mix(h, channels, pitch, expand, g, count, pitch, whole, 1)
+                for k in range(count):
+                    drelaxation = filled(Lu, 0.0)
+                    for j in range(0, width, LANES):
+                        at, dshare = lines + k * pitch + j, filled(Lu, 0.0)
+                        for plane in range(planes):
+                            place = ((plane * count + k) * height + row) * width + j
+                            v = _response(source, place, width - j)[2]
+                            dshare -= v * load(gradient + (start + place), width - j)
+                        closed = sigmoid(0.0 - (load(a + at) + load(g + (k * pitch + j))))
+                        drelaxation += dshare * closed * load(counted + j)
+                        share = closed * relaxation[k] * load(counted + j)
+                        store(shares + at, share)
+                        store(dz + at, dshare * share * (closed - 1.0))
+                    if first <= row < end:
+                        _add(dexpand + (matrix + k) * LANES, drelaxation)
+                back = turned + (matrix + channels * channels)
+                mix(dz + lines, count, pitch, back, dh3 + line, channels, pitch, whole, 1)
+                _where_active(dh3 + line, h, narrow)
+                if first <= row < end:
+                    _outer(dz + lines, count, h, channels, dexpand, sizes)
+                    taps = dspread + channels * _TAPS * LANES
+                    _for_taps(dh3 + line, _around(h2, row, n, narrow), taps, sizes)
+            else:
+                _clear(dz + lines, wide)
+                _clear(shares + lines, wide)
+                _clear(dh3 + line, narrow)
+
+            row, line = y - 3, (y - 3) % n * narrow
+            if row >= first - 1 and 0 <= row < height:
+                _gathered(_around(dh3, row, n, narrow), second, exists, h, sizes)
+                mix(h, channels, pitch, turned + matrix, dh1 + line, channels, pitch, whole, 1)
+                _where_active(dh1 + line, h1 + line, narrow)
+                if first <= row < end:
+                    _outer(h, channels, h1 + line, channels, dmix, sizes)
+                    _for_taps(dh1 + line, _around(h0, row, n, narrow), dspread, sizes)
+            else:
+                _clear(dh1 + line, narrow)
+
+            row, lines = y - 4, (y - 4) % n * wide
+            if row < first:
+                continue
+            mask = counted if top <= row < bottom else space + part * room  # a line of zeros
+            _gathered(_around(dh1, row, n, narrow), spread, mask, h, sizes)
+            _outer(h, channels, a + lines, count, dsqueeze, sizes)
+            mix(h, channels, pitch, turned, g, count, pitch, whole, 1)
+            for k in range(count):
+                dfloor = doffset = dratio = filled(Lu, 0.0)
+                for j in range(0, width, LANES):
+                    at, left = lines + k * pitch + j, width - j
+                    da = load(dz + at) + load(g + (k * pitch + j))
+                    dsquares = da / _squares(source, k, row, j, sizes)
+                    dfloor, doffset = dfloor + dsquares, doffset + da
+                    for plane in range(planes):
+                        place = ((plane * count + k) * height + row) * width + j
+                        _, gap, v = _response(source, place, left)
+                        given = load(gradient + (start + place), left)
+                        dv = 2.0 * dsquares * v - load(shares + at) * given
+                        dratio += dv * gap
+                        store(for_Lu + (start + place), given + dv + factor * dv, left)
+                        if for_target:
+                            store(for_target + (start + place), 0.0 - factor * dv, left)
+                _add(sums + k * LANES, dfloor)
+                _add(sums + (count + k) * LANES, doffset)
+                _add(sums + 2 * count * LANES, dratio)
