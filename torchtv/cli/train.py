@@ -44,7 +44,7 @@ def train(
     ] = None,
     operators: Annotated[
         str,
-        Option(help="Kinds to draw; also identity, blur, downsample, mask, coils, radon, all."),
+        Option(help="Also identity, blur, downsample, mask, coils, radon, designed; or all."),
     ] = "block,dct,hadamard,fourier",
     ratios: Annotated[tuple[float, float], Option(help="The range of sampling ratios.")] = (
         0.08,

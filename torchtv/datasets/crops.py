@@ -28,8 +28,8 @@ class Crops(Sequence[Any]):
         batches: their number.
         batch_size: crops per batch.
         crop: their largest side.
-        operators: the kinds to draw; also "identity", "blur", "downsample", "mask", "coils" and
-            "radon".
+        operators: the kinds to draw; also "identity", "blur", "downsample", "mask", "coils",
+            "radon" and "designed", which is blocks of `designed_patterns`.
         ratios: the range of sampling ratios.
         noise: the largest standard deviation of the noise.
         seed: each rank of `torchrun` draws its own from it. None gives all ranks one fixed set.

@@ -26,12 +26,16 @@ OPERATORS = {
     "mask": (0.04, 0.3),
     "coils": (0.08, 0.7),
     "radon": (0.06, 0.6),
+    "designed": (0.4, 0.2),
 }
 _SCANNERS = ("fourier", "coils", "radon")  # whose objects lie in empty space
 _BLOCK = 33
 #: Below this ratio there is little to learn, so only a fifth of the draws may go there.
 _SPARSE = 0.08
-_CARTOON_SHARE = 0.05
+_CARTOON_SHARE, _POINTS_SHARE = 0.05, 0.03
+#: Designed patterns are slow to draw, so their counts are multiples of this, with so many seeds.
+_COUNT_STEP, _SEEDS = 11, 4
+_designed = functools.cache(operators.designed_patterns)
 
 
 class Task(NamedTuple):
@@ -69,7 +73,7 @@ def draw_task(
     sigma = 0.0
     if noise and dice.random() < OPERATORS[kind][1]:
         sigma = _log_uniform(noise / (10 if kind == "identity" else 100), noise, dice)
-        sigma *= float(A.gain(x)) if kind == "radon" else 1.0
+        sigma *= float(A.gain(x)) if kind in ("radon", "designed") else 1.0
     return Task(x, add_noise(A(x), A, sigma, generator(dice.getrandbits(31))), A, sigma)
 
 
@@ -92,8 +96,14 @@ def _ellipse(size: int, radii: tuple[float, float], dice: random.Random) -> Tens
 
 
 def _varied(image: Tensor, scanned: bool, dice: random.Random) -> Tensor:
-    """Photographs lack the flat regions and the empty surroundings of phantoms and scans."""
-    if dice.random() < _CARTOON_SHARE:
+    """Photographs lack the flat regions, point sources and empty surroundings of other images."""
+    if (draw := dice.random()) > 1 - _POINTS_SHARE:
+        image = image * dice.choice([0, 0.3, 1, 1])
+        count = round(_log_uniform(1, 30, dice))
+        for _ in range(count):
+            place = dice.randrange(len(image)), dice.randrange(len(image))
+            image[place] += _log_uniform(0.5, 100 / count, dice)
+    elif draw < _CARTOON_SHARE:
         image = torch.full_like(image, dice.random())
         for _ in range(dice.randint(3, 12)):
             image = image.lerp(
@@ -120,10 +130,15 @@ def _operator(
     kind: str, crop: int, ratio: float, cut_tiles: bool, dice: random.Random
 ) -> operators.Operator:
     seed = dice.getrandbits(31)
-    if kind == "block":
+    if kind in ("block", "designed"):
         block = min(_BLOCK, crop)
         side = crop // block * block - (dice.randrange(block // 3 + 1) if cut_tiles else 0)
-        return operators.Block(_orthonormal_rows(block**2, ratio, seed), (side, side), block)
+        if kind == "designed":
+            count = math.ceil(ratio * block**2 / _COUNT_STEP) * _COUNT_STEP
+            rows = _designed((block, block), min(count, block**2), seed=1 + seed % _SEEDS)
+        else:
+            rows = _orthonormal_rows(block**2, ratio, seed)
+        return operators.Block(rows, (side, side), block)
     shape = (1 << crop.bit_length() - 1,) * 2
     if kind == "dct":
         return operators.PartialDCT(shape, ratio, seed=seed)

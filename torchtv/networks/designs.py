@@ -159,14 +159,14 @@ class Tuned(Gains):
         def finish(u: Tensor) -> Tensor:
             return within_bounds(problem, data_step(problem, u, seen.damping * gain))
 
-        settings = self._tempered(problem, net._gained(problem, values, logs))
+        settings = net._gained(problem, values, logs)
+        if "tau" in settings and seen.coherence is not None:
+            # Momentum on steps of 2/‖A‖² is stable only if A spreads the error; else they halve.
+            settings["tau"] = settings["tau"] / (1 + seen.coherence)
         return Layers(problem, settings, finish, restore, *self._carried(net, seen.values))
 
     def _normalised(self, problem: Problem) -> tuple[Problem, Map]:
         return normalised(problem)
-
-    def _tempered(self, problem: Problem, settings: Settings) -> Settings:
-        return settings
 
     def _evened(self, problem: Problem, given: Problem, noise_over_error: Tensor) -> Problem:
         """The units stay those of the balanced rows, which no block's mean dominates."""
@@ -223,16 +223,13 @@ class Refining(Tuned):
             )
         quality = features.Start.of(problem, sigma)
         problem = self._evened(problem, given, sigma / quality.error)
-        seen = features.of_image(problem, sigma, quality)
+        seen = features.of_image(problem, sigma, quality, self._coherence(problem))
         weight, bias = (x.to(sigma.dtype) for x in (net.reader.weight, net.reader.bias))
         values = (_combined(weight, seen.values) + pad_dims(bias, sigma.ndim)).tanh()
         return problem, seen._replace(values=values)
 
-    def _tempered(self, problem: Problem, settings: Settings) -> Settings:
-        """Momentum on steps of 2/‖A‖² is stable only if A spreads the error; else they halve."""
-        if "tau" not in settings or not problem.A.operator.traits.raw_patterns:
-            return settings
-        return settings | {"tau": settings["tau"] / (1 + features.coherence(problem))}
+    def _coherence(self, problem: Problem) -> Tensor | None:
+        return features.coherence(problem) if problem.A.operator.traits.raw_patterns else None
 
     def _carried(self, net: "Unrolled", values: Tensor) -> tuple[Tensor | None, Tensor | None]:
         rows = self._affine(net.carry, values).expand(-1, net.layers, *[-1] * (values.ndim - 1))

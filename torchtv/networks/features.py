@@ -27,6 +27,7 @@ class Features(NamedTuple):
     units: dict[str, Tensor]
     #: That of the last data step, before training.
     damping: Tensor
+    coherence: Tensor | None = None
 
 
 def of_data(problem: Problem, sigma: Tensor) -> Features:
@@ -54,7 +55,7 @@ class Start(NamedTuple):
         return cls(slope, noise, (slope + LEAST_NOISE * units.contrast).hypot(noise) / 2)
 
 
-def of_image(problem: Problem, sigma: Tensor, start: Start) -> Features:
+def of_image(problem: Problem, sigma: Tensor, start: Start, coherence: Tensor | None) -> Features:
     """For a network that refines a TV solution.
 
     The data weigh as much against the prior as their precision does against that of the start, but
@@ -71,12 +72,12 @@ def of_image(problem: Problem, sigma: Tensor, start: Start) -> Features:
         noise / error - 0.5,
         (ratio / _USUAL_RATIO).log() / 1.5,
         (curvature / problem.data.lipschitz).clamp_min(0.01).log() / 2 + 0.3,
-        typical.log() / 2 + 0.7,
+        typical.log() / 2 + 0.7 - (0 if coherence is None else 2 * coherence),
         ((slope / contrast).clamp(0.01, 3).log() + 1) / 1.5,
     )
     units = {"mu": error * problem.data.lipschitz * (typical + variance / 2), "beta": error}
     damping = _LAST_DAMPING * problem.A.gain.square() / 10 + 8 * (sigma / error).square()
-    return Features(torch.stack(raw), units, damping)
+    return Features(torch.stack(raw), units, damping, coherence)
 
 
 def coherence(problem: Problem) -> Tensor:

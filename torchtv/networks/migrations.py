@@ -8,7 +8,7 @@ from torch import Tensor
 from torchtv.automatic.posing import Posed
 from torchtv.common.records import KEY, VERSION, Entries, Record, encoded
 from torchtv.common.tensors import is_concrete
-from torchtv.driver.algorithm import FIRST, Settings
+from torchtv.driver.algorithm import FIRST
 from torchtv.driver.loop import first_settings
 from torchtv.networks.designs import Gains, Layers, Refining, Tuned, by_layer, solver_values
 from torchtv.networks.inputs import DELTA, Map, has_raw_rows, normalised, unchanged
@@ -82,8 +82,8 @@ class Refining4(Tuned4, Refining):
 
     name = "refining-4"
 
-    def _tempered(self, problem: Problem, settings: Settings) -> Settings:
-        return settings
+    def _coherence(self, problem: Problem) -> None:
+        return None
 
     def _evened(self, problem: Problem, given: Problem, noise_over_error: Tensor) -> Problem:
         data, like = given.data, given.layout.example
