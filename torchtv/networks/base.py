@@ -19,10 +19,12 @@ from torchtv.driver.loop import divergence
 from torchtv.driver.running import returned
 from torchtv.networks.inputs import Map, is_colour, unchanged
 from torchtv.networks.judge import judged
+from torchtv.networks.layers import within_bounds
+from torchtv.networks.start import started
 from torchtv.operators.wrappers.foreign import OperatorLike
 from torchtv.problem.inputs import one_call
 from torchtv.problem.model import NEUMANN_TV, Bounds, Model
-from torchtv.problem.problem import Problem, warn_if_blind_to_mean
+from torchtv.problem.problem import warn_if_blind_to_mean
 from torchtv.regularizers.tv import TV
 
 Channels = Literal["apart", "coupled"] | None
@@ -40,7 +42,6 @@ class Options(Inputs, total=False):
 class Plan(NamedTuple):
     """A network's layers for one problem."""
 
-    problem: Problem
     first: Carried
     layer: Callable[[int, Carried], Carried]
     #: What follows the last layer.
@@ -102,8 +103,8 @@ class Network(Recorded):
         return self.training and torch.is_grad_enabled()
 
     @property
-    def _is_judged(self) -> bool:
-        """Whether its prior was learned from photographs, and so may not suit an image."""
+    def _refines_tv(self) -> bool:
+        """Whether it starts from TV's image, with a prior that may not suit every image."""
         return False
 
     def _images(
@@ -130,18 +131,28 @@ class Network(Recorded):
             if (problem := posed.problem).is_empty:
                 return [problem.layout.unpack(problem.data.back_projection)] * self.layers
             warn_if_blind_to_mean(problem)
-            start, (*images, last) = self._layers(posed, every_layer)
-            if self._is_judged and not self._is_training:
-                last = judged(posed, start, last, lambda part: self._layers(part, False)[1][-1])
-            return [posed.cropped(returned(problem, u)) for u in (*images, last)]
+            return [posed.cropped(returned(problem, u)) for u in self._layers(posed, every_layer)]
 
-    def _layers(self, posed: Posed, every_layer: bool) -> tuple[Tensor, list[Tensor]]:
-        """The start, and the last layer's image or every layer's."""
+    def _layers(self, posed: Posed, every_layer: bool) -> list[Tensor]:
+        """The last layer's image, or every layer's."""
         with full_precision(posed.problem.f):
-            problem, first, layer, finish, restore = self._plan(posed)
+            posed, points = self._started(posed)
+            first, layer, finish, restore = self._plan(posed)
         *images, last = self._run(layer, first, every_layer)
         report_unless_finite(last := finish(last), self._refuse)
-        return first[0] if problem.x0 is None else problem.x0, [restore(u) for u in (*images, last)]
+        images, problem = [restore(u) for u in (*images, last)], posed.problem
+        if points is None:
+            return images
+        if not self._is_training:
+            images[-1] = judged(problem, problem.start, images[-1])
+        return [within_bounds(problem, u + points) for u in images]
+
+    def _started(self, posed: Posed) -> tuple[Posed, Tensor | None]:
+        """With TV's image as the start, if it takes one; and the points that were taken out."""
+        if not self._refines_tv or posed.problem.x0 is not None:
+            return posed, None
+        problem, points = started(posed.problem, posed.sigma)
+        return posed._replace(problem=problem), points
 
     def _pose(
         self, f: Tensor, A: OperatorLike, bounds: Bounds | None, channels: Channels, inputs: Inputs

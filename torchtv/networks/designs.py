@@ -36,7 +36,6 @@ if TYPE_CHECKING:
 _TYPICAL_ERROR = 0.1  # of the contrast, as that of TV from a quarter of the readings
 _RAW_ITERATIONS = 3  # of TV, by which a start from raw patterns is as good as from orthogonal ones
 _EMBEDDING = 12  # numbers that a refining network makes of its features
-_START_ITERATIONS = 40  # of TV before it, which at a ratio of 1% needs that many to settle
 
 
 class Layers(NamedTuple):
@@ -55,7 +54,7 @@ class Gains:
     """Trained factors on the values that the solver would use."""
 
     name = "gains"
-    is_judged = False
+    refines_tv = False
     #: The parameters and modules that it adds.
     parts: tuple[str, ...] = ()
 
@@ -200,7 +199,7 @@ class Tuned(Gains):
 class Refining(Tuned):
     """It starts from TV's image. A small network reads that, and also sets the momentum."""
 
-    name, is_judged = "refining", True
+    name, refines_tv = "refining", True
     parts = (*Tuned.parts, "reader", "carry")
     #: The first threshold is then a quarter of the start's error, and the shift 1.
     first_values = (6.4, 4.0)
@@ -217,10 +216,6 @@ class Refining(Tuned):
     def _read(
         self, net: "Unrolled", problem: Problem, given: Problem, sigma: Tensor
     ) -> tuple[Problem, features.Features]:
-        if problem.x0 is None:
-            problem = problem.replace(
-                x0=tv_solution(least_squares_tv(problem), sigma, _START_ITERATIONS)
-            )
         quality = features.Start.of(problem, sigma)
         problem = self._evened(problem, given, sigma / quality.error)
         seen = features.of_image(problem, sigma, quality, self._coherence(problem))

@@ -94,7 +94,7 @@ class Implicit(Network):
             outputs, adjoint = _tensors(stages.run(at, fixed)), _Adjoint(solver, at, stages, fixed)
             return (with_gradient(fixed.image, outputs, adjoint.solve, _REFUSAL),)
 
-        return Plan(problem, (fixed.image,), layer if torch.is_grad_enabled() else lambda _, x: x)
+        return Plan((fixed.image,), layer if torch.is_grad_enabled() else lambda _, x: x)
 
 
 def _tensors(state: State) -> list[Tensor]:

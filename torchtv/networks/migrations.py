@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from torchtv.automatic.posing import Posed
+from torchtv.automatic.weighing import least_squares_tv
 from torchtv.common.records import KEY, VERSION, Entries, Record, encoded
 from torchtv.common.tensors import is_concrete
 from torchtv.driver.algorithm import FIRST
 from torchtv.driver.loop import first_settings
 from torchtv.networks.designs import Gains, Layers, Refining, Tuned, by_layer, solver_values
+from torchtv.networks.features import Features
 from torchtv.networks.inputs import DELTA, Map, has_raw_rows, normalised, unchanged
+from torchtv.networks.layers import tv_solution
 from torchtv.problem.data_term import Envelope
 from torchtv.problem.problem import Problem, first_estimate
 from torchtv.solvers.base import Solver
@@ -62,7 +65,7 @@ class Gains4(_Version4):
 class Tuned4(_Version4, Tuned):
     """And it weakened the common part of 0/1 patterns, where today's makes all rows orthogonal."""
 
-    name, is_judged = "tuned-4", False
+    name, refines_tv = "tuned-4", False
 
     def _normalised(self, problem: Problem) -> tuple[Problem, Map]:
         traits = problem.A.operator.traits
@@ -81,6 +84,14 @@ class Refining4(Tuned4, Refining):
     """It made only those rows orthogonal that were fewer than the pixels, with a flat spectrum."""
 
     name = "refining-4"
+
+    def _read(
+        self, net: "Unrolled", problem: Problem, given: Problem, sigma: Tensor
+    ) -> tuple[Problem, Features]:
+        """Its start kept the point sources."""
+        if problem.x0 is None:
+            problem = problem.replace(x0=tv_solution(least_squares_tv(problem), sigma, 40))
+        return Refining._read(self, net, problem, given, sigma)
 
     def _coherence(self, problem: Problem) -> None:
         return None

@@ -87,7 +87,7 @@ class PlugAndPlay(Network):
         def finish(z: Tensor) -> Tensor:
             return within_bounds(problem, data_step(problem, z, dampings[-1]))
 
-        return Plan(problem, (z, z), layer, finish)
+        return Plan((z, z), layer, finish)
 
     def _schedule(self, problem: Problem, start: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """σₖ and εₖ, with the layers first."""

@@ -160,7 +160,7 @@ class TVNet(Network):
             fitted = data_step(problem, z, variance * log_precision.exp(), self.adaptive)
             return within_bounds(problem, fitted), u, z, update, memory
 
-        return Plan(problem.replace(x0=start), (u, u, z, start - z, None), layer, restore=restore)
+        return Plan((u, u, z, start - z, None), layer, restore=restore)
 
     def _embedding(
         self, setting: _Setting, lasting: list[Tensor], correction: Tensor, update: Tensor
@@ -172,7 +172,7 @@ class TVNet(Network):
         return embedding.tanh().to(update.dtype)
 
     @property
-    def _is_judged(self) -> bool:
+    def _refines_tv(self) -> bool:
         return self.adaptive and self._design != TVNET_4
 
     def _record(self) -> Record:

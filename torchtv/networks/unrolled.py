@@ -178,7 +178,7 @@ class Unrolled(Network):
     def schedule(self, f: Tensor, A: OperatorLike, **options: Unpack[Options]) -> dict[str, Tensor]:
         """The parameters that the layers use on this problem, each `(layers, *batch)`."""
         bounds, channels = options.pop("bounds", None), options.pop("channels", None)
-        posed = self._pose(f, A, bounds, channels, options)
+        posed = self._started(self._pose(f, A, bounds, channels, options))[0]
         settings = self._design.layers(self, self._solver(posed), posed).settings
         return {k: x.reshape(self.layers, *posed.problem.layout.batch) for k, x in settings.items()}
 
@@ -193,8 +193,8 @@ class Unrolled(Network):
         return f"layers={self.layers}, shared={self.shared}, stable={self.stable}"
 
     @property
-    def _is_judged(self) -> bool:
-        return self._design.is_judged
+    def _refines_tv(self) -> bool:
+        return self._design.refines_tv
 
     def _pose(
         self, f: Tensor, A: OperatorLike, bounds: Bounds | None, channels: Channels, inputs: Inputs
@@ -247,7 +247,7 @@ class Unrolled(Network):
             ahead = map_states(further, state, last)
             return ahead.image, ahead, remembered, state, adapted
 
-        return Plan(problem, (state.image, state, {}, state, {}), layer, finish, restore)
+        return Plan((state.image, state, {}, state, {}), layer, finish, restore)
 
     def _gained(self, problem: Problem, values: Settings, more: Tensor | None) -> Settings:
         """The solver's values times the gains, with `more` added to their logarithms."""
