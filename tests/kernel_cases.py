@@ -6,7 +6,16 @@ import math
 import torch
 
 from torchtv import operators as ops
-from torchtv.kernels import filtering, norms, pointwise, prox, sampling, second_order, splitting
+from torchtv.kernels import (
+    filtering,
+    gating,
+    norms,
+    pointwise,
+    prox,
+    sampling,
+    second_order,
+    splitting,
+)
 from torchtv.kernels.grid import ENTRIES, Grid
 
 MODELS = {  # planes, axes, isotropic, coupled
@@ -69,6 +78,39 @@ def entries(size, **like):
     return [call]
 
 
+def banks(size, weighted, **like):
+    """`weighted` also stands for a lag, two parts and a multiplier."""
+    shape, count, parts, channels = size[::2], size[1] + 2, 1 + weighted, size[1] + 1
+    kernels = torch.randn(count, min(shape[0], 4), min(shape[1], 7), **like)
+    lag, side = (min(kernels.shape[1:]) - 1) // 2 * weighted, min(*shape, 2 + weighted)
+    x, target = torch.randn(2, parts, *shape, **like), torch.randn(2, parts, count, *shape, **like)
+    a, b = 0.3 + torch.rand(2, 2, 1, 1, **like)
+    radius = torch.randn(2, 1, math.prod(shape), **like).relu() if weighted else None
+    sizes = (channels, count), (2, channels, 10), (channels, channels), (count, channels), (count,)
+    gate = [torch.randn(x, **like) / 3 for x in sizes]
+    numbers = 0.3 + torch.rand(2, 2, count, 1, 1, **like)
+    square = torch.randn(count, side, side, **like) / side
+
+    def filters():
+        u, bank = x[:, 0].clone().requires_grad_(), kernels.clone().requires_grad_()
+        v = filtering.convolve(u, bank, lag)
+        return with_gradients([v, filtering.correlate(v, bank, lag) / bank.numel()], [u, bank])
+
+    def shrunk():
+        old = (target[:, 0], a) if weighted else (None, None)
+        new = filtering.w_step(x[:, 0], kernels, lag, *old, b, radius, 1.8 if weighted else 1.0)
+        return new, filtering.gaps(x[:, 0], kernels, lag, target[:, 0], b, radius)
+
+    def gated(u, bank):
+        old = (target, a.flatten()) if weighted else (None, None)
+        inputs = [
+            y if y is None else y.clone().requires_grad_() for y in (u, bank, *old, *numbers, *gate)
+        ]
+        return with_gradients([gating.w_step(*inputs[:6], side, *inputs[6:])], inputs)
+
+    return [filters, shrunk, lambda: gated(x, square), lambda: gated(target.flip(0), None)]
+
+
 def other_priors(size, neumann, weighted, **like):
     shape, model = (
         size[::2],
@@ -78,16 +120,8 @@ def other_priors(size, neumann, weighted, **like):
     weight = torch.randn(2, 1, *shape, **like).relu() if weighted else None
     a, b = 0.3 + torch.rand(2, 2, 1, 1, 1, **like)
     sizes, bounds = torch.rand(4, 2, 1, 1, 1, **like) / 10, (-0.5, 1.0) if weighted else None
-    kernels = torch.randn(size[1] + 2, min(shape[0], 4), min(shape[1], 7), **like)
-    lag = (min(kernels.shape[1:]) - 1) // 2 * weighted
-
-    def filters():
-        u, bank = x[0, 0].clone().requires_grad_(), kernels.clone().requires_grad_()
-        v = filtering.convolve(u, bank, lag)
-        return with_gradients([v, filtering.correlate(v, bank, lag) / bank.numel()], [u, bank])
-
     return [
-        filters,
+        *banks(size, weighted, **like),
         lambda: [second_order.w_step(model, x, target, a, b, weight, 1.8)],
         lambda: [second_order.u_step(model, target, x[0], a), second_order.responses(model, x)],
         lambda: second_order.denoising_steps(model, x[1], x, target, a, sizes, 2, bounds),
@@ -135,6 +169,7 @@ def every_kernel(**like):
     flags = itertools.cycle([(False, False), (True, True)])
     calls = [x for model in MODELS for x in stencils(model, (3, 2, 7), *next(flags), **like)]
     calls += stencils("grey", (35, 1, 33), False, True, **like)[::2] + entries(1030, **like)
+    calls += banks((23, 1, 25), False, **like) + banks((4, 22, 7), True, **like)[:3]
     x = torch.randn(3, 16, 32, **like)
     calls.append(lambda: [ops.Hadamard((16, 32)).to(x.device).gram(x)])
     return calls + transforms((5, 7), (2,), **like) + transforms((3, 4, 5), (), **like)

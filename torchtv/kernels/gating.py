@@ -1,4 +1,4 @@
-"""The w-step of a gated shrinkage, between a bank of filters and its adjoint."""
+"""The w-step of a gated shrinkage, with the bank of filters before it."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, pad
 
+from torchtv.common.devices import in_full_precision
 from torchtv.kernels.dispatch import Draw, Family
+from torchtv.kernels.filtering import convolve, is_small
 
 
 class Gate(NamedTuple):
@@ -23,7 +25,8 @@ class Gate(NamedTuple):
 
 def _example(draw: Draw, side: int) -> Callable[[], Sequence[Tensor]]:
     count, channels = 7, 5
-    Lu, target = (draw(2, 2, count, side - 1, side) for _ in range(2))
+    u, kernels = draw(2, 2, side - 1, side), draw(count, 3, 3)
+    target = draw(2, 2, count, side - 1, side)
     ratio, floor, offset = draw(2), draw(2, count, 1, 1), draw(2, count, 1, 1)
     gate = Gate(
         *(draw(*x) for x in ((channels, count), (2, channels, 10), (channels, channels))),
@@ -31,8 +34,8 @@ def _example(draw: Draw, side: int) -> Callable[[], Sequence[Tensor]]:
     )
 
     def call() -> Sequence[Tensor]:
-        weights = [x - 0.4 for x in gate]
-        return [w_step(Lu, target, ratio, floor + 0.1, offset, 3, *weights)]
+        weights = [x - 0.4 - ((x - 0.4) % 2**-8).detach() for x in gate]  # which TF32 holds
+        return [w_step(u, kernels - 0.5, target, ratio, floor + 0.1, offset, 3, *weights)]
 
     return call
 
@@ -42,7 +45,8 @@ family = Family(__name__, _example)
 
 @family.differentiable
 def w_step(
-    Lu: Tensor,
+    u: Tensor,
+    kernels: Tensor | None,
     target: Tensor | None,
     ratio: Tensor | None,
     floor: Tensor,
@@ -50,15 +54,16 @@ def w_step(
     size: int,
     *weights: Tensor,
 ) -> Tensor:
-    """`splitting.next_target` for responses `(N, parts, K, H, W)`, whose parts share their gate:
+    """`splitting.next_target` for pictures `(N, parts, H, W)`, whose parts share their gate:
 
         v = Lu + ratio · (Lu − target),   a = log(floor + |v|²) + offset
         result = Lu − relaxation · sigmoid(−a − g(a)) · v
 
     g is the network of `Gate(*weights)`. `ratio` is `(N,)`. `floor` and `offset` are
     `(N, K, 1, 1)`, or have pixels too. Where a filter of this `size` crosses the edge, a is 0 and
-    Lu stays.
+    Lu stays. Lu is `(N, parts, K, H, W)`; without `kernels`, u is that already.
     """
+    Lu = u if kernels is None else convolve(u.flatten(0, 1), kernels, 0).unflatten(0, u.shape[:2])
     gate, (height, width) = Gate(*weights), Lu.shape[-2:]
     v = Lu if target is None or ratio is None else Lu.lerp(target, -ratio.view(-1, 1, 1, 1, 1))
     counted = pad(
@@ -70,7 +75,7 @@ def w_step(
     a = (squares.log() + offset) * counted
 
     def mixed(matrix: Tensor, x: Tensor) -> Tensor:
-        return (matrix @ x.flatten(2)).unflatten(2, (height, width))
+        return in_full_precision(matrix.matmul, x.flatten(2)).unflatten(2, (height, width))
 
     def spread(rows: Tensor, x: Tensor) -> Tensor:
         kernels = rows[:, :9].unflatten(1, (1, 3, 3))
@@ -81,7 +86,9 @@ def w_step(
     return Lu.addcmul((share * (gate.relaxation[:, None, None] * counted))[:, None], v, value=-1)
 
 
-def suits_kernels(Lu: Tensor, ratio: Tensor | None, floor: Tensor, offset: Tensor) -> bool:
+def suits_kernels(u: Tensor, kernels: Tensor | None, ratio: Tensor | None, floor: Tensor) -> bool:
     """The twins take one threshold for each sample and filter, not for each pixel."""
-    numbers = Lu.shape[0], Lu.shape[2], 1, 1
-    return floor.shape == offset.shape == numbers and (ratio is None or len(ratio) == len(Lu))
+    fits = (len(floor), *floor.shape[2:]) == (len(u), 1, 1)
+    return (
+        fits and (ratio is None or len(ratio) == len(u)) and (kernels is None or is_small(kernels))
+    )

@@ -13,9 +13,9 @@ from torchtv.common.checks import (
     check_positive,
     check_same_device,
 )
-from torchtv.common.devices import is_plain
 from torchtv.common.shortcuts import shortcut, stands_in_for
 from torchtv.common.tensors import as_float, divide, is_tracked, match_precision, register
+from torchtv.kernels.dispatch import back_end
 from torchtv.kernels.filtering import convolve, correlate
 from torchtv.regularizers.base import Regularizer
 from torchtv.regularizers.colour import from_opponent, to_opponent
@@ -59,7 +59,7 @@ class SparseResponses(Regularizer):
 
     @stands_in_for(penalty, prox, Regularizer.counted)
     def fused(self, like: Tensor, weight: Tensor | None, complex: bool) -> Prior:
-        bank = shortcut(self, "as_bank") if like.ndim == 4 and is_plain(like) else None
+        bank = shortcut(self, "as_bank") if like.ndim == 4 and back_end(like) else None
         if bank and (found := bank(like)):
             return FusedBank(self, *found, like, weight, complex)
         return FusedSparse(self, like, weight, complex)
@@ -197,8 +197,7 @@ class Filters(SparseResponses):
     def as_bank(self, like: Tensor) -> tuple[Tensor, int] | None:
         shape, kernels = like.shape[2:], self.kernels
         fits = self.ndim == 2 and all([k <= n for k, n in zip(kernels.shape[1:], shape)])
-        is_fixed = is_plain(kernels) and not is_tracked(kernels)
-        suits = fits and is_fixed and self.channels != "coupled"
+        suits = fits and not is_tracked(kernels) and self.channels != "coupled"
         return (self._bank(like, shape), 0) if suits else None
 
     def _bank(self, like: Tensor, shape: Sequence[int]) -> Tensor:

@@ -150,13 +150,13 @@ class FusedSparse(Prior):
         """For a norm, the gap is φ(Lx) − ⟨λ, Lx⟩."""
         if self.radius is NotImplemented:
             return super().averages(x, lam, step, unit, coverage)
-        field = self.L(x)
-        radius = 1 if self.radius is None else self.radius.view(-1, 1, *self.shape)
-        near = lam.addcdiv(field, self.far_threshold(unit)).clamp_(-radius, radius)
-        pairing = near.mul_(field).sum(0)
-        gaps = (field.abs_().sum(0) * radius - pairing) * (1 if coverage is None else coverage)
+        gaps = self._gaps(x, lam, self.far_threshold(unit)) * (1 if coverage is None else coverage)
         means = norms.averages(self.grid, x, None, step, unit, None, coverage)
         return means._replace(gaps=gaps.mean(tuple(range(1, x.ndim)), keepdim=True) / unit)
+
+    def _gaps(self, x: Tensor, lam: Tensor, far: Tensor) -> Tensor:
+        radius = None if self.radius is None else self.radius.view(-1, 1, 1, *self.shape)
+        return filtering.norm_gaps(self.L(x).movedim(0, 1), lam.movedim(0, 1), far[:, None], radius)
 
     @lazy
     def radius(self) -> Any:
@@ -182,12 +182,17 @@ class Bank(Prior):
         self.gain = or_one(kernels.square().sum() / 4).sqrt()  # plain differences have 4
 
     def L(self, u: Tensor) -> Tensor:
-        v = filtering.convolve(u.flatten(0, 1), self.kernels, self.lag)
-        return v.unflatten(0, u.shape[:2]).movedim(2, 0)
+        return self.field(filtering.convolve(u.flatten(0, 1), self.kernels, self.lag))
 
     def Lt(self, field: Tensor) -> Tensor:
-        u = filtering.correlate(field.movedim(0, 2).flatten(0, 1), self.kernels, self.lag)
-        return u.view(field.shape[1:])
+        return filtering.correlate(self.stacks(field), self.kernels, self.lag).view(field.shape[1:])
+
+    def stacks(self, field: Tensor) -> Tensor:
+        """A field as it lies in memory: `(N · planes, K, H, W)`."""
+        return field.movedim(0, 2).flatten(0, 1)
+
+    def field(self, stacks: Tensor) -> Tensor:
+        return stacks.view(-1, self.like.shape[1], len(self.kernels), *self.shape).movedim(2, 0)
 
     def zero_field(self, u: Tensor) -> Tensor:
         return u.new_zeros(*u.shape[:2], len(self.kernels), *self.shape).movedim(2, 0)
@@ -212,7 +217,25 @@ class Bank(Prior):
 
 
 class FusedBank(Bank, FusedSparse):
-    """The ℓ1 norm of such a bank."""
+    """The ℓ1 norm of such a bank, which shrinks each row of responses as it is made."""
+
+    def w_step(self, u: Any, target: Any, old_beta: Any, beta: Any, relaxation: Any = 1.0) -> Any:
+        if self.radius is NotImplemented:
+            return super().w_step(u, target, old_beta, beta, relaxation)
+        old = (None, None) if target is None else (self.stacks(target), self._by_plane(old_beta))
+        numbers = self._by_plane(beta), self._radii, relaxation
+        return self.field(filtering.w_step(u.flatten(0, 1), self.kernels, self.lag, *old, *numbers))
+
+    def _gaps(self, x: Tensor, lam: Tensor, far: Tensor) -> Tensor:
+        others = self.stacks(lam), self._by_plane(far), self._radii
+        return filtering.gaps(x.flatten(0, 1), self.kernels, self.lag, *others).view(x.shape)
+
+    @lazy
+    def _radii(self) -> Tensor | None:
+        return None if self.radius is None else self._by_plane(self.radius[:, :, None])
+
+    def _by_plane(self, x: Tensor) -> Tensor:
+        return x.expand(*self.like.shape[:2], -1, -1).flatten(0, 1)
 
 
 class FusedTGV(FusedHuber):

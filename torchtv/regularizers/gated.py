@@ -75,6 +75,7 @@ class GatedFilters(Filters):
             planes.flatten(0, -5),
             None,
             None,
+            None,
             threshold.flatten(0, -4),
             self._layers(parts)[layer],
             self.size,
@@ -113,15 +114,18 @@ class GatedFilters(Filters):
 
 
 def _step(
-    Lu: Tensor,
+    u: Tensor,
+    kernels: Tensor | None,
     target: Tensor | None,
     ratio: Tensor | None,
     threshold: Tensor,
     layer: _Layer,
     size: int,
 ) -> Tensor:
-    floor = (threshold * layer.factor).square() + torch.finfo(Lu.dtype).tiny ** 0.75
-    return gating.w_step(Lu, target, ratio, floor, layer.logit - floor.log(), size, *layer.gate)
+    floor = (threshold * layer.factor).square() + torch.finfo(u.dtype).tiny ** 0.75
+    return gating.w_step(
+        u, kernels, target, ratio, floor, layer.logit - floor.log(), size, *layer.gate
+    )
 
 
 class _FusedGates(Bank):
@@ -146,20 +150,20 @@ class _FusedGates(Bank):
         if relaxation != 1:
             return super().w_step(u, target, old_beta, beta, relaxation)
 
-        def responses(field: Tensor) -> Tensor:
-            return field.movedim(0, 2).reshape(-1, 1 + self.complex, len(field), *self.shape)
-
         def by_channel(x: Tensor) -> Tensor:
             return x if self.channels == 1 else x.repeat_interleave(self.channels, 0)
 
-        threshold = by_channel(1 / beta if self.weight is None else self.weight / beta)
-        ratio = None if old_beta is None else by_channel((old_beta / beta).flatten())
-        old, layer = (
-            None if target is None else responses(target),
+        parts, layer = (
+            (-1, 1 + self.complex),
             self._layers[-1 if self.layer is None else self.layer],
         )
-        new = _step(responses(self.L(u)), old, ratio, threshold, layer, self.regularizer.size)
-        return new.view(*u.shape[:2], -1, *self.shape).movedim(2, 0)
+        threshold = by_channel(1 / beta if self.weight is None else self.weight / beta)
+        ratio = None if old_beta is None else by_channel((old_beta / beta).flatten())
+        old = None if target is None else self.stacks(target).unflatten(0, parts)
+        u = self._recoloured(to_opponent, u).reshape(*parts, *self.shape)
+        return self.field(
+            _step(u, self.kernels, old, ratio, threshold, layer, self.regularizer.size)
+        )
 
     @lazy
     def _layers(self) -> list[_Layer]:

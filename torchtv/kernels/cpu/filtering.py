@@ -15,32 +15,77 @@ from torchtv.kernels.cpu.runtime.simd import (
     LANES,
     Constant,
     Reals,
+    Vector,
     barrier,
     copy,
     filled,
     inlined,
     load,
+    maximum,
+    minimum,
     share,
     store,
     total,
 )
+from torchtv.kernels.filtering import is_small, wrapped
 
-_MOST_TAPS = 121  # beyond 11 × 11 the FFT is faster
 _GROUP = 6  # sums that share each load; more do not fit in AVX2's registers
+
+#: The filters, the picture's height and width, the kernels' sizes, the lag and the lines' pitch.
+Shape = tuple[int, int, int, int, int, int, int]
 
 
 def convolve(u: Tensor, kernels: Tensor, lag: int) -> Any:
-    if not _suits(u.ndim - 1, kernels):
+    if not is_small(kernels):
         return NotImplemented
     v = u.new_empty(len(u), len(kernels), *u.shape[1:])
-    threads, pitch = threads_for(v.numel()), _pitch(v, kernels)
-    space = scratch(v, threads * (kernels.shape[1] + 1) * pitch)
-    _respond(threads, u, kernels.flip(1, 2), v, space, pitch, lag, *v.shape, *kernels.shape[1:])
+    _sweep(_respond, u, kernels, lag, v)
     return v
 
 
+def w_step(
+    u: Tensor,
+    kernels: Tensor,
+    lag: int,
+    target: Tensor | None,
+    old_beta: Tensor | None,
+    beta: Tensor,
+    radius: Tensor | None,
+    relaxation: float,
+) -> Tensor:
+    if not is_small(kernels):
+        return NotImplemented
+    new = u.new_empty(len(u), len(kernels), *u.shape[1:])
+    _sweep(_shrink, u, kernels, lag, target, old_beta, beta, radius, new, numbers=[relaxation])
+    return new
+
+
+def gaps(
+    u: Tensor, kernels: Tensor, lag: int, lam: Tensor, far: Tensor, radius: Tensor | None
+) -> Tensor:
+    if not is_small(kernels):
+        return NotImplemented
+    _sweep(_gaps, u, kernels, lag, lam, far, radius, out := u.new_empty(u.shape))
+    return out
+
+
+def _sweep(
+    kernel: Kernel,
+    u: Tensor,
+    kernels: Tensor,
+    lag: int,
+    *tensors: Tensor | None,
+    numbers: Sequence[float] = (),
+) -> None:
+    """Each thread has room for the rows that it filters, and for one row of responses."""
+    (count, tall, wide), pitch = kernels.shape, _pitch(u, kernels)
+    threads, room = threads_for(count * u.numel()), (tall + 1 + count) * pitch
+    sizes = pitch, lag, len(u), count, *u.shape[1:], tall, wide
+    kernel(threads, u, kernels.flip(1, 2), *tensors, scratch(u, threads * room), *numbers, *sizes)
+
+
 def correlate(v: Tensor, kernels: Tensor, lag: int) -> Any:
-    if not _suits(v.ndim - 2, kernels):
+    if not is_small(kernels):
         return NotImplemented
     u, taps = v.new_empty(len(v), *v.shape[2:]), kernels.flip(1).transpose(0, 1)
     threads, pitch = threads_for(v.numel()), _pitch(v, kernels)
@@ -52,22 +97,18 @@ def correlate(v: Tensor, kernels: Tensor, lag: int) -> Any:
 
 def convolve_backward(wanted: Sequence[bool], gradient: Tensor, _: Tensor, *arguments: Any) -> Any:
     u, kernels, lag = arguments
-    if not _suits(u.ndim - 1, kernels):
+    if not is_small(kernels):
         return NotImplemented
     for_u = correlate(gradient, kernels, lag) if wanted[0] else None
-    return for_u, _for_kernels(u, gradient, kernels, lag) if wanted[1] else None, None
+    return for_u, for_kernels(u, gradient, kernels, lag) if wanted[1] else None, None
 
 
 def correlate_backward(wanted: Sequence[bool], gradient: Tensor, _: Tensor, *arguments: Any) -> Any:
     v, kernels, lag = arguments
-    if not _suits(v.ndim - 2, kernels):
+    if not is_small(kernels):
         return NotImplemented
     for_v = convolve(gradient, kernels, lag) if wanted[0] else None
-    return for_v, _for_kernels(gradient, v, kernels, lag) if wanted[1] else None, None
-
-
-def _suits(ndim: int, kernels: Tensor) -> bool:
-    return ndim == 2 and kernels[0].numel() <= _MOST_TAPS
+    return for_v, for_kernels(gradient, v, kernels, lag) if wanted[1] else None, None
 
 
 def _pitch(v: Tensor, kernels: Tensor) -> int:
@@ -75,10 +116,9 @@ def _pitch(v: Tensor, kernels: Tensor) -> int:
     return sum(-(-size // LANES) * LANES for size in (v.shape[-1], kernels.shape[-1]))
 
 
-def _for_kernels(u: Tensor, v: Tensor, kernels: Tensor, lag: int) -> Tensor:
-    margins = [side for k in kernels.shape[:0:-1] for side in ((k - 1) // 2 - lag, k // 2 + lag)]
-    wrapped, out = pad(pad(u, margins, "circular"), (0, LANES)), v.new_zeros(len(v), *kernels.shape)
-    _overlap(threads_for(v.numel()), wrapped, v, out, *v.shape, *kernels.shape[1:])
+def for_kernels(u: Tensor, v: Tensor, kernels: Tensor, lag: int) -> Tensor:
+    padded, out = pad(wrapped(u, kernels, lag, 1), (0, LANES)), v.new_zeros(len(v), *kernels.shape)
+    _overlap(threads_for(v.numel()), padded, v, out, *v.shape, *kernels.shape[1:])
     return out.sum(0).flip(1, 2)
 
 
@@ -126,6 +166,19 @@ def mix(
                     store(out + ((k + offset) * stride + j), (a, b, c, d, e, f)[offset], width - j)
 
 
+@inlined
+def filter_row(
+    u: Reals, row: int, taps: Reals, space: Reals, out: Reals, stride: int, shape: Shape
+) -> None:
+    """The responses along a row of the picture u, `stride` apart. It takes `tall` + 1 lines."""
+    count, height, width, tall, wide, lag, pitch = shape
+    above, behind, lines = (tall - 1) // 2 - lag, (wide - 1) // 2 - lag, space + pitch
+    for y in range(tall):
+        source = u + (row + y - above + height) % height * width
+        _wrap(source, lines + y * pitch, behind, wide - 1 - behind, width)
+    mix(lines + -behind, tall, pitch, taps, out, count, stride, width, wide)
+
+
 @Kernel
 def _respond(
     part: int,
@@ -143,15 +196,94 @@ def _respond(
     tall: Constant,
     wide: Constant,
 ) -> None:
-    above, behind, plane = (tall - 1) // 2 - lag, (wide - 1) // 2 - lag, height * width
-    lines = space + (part * (tall + 1) + 1) * pitch
+    shape, plane = (count, height, width, tall, wide, lag, pitch), height * width
+    own = space + part * (tall + 1 + count) * pitch
     for task in share(samples * height, part, parts):
         sample, row = task // height, task % height
-        for y in range(tall):
-            source = u + (sample * plane + (row + y - above + height) % height * width)
-            _wrap(source, lines + y * pitch, behind, wide - 1 - behind, width)
         to = v + (sample * count * plane + row * width)
-        mix(lines + -behind, tall, pitch, taps, to, count, plane, width, wide)
+        filter_row(u + sample * plane, row, taps, own, to, plane, shape)
+
+
+@inlined
+def _clamped(x: Vector, limit: Vector) -> Vector:
+    return minimum(maximum(x, 0.0 - limit), limit)
+
+
+@Kernel
+def _shrink(
+    part: int,
+    parts: int,
+    u: Reals,
+    taps: Reals,
+    target: Reals,
+    old_beta: Reals,
+    beta: Reals,
+    radius: Reals,
+    new: Reals,
+    space: Reals,
+    relaxation: float,
+    pitch: int,
+    lag: int,
+    samples: int,
+    count: int,
+    height: int,
+    width: int,
+    tall: Constant,
+    wide: Constant,
+) -> None:
+    shape, plane = (count, height, width, tall, wide, lag, pitch), height * width
+    own = space + part * (tall + 1 + count) * pitch
+    responses = own + (tall + 1) * pitch
+    for task in share(samples * height, part, parts):
+        sample, row = task // height, task % height
+        filter_row(u + sample * plane, row, taps, own, responses, pitch, shape)
+        threshold = filled(u, 1 / beta[sample])
+        ratio = old_beta[sample] / beta[sample] if target else beta[sample]
+        for k in range(count):
+            for j in range(0, width, LANES):
+                at, left = (sample * count + k) * plane + row * width + j, width - j
+                Lu = load(responses + (k * pitch + j), left)
+                carried = ratio * (Lu - load(target + at, left)) if target else filled(u, 0.0)
+                limit = threshold * load(radius + (task * width + j), left) if radius else threshold
+                moved = carried - _clamped(Lu + carried, limit)  # w − Lu
+                store(new + at, Lu + relaxation * moved - carried, left)
+
+
+@Kernel
+def _gaps(
+    part: int,
+    parts: int,
+    u: Reals,
+    taps: Reals,
+    lam: Reals,
+    far: Reals,
+    radius: Reals,
+    out: Reals,
+    space: Reals,
+    pitch: int,
+    lag: int,
+    samples: int,
+    count: int,
+    height: int,
+    width: int,
+    tall: Constant,
+    wide: Constant,
+) -> None:
+    shape, plane = (count, height, width, tall, wide, lag, pitch), height * width
+    own = space + part * (tall + 1 + count) * pitch
+    responses = own + (tall + 1) * pitch
+    for task in share(samples * height, part, parts):
+        sample, row = task // height, task % height
+        filter_row(u + sample * plane, row, taps, own, responses, pitch, shape)
+        for j in range(0, width, LANES):
+            gap, left = filled(u, 0.0), width - j
+            limit = load(radius + (task * width + j), left) if radius else filled(u, 1.0)
+            for k in range(count):
+                v = load(responses + (k * pitch + j), left)
+                near = load(lam + ((sample * count + k) * plane + row * width + j), left)
+                near = _clamped(near + v * (1 / far[sample]), limit)
+                gap += maximum(v, 0.0 - v) * limit - v * near
+            store(out + (task * width + j), gap, left)
 
 
 @Kernel

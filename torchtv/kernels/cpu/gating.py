@@ -10,13 +10,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtv.kernels.cpu.filtering import mix
+from torchtv.kernels.cpu import filtering
+from torchtv.kernels.cpu.filtering import filter_row, mix
 from torchtv.kernels.cpu.runtime.launch import Kernel, scratch, threads_for
 from torchtv.kernels.cpu.runtime.simd import (
     LANES,
     Constant,
     Reals,
     Vector,
+    copy,
     counting,
     filled,
     inlined,
@@ -34,12 +36,13 @@ _STAGES = 5  # and so the rows that a ring of the backward pass holds; the forwa
 
 #: The filters, the hidden channels, the image's height and width, and the pitch of a ring's lines.
 Sizes = tuple[int, int, int, int, int]
-#: A sample's Lu, its target or null, its floors and its offsets; the ratio; and the parts.
-Source = tuple[Reals, Reals, Reals, Reals, float, int]
+#: A sample's u, the filters' taps or null, its target or null, floors, offsets and ratio.
+Source = tuple[Reals, Reals, Reals, Reals, Reals, float]
 
 
 def w_step(
-    Lu: Tensor,
+    u: Tensor,
+    kernels: Tensor | None,
     target: Tensor | None,
     ratio: Tensor | None,
     floor: Tensor,
@@ -47,13 +50,15 @@ def w_step(
     size: int,
     *weights: Tensor,
 ) -> Tensor:
-    if not suits_kernels(Lu, ratio, floor, offset):
+    if not suits_kernels(u, kernels, ratio, floor):
         return NotImplemented
-    gate, out, threads = Gate(*weights), Lu.new_empty(Lu.shape), threads_for(Lu.numel())
-    (channels, count), pitch = gate.squeeze.shape, _pitch(Lu)
-    room = (4 * count + 7 * channels + 3) * pitch
-    inputs, space = (Lu, target, ratio, floor, offset, *gate), scratch(Lu, threads * room)
-    _forward(threads, *inputs, out, space, room, pitch, size, channels, *Lu.shape)
+    gate, pitch = Gate(*weights), _pitch(u)
+    channels, count = gate.squeeze.shape
+    out = u.new_empty(*u.shape[:2], count, *u.shape[-2:])
+    room = ((4 + 6 * u.shape[1]) * count + 7 * channels + size + 4) * pitch
+    threads, taps = threads_for(out.numel()), None if kernels is None else kernels.flip(1, 2)
+    inputs, space = (u, taps, target, ratio, floor, offset, *gate), scratch(u, threads * room)
+    _forward(threads, *inputs, out, space, room, pitch, size, channels, *out.shape)
     return out
 
 
@@ -61,7 +66,8 @@ def w_step_backward(
     wanted: Sequence[bool],
     gradient: Tensor,
     _: Tensor,
-    Lu: Tensor,
+    u: Tensor,
+    kernels: Tensor | None,
     target: Tensor | None,
     ratio: Tensor | None,
     floor: Tensor,
@@ -69,29 +75,38 @@ def w_step_backward(
     size: int,
     *weights: Tensor,
 ) -> Sequence[Tensor | None]:
-    if not suits_kernels(Lu, ratio, floor, offset):
+    if not suits_kernels(u, kernels, ratio, floor):
         return NotImplemented
-    gate, threads = Gate(*weights), threads_for(Lu.numel())
-    (channels, count), pitch = gate.squeeze.shape, _pitch(Lu)
-    room = ((3 * _STAGES + 1) * count + (5 * _STAGES + 2) * channels + 3) * pitch
-    for_Lu, for_target = Lu.new_empty(Lu.shape), Lu.new_empty(Lu.shape) if wanted[1] else None
+    gate, shape, threads = Gate(*weights), gradient.shape, threads_for(gradient.numel())
+    (channels, count), pitch = gate.squeeze.shape, _pitch(u)
+    room = (
+        ((3 + 2 * shape[1]) * count + 5 * channels) * _STAGES + count + channels + size + 4
+    ) * pitch
+    for_Lu, for_target = u.new_empty(shape), u.new_empty(shape) if wanted[2] else None
     # Each thread sums in all lanes of its own vectors.
     sizes = [x.numel() for x in gate]
-    shared = Lu.new_zeros(threads, sum(sizes), LANES)
-    own = Lu.new_zeros(threads, len(Lu), 2 * count + 1, LANES)
+    shared = u.new_zeros(threads, sum(sizes), LANES)
+    own = u.new_zeros(threads, len(u), 2 * count + 1, LANES)
     turned = torch.cat([x.mT.flatten() for x in (gate.squeeze, gate.mix, gate.expand)])
-    inputs = Lu, target, ratio, floor, offset, *gate, turned, gradient
-    outputs, space = (for_Lu, for_target, shared, own), scratch(Lu, threads * room)
-    _backward(threads, *inputs, *outputs, space, room, pitch, size, channels, *Lu.shape)
-    for_floor, for_offset, for_ratio = own.sum((0, 3)).split([count, count, 1], 1)
-    numbers = for_ratio[:, 0] if wanted[2] else None, for_floor[..., None, None]
+    taps = None if kernels is None else kernels.flip(1, 2)
+    inputs = u, taps, target, ratio, floor, offset, *gate, turned, gradient
+    outputs, space = (for_Lu, for_target, shared, own), scratch(u, threads * room)
+    _backward(threads, *inputs, *outputs, space, room, pitch, size, channels, *shape)
+    for_u, for_kernels = for_Lu, None
+    if kernels is not None:
+        for_u = filtering.correlate(stacks := for_Lu.flatten(0, 1), kernels, 0).view(u.shape)
+        for_kernels = (
+            filtering.for_kernels(u.flatten(0, 1), stacks, kernels, 0) if wanted[1] else None
+        )
+    for_floor, for_offset, for_ratio = own.sum((0, 3))[..., None, None].split([count, count, 1], 1)
+    numbers = for_ratio.flatten() if wanted[3] else None, for_floor, for_offset
     for_gate = [x.view(y.shape) for x, y in zip(shared.sum((0, 2)).split(sizes), gate)]
-    return for_Lu, for_target, *numbers, for_offset[..., None, None], None, *for_gate
+    return for_u, for_kernels, for_target, *numbers, None, *for_gate
 
 
-def _pitch(Lu: Tensor) -> int:
+def _pitch(u: Tensor) -> int:
     """A line ends in a vector of zeros, which is also the margin before the next."""
-    return (-(-Lu.shape[-1] // LANES) + 1) * LANES
+    return (-(-u.shape[-1] // LANES) + 1) * LANES
 
 
 @inlined
@@ -118,40 +133,52 @@ def _masks(space: Reals, room: int, size: int, width: int, pitch: int) -> tuple[
 
 
 @inlined
-def _response(source: Source, at: int, left: int) -> tuple[Vector, Vector, Vector]:
-    """Lu, Lu − target and v."""
-    Lu = load(source[0] + at, left)
-    if not source[1]:
-        return Lu, filled(source[0], 0.0), Lu
-    gap = Lu - load(source[1] + at, left)
-    return Lu, gap, Lu + source[4] * gap
+def _responses(
+    source: Source, row: int, planes: int, size: int, lines: Reals, Lu: Reals, sizes: Sizes
+) -> None:
+    """A row of Lu for each part, followed by those of v."""
+    (u, taps, target, _, _, ratio), (count, _, height, width, pitch) = source, sizes
+    for plane in range(planes):
+        own, shape = Lu + plane * count * pitch, (count, height, width, size, size, 0, pitch)
+        if taps:
+            filter_row(u + plane * height * width, row, taps, lines, own, pitch, shape)
+        for k in range(count):
+            start, line = ((plane * count + k) * height + row) * width, own + k * pitch
+            if not taps:
+                copy(u + start, line, width)
+            for j in range(0, width, LANES):
+                v = load(line + j)
+                if target:
+                    v += ratio * (v - load(target + (start + j), width - j))
+                store(line + (planes * count * pitch + j), v)
 
 
 @inlined
-def _squares(source: Source, k: int, row: int, j: int, sizes: Sizes) -> Vector:
-    count, _, height, width, _ = sizes
-    squares = filled(source[0], source[2][k])
-    for part in range(source[5]):
-        v = _response(source, ((part * count + k) * height + row) * width + j, width - j)[2]
-        squares += v * v
+def _squares(v: Reals, floor: float, planes: int, stride: int) -> Vector:
+    squares = filled(v, floor)
+    for plane in range(planes):
+        x = load(v + plane * stride)
+        squares += x * x
     return squares
 
 
 @inlined
 def _squeezed(
-    source: Source, row: int, counts: bool, counted: Reals, squeeze: Reals, a: Reals, h: Reals,
+    source: Source,
+    v: Reals,
+    planes: int,
+    counted: Reals,
+    squeeze: Reals,
+    a: Reals,
+    h: Reals,
     sizes: Sizes,
-) -> None:  # fmt: skip
-    """The first stage: a, and its hidden channels."""
+) -> None:
+    """a, and its hidden channels."""
     count, channels, _, width, pitch = sizes
-    if not counts:
-        _clear(a, count * pitch)
-        _clear(h, channels * pitch)
-        return
     for k in range(count):
         for j in range(0, width, LANES):
-            x = log(_squares(source, k, row, j, sizes)) + source[3][k]
-            store(a + (k * pitch + j), x * load(counted + j))
+            squares = _squares(v + (k * pitch + j), source[3][k], planes, count * pitch)
+            store(a + (k * pitch + j), (log(squares) + source[4][k]) * load(counted + j))
     mix(a, count, pitch, squeeze, h, channels, pitch, pitch - LANES, 1)
 
 
@@ -191,7 +218,8 @@ def _spread(
 def _forward(
     part: int,
     parts: int,
-    Lu: Reals,
+    u: Reals,
+    filters: Reals,
     target: Reals,
     ratio: Reals,
     floor: Reals,
@@ -205,7 +233,7 @@ def _forward(
     space: Reals,
     room: int,
     pitch: int,
-    size: int,
+    size: Constant,
     channels: int,
     samples: int,
     planes: Constant,
@@ -216,18 +244,25 @@ def _forward(
     sizes, whole = (count, channels, height, width, pitch), pitch - LANES
     exists, counted = _masks(space + part * room, room, size, width, pitch)
     wide, narrow = count * pitch, channels * pitch
-    a = counted + pitch
+    copied, zeros, both = counted + pitch, space + part * room, 2 * planes * wide
+    ring = copied + (size + 1) * pitch
+    a = ring + 3 * both
     g, h0 = a + 3 * wide, a + 4 * wide
     h2, h = h0 + 3 * narrow, h0 + 6 * narrow
     top, bottom = (size - 1) // 2, height - size // 2
     for sample in range(samples):
         start, numbers = sample * planes * count * height * width, sample * count
         old, factor = (target + start, ratio[sample]) if target else (target, floor[0])
-        source = Lu + start, old, floor + numbers, offset + numbers, factor, planes
+        picture = u + (start // count if filters else start)
+        source = picture, filters, old, floor + numbers, offset + numbers, factor
         first, end = part_of(sample, samples, height, part, parts)
         for y in range(first - 2, end + 2 if first < end else first - 2):
+            Lu, mask = ring + y % 3 * both, counted if top <= y < bottom else zeros
+            if 0 <= y < height:
+                _responses(source, y, planes, size, copied, Lu, sizes)
             to = a + y % 3 * wide, h0 + y % 3 * narrow
-            _squeezed(source, y, top <= y < bottom, counted, squeeze, to[0], to[1], sizes)
+            _squeezed(source, Lu + planes * wide, planes, mask, squeeze, to[0], to[1], sizes)
+
             if y >= first and 0 <= y - 1 < height:
                 _spread(_around(h0, y - 1, 3, narrow), spread, exists, h, sizes)
                 mix(
@@ -240,15 +275,18 @@ def _forward(
                 continue
             _spread(_around(h2, row, 3, narrow), spread + channels * _TAPS, exists, h, sizes)
             mix(h, channels, pitch, expand, g, count, pitch, whole, 1)
+            Lu, mask = ring + row % 3 * both, counted if top <= row < bottom else zeros
             for k in range(count):
-                most = relaxation[k] if top <= row < bottom else relaxation[k] - relaxation[k]
                 for j in range(0, width, LANES):
                     logit = load(a + (row % 3 * wide + k * pitch + j)) + load(g + (k * pitch + j))
-                    share = sigmoid(0.0 - logit) * most * load(counted + j)
+                    share = sigmoid(0.0 - logit) * relaxation[k] * load(mask + j)
                     for plane in range(planes):
-                        at = ((plane * count + k) * height + row) * width + j
-                        response, _, v = _response(source, at, width - j)
-                        store(out + (start + at), response - share * v, width - j)
+                        at, own = (
+                            ((plane * count + k) * height + row) * width,
+                            Lu + (plane * wide + k * pitch + j),
+                        )
+                        new = load(own) - share * load(own + planes * wide)
+                        store(out + (start + at + j), new, width - j)
 
 
 @inlined
@@ -306,7 +344,8 @@ def _where_active(pulled: Reals, h: Reals, count: int) -> None:
 def _backward(
     part: int,
     parts: int,
-    Lu: Reals,
+    u: Reals,
+    filters: Reals,
     target: Reals,
     ratio: Reals,
     floor: Reals,
@@ -325,7 +364,7 @@ def _backward(
     space: Reals,
     room: int,
     pitch: int,
-    size: int,
+    size: Constant,
     channels: int,
     samples: int,
     planes: Constant,
@@ -337,7 +376,9 @@ def _backward(
     sizes, whole, n = (count, channels, height, width, pitch), pitch - LANES, _STAGES
     exists, counted = _masks(space + part * room, room, size, width, pitch)
     wide, narrow, matrix = count * pitch, channels * pitch, count * channels
-    a = counted + pitch
+    copied, zeros, both = counted + pitch, space + part * room, 2 * planes * wide
+    ring = copied + (size + 1) * pitch
+    a = ring + n * both
     dz, shares, g, h0 = a + n * wide, a + 2 * n * wide, a + 3 * n * wide, a + (3 * n + 1) * wide
     h1, h2, dh1, dh3 = (
         h0 + n * narrow,
@@ -354,12 +395,16 @@ def _backward(
     for sample in range(samples):
         start, numbers = sample * planes * count * height * width, sample * count
         old, factor = (target + start, ratio[sample]) if target else (target, floor[0] - floor[0])
-        source = Lu + start, old, floor + numbers, offset + numbers, factor, planes
+        picture = u + (start // count if filters else start)
+        source = picture, filters, old, floor + numbers, offset + numbers, factor
         sums = own + (part * samples + sample) * (2 * count + 1) * LANES
         first, end = part_of(sample, samples, height, part, parts)
         for y in range(first - 4, end + 4 if first < end else first - 4):
+            Lu, mask = ring + y % n * both, counted if top <= y < bottom else zeros
+            if 0 <= y < height:
+                _responses(source, y, planes, size, copied, Lu, sizes)
             to = a + y % n * wide, h0 + y % n * narrow
-            _squeezed(source, y, top <= y < bottom, counted, squeeze, to[0], to[1], sizes)
+            _squeezed(source, Lu + planes * wide, planes, mask, squeeze, to[0], to[1], sizes)
 
             row, line = y - 1, (y - 1) % n * narrow
             if row >= first - 3 and 0 <= row < height:
@@ -373,12 +418,14 @@ def _backward(
                 _spread(_around(h2, row, n, narrow), second, exists, h, sizes)
                 mix(h, channels, pitch, expand, g, count, pitch, whole, 1)
                 for k in range(count):
-                    drelaxation = filled(Lu, 0.0)
+                    drelaxation = filled(u, 0.0)
                     for j in range(0, width, LANES):
-                        at, dshare = lines + k * pitch + j, filled(Lu, 0.0)
+                        at, dshare = lines + k * pitch + j, filled(u, 0.0)
                         for plane in range(planes):
                             place = ((plane * count + k) * height + row) * width + j
-                            v = _response(source, place, width - j)[2]
+                            v = load(
+                                ring + (row % n * both + (planes + plane) * wide + k * pitch + j)
+                            )
                             dshare -= v * load(gradient + (start + place), width - j)
                         closed = sigmoid(0.0 - (load(a + at) + load(g + (k * pitch + j))))
                         drelaxation += dshare * closed * load(counted + j)
@@ -413,23 +460,26 @@ def _backward(
             row, lines = y - 4, (y - 4) % n * wide
             if row < first:
                 continue
-            mask = counted if top <= row < bottom else space + part * room  # a line of zeros
+            Lu, mask = ring + row % n * both, counted if top <= row < bottom else zeros
             _gathered(_around(dh1, row, n, narrow), spread, mask, h, sizes)
             _outer(h, channels, a + lines, count, dsqueeze, sizes)
             mix(h, channels, pitch, turned, g, count, pitch, whole, 1)
             for k in range(count):
-                dfloor = doffset = dratio = filled(Lu, 0.0)
+                dfloor = doffset = dratio = filled(u, 0.0)
                 for j in range(0, width, LANES):
                     at, left = lines + k * pitch + j, width - j
+                    own_v = Lu + (planes * wide + k * pitch + j)
                     da = load(dz + at) + load(g + (k * pitch + j))
-                    dsquares = da / _squares(source, k, row, j, sizes)
+                    dsquares = da / _squares(own_v, source[3][k], planes, wide)
                     dfloor, doffset = dfloor + dsquares, doffset + da
                     for plane in range(planes):
                         place = ((plane * count + k) * height + row) * width + j
-                        _, gap, v = _response(source, place, left)
+                        v = load(own_v + plane * wide)
                         given = load(gradient + (start + place), left)
                         dv = 2.0 * dsquares * v - load(shares + at) * given
-                        dratio += dv * gap
+                        if target:
+                            response = load(own_v + (plane - planes) * wide)
+                            dratio += dv * (response - load(old + place, left))
                         store(for_Lu + (start + place), given + dv + factor * dv, left)
                         if for_target:
                             store(for_target + (start + place), 0.0 - factor * dv, left)
