@@ -29,6 +29,8 @@ FakeTensor: Any = _find("torch._subclasses", "FakeTensor") or type("FakeTensor",
 without_modes = (
     _find("torch.utils._python_dispatch", "_disable_current_modes") or contextlib.nullcontext
 )
+#: A context in which no transform of `torch.func` is at work, or None.
+outside_func = _find("torch._functorch.pyfunctorch", "temporarily_clear_interpreter_stack")
 #: The shared library through which PyTorch's OpenMP is found, or None.
 LIBRARY: str | None = _find("torch", "_C.__file__")
 

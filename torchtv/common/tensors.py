@@ -178,7 +178,7 @@ def white_noise(shape: Sequence[int], like: Tensor, salt: int = 0) -> Tensor:
 
 def inverse_permutation(permutation: Tensor) -> Tensor:
     positions = torch.arange(len(permutation), dtype=permutation.dtype, device=permutation.device)
-    return torch.empty_like(permutation).index_put((permutation,), positions)
+    return torch.empty_like(permutation).index_put((permutation.long(),), positions)
 
 
 def by_parts(real_map: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

@@ -77,8 +77,8 @@ class Plan:
         twins = torch.where(has_imaginary, imaginary_slots, real_slots)
         numbers = torch.arange(len(rows), dtype=torch.int32, device=like.device)
         self.sources, self.factors = (x.new_zeros(count) for x in (numbers, size))
-        self.sources[twins], self.factors[twins] = numbers, -1 / size
-        self.sources[self.slots], self.factors[self.slots] = numbers, 1 / self.scale
+        for places, factors in ((twins.long(), -1 / size), (self.slots.long(), 1 / self.scale)):
+            self.sources[places], self.factors[places] = numbers, factors
 
     def read(self, slots: Tensor) -> Tensor:
         return take(slots, self.slots, self.slots.shape) * self.scale

@@ -22,6 +22,7 @@ from torch import Tensor, nn
 from torchtv.common.devices import EMULATING_GPU, is_plain, may_wait
 from torchtv.common.internals import FakeTensor, is_transformed, without_modes
 from torchtv.common.tensors import full_precision, generator, real_dtype
+from torchtv.kernels.recording import is_recording, recorded
 
 F = TypeVar("F", bound=Callable[..., Any])
 #: Gives uniform random numbers of a shape.
@@ -101,7 +102,7 @@ class Family:
         @functools.wraps(formula)
         def choose(*arguments: Any) -> Any:
             if torch.compiler.is_compiling():
-                return formula(*arguments)
+                return recorded(choose, *arguments) if is_recording() else formula(*arguments)
             x = arguments[0] if isinstance(arguments[0], Tensor) else arguments[1]
             tracked = torch.is_grad_enabled() and any(
                 [isinstance(y, Tensor) and y.requires_grad for y in arguments]
@@ -250,8 +251,8 @@ class _WithBackwardKernel(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (result, *tensors), wanted = ctx.saved_tensors, ctx.needs_input_grad[3:]
         arguments = [other if x is None else x for x, other in zip(tensors, ctx.others)]
-        recorded = torch.is_grad_enabled()
-        if not recorded and ctx.family.twins(gradient, True) is ctx.twins:
+        is_second = torch.is_grad_enabled()
+        if not is_second and ctx.family.twins(gradient, True) is ctx.twins:
             name = f"{ctx.formula.__name__}_backward"
             found = ctx.family.run(ctx.twins, name, (wanted, gradient, result, *arguments))
             if found is not NotImplemented:
@@ -261,5 +262,5 @@ class _WithBackwardKernel(torch.autograd.Function):
             arguments = [x.view_as(x) if needed else x for x, needed in zip(arguments, wanted)]
             inputs = [x for x, needed in zip(arguments, wanted) if needed]
             result = ctx.formula(*arguments)
-        pulled = iter(torch.autograd.grad(result, inputs, gradient, create_graph=recorded))
+        pulled = iter(torch.autograd.grad(result, inputs, gradient, create_graph=is_second))
         return None, None, None, *(next(pulled) if needed else None for needed in wanted)

@@ -54,12 +54,12 @@ class Grid(NamedTuple):
         if not self.differenced:
             return u[None]
         axes = enumerate(self.factors, start=-len(self.factors))
-        return torch.stack([scaled_by(u.roll(-1, axis) - u, factor) for axis, factor in axes])
+        return torch.stack([scaled_by(_rolled(u, -1, axis) - u, factor) for axis, factor in axes])
 
     def Dt(self, field: Tensor) -> Tensor:
         """Dᵀ field, which is minus the divergence."""
         axes = enumerate(zip(field.unbind(), self.factors), start=-len(self.factors))
-        first, *others = [scaled_by(x.roll(1, axis) - x, factor) for axis, (x, factor) in axes]
+        first, *others = [scaled_by(_rolled(x, 1, axis) - x, factor) for axis, (x, factor) in axes]
         return sum(others, first)
 
     def counted(self, field: Tensor) -> Tensor:
@@ -107,6 +107,15 @@ def without_wrap(field: Tensor) -> Tensor:
     for index in range(len(field)):
         field[index].select(index - len(field), -1).zero_()
     return field
+
+
+def _rolled(x: Tensor, shift: int, axis: int) -> Tensor:
+    """ONNX makes twenty nodes of a roll, and its exporter takes milliseconds for each."""
+    if not (torch.compiler.is_exporting() and isinstance(size := x.shape[axis], int)):
+        return x.roll(shift, axis)
+    return x.index_select(
+        axis, torch.tensor([(k - shift) % size for k in range(size)], device=x.device)
+    )
 
 
 def scaled_by(x: Tensor, factor: float) -> Tensor:

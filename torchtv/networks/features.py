@@ -65,7 +65,7 @@ def of_image(problem: Problem, sigma: Tensor, start: Start, coherence: Tensor | 
     slope, noise, error = start
     typical = torch.ones_like(error)
     if problem.metric is not None:
-        typical = problem.metric.log().mean(layout.dims, True).exp().clamp(_LOOSEST_METRIC, 1)
+        typical = problem.metric.log().mean(layout.dims, True).exp().clamp(_LOOSEST_METRIC, 1.0)
     variance = (sigma / error).square() / problem.data.lipschitz
     raw = (
         (noise / error + 0.03).log() / 2 + 1,
@@ -73,7 +73,7 @@ def of_image(problem: Problem, sigma: Tensor, start: Start, coherence: Tensor | 
         (ratio / _USUAL_RATIO).log() / 1.5,
         (curvature / problem.data.lipschitz).clamp_min(0.01).log() / 2 + 0.3,
         typical.log() / 2 + 0.7 - (0 if coherence is None else 2 * coherence),
-        ((slope / contrast).clamp(0.01, 3).log() + 1) / 1.5,
+        ((slope / contrast).clamp(0.01, 3.0).log() + 1) / 1.5,
     )
     units = {"mu": error * problem.data.lipschitz * (typical + variance / 2), "beta": error}
     damping = _LAST_DAMPING * problem.A.gain.square() / 10 + 8 * (sigma / error).square()

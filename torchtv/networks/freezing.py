@@ -1,20 +1,31 @@
 """A network for one instrument: its trace, with all that f does not affect worked out."""
 
 import copy
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor, fx, nn
 
 from torchtv.common.checks import check_positive
+from torchtv.common.devices import is_plain
+from torchtv.common.tensors import full_precision, is_tracked
+from torchtv.driver.solution import FitWarning
+from torchtv.kernels.dispatch import choosing_once
+from torchtv.kernels.recording import recording
+from torchtv.networks.folding import folded
 from torchtv.operators.base import Operator
+
+_SAMPLES = 11  # in the trace; a size that equals another would be taken for it
 
 
 def freeze(net: nn.Module, A: Operator, *, noise: float | None = None) -> nn.Module:
     """A plain module for which `camera(f)` is `net(f, A, noise=noise)`, for any batch size.
 
     All that depends only on A and the weights is done once, and kept in buffers. It never waits for
-    the host, compiles to one graph, and exports to a program that needs no torchtv. Like any trace,
-    it checks no value, looks for no slip, and does not give way to TV on drawings.
+    the host, compiles to one graph, and exports to a program that needs no torchtv. So it checks no
+    value, and cannot undo a slip that `net` would warn of.
 
     Args:
         net: a network, or a solver with `tol=0`. Later changes to it have no effect.
@@ -28,14 +39,23 @@ def freeze(net: nn.Module, A: Operator, *, noise: float | None = None) -> nn.Mod
     if not isinstance(A, Operator) or A.batch_shape:
         raise TypeError(f"A must be one torchtv operator for all samples, got {A!r}")
     check_positive(noise or 0.0, "noise", or_zero=True)
-    call = copy.deepcopy(_Call(net, A, noise)).eval().requires_grad_(False)
-    with torch.no_grad():
-        one = call.A(call.A._default_image())
-        sizes = ({0: torch.export.Dim.DYNAMIC},)
-        # Five, since a size that equals another would be taken for it.
-        program = torch.export.export(call, (torch.stack([one] * 5),), dynamic_shapes=sizes)
-        graph = _folded(program.run_decompositions({}))
-    return Frozen(graph, tuple(one.shape), one.dtype)
+    net, A = (copy.deepcopy(x).eval().requires_grad_(False) for x in (net, A))
+    call = _Call(lambda f: net(f, A, **{} if noise is None else {"noise": noise}))
+    with torch.no_grad(), warnings.catch_warnings(action="ignore", category=FitWarning):
+        f = A(A._probe(A._default_image()))
+        call(f[None])  # A now keeps what it finds by probing, which a trace could not find
+        with choosing_once(on_trial=True):
+            A.adjoint(f)  # and what its formulas need
+        for part in A.modules():
+            if isinstance(part, Operator):
+                part._cache.freeze()
+        with recording() as calls:
+            sizes = ({0: torch.export.Dim.DYNAMIC},)
+            program = torch.export.export(
+                call, (torch.stack([f] * _SAMPLES),), dynamic_shapes=sizes
+            )
+            program = program.run_decompositions({})
+        return Frozen(folded(program, calls), tuple(f.shape), f.dtype).eval()
 
 
 class Frozen(nn.Module):
@@ -49,50 +69,25 @@ class Frozen(nn.Module):
                 f"f must be {self.dtype} and end in the shape {self.shape}, as it was frozen; got "
                 f"{f.dtype} of shape {tuple(f.shape)}"
             )
-        (u,) = self.steps(f.reshape(-1, *self.shape))
+        samples = f.reshape(-1, *self.shape).contiguous()
+        with full_precision(f):
+            if torch.compiler.is_compiling():
+                (u,) = self.steps(samples)
+            else:  # a gradient needs the formulas; without one, small operations can be cheaper
+                tracked = is_tracked(f)
+                mode = torch.inference_mode() if is_plain(f) and not tracked else nullcontext()
+                with choosing_once(on_trial=tracked), mode:
+                    (u,) = self.steps(samples)
+                u = u.clone()
         return u.reshape(*f.shape[: -len(self.shape)], *u.shape[1:])
 
 
 class _Call(nn.Module):
-    def __init__(self, net: nn.Module, A: Operator, noise: float | None) -> None:
+    """It holds no tensor of its own, so the export takes them all for constants."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
-        self.net, self.A, self.told = net, A, {} if noise is None else {"noise": noise}
+        self.function = function
 
     def forward(self, f: Tensor) -> Tensor:
-        return self.net(f, self.A, **self.told)
-
-
-def _folded(program: torch.export.ExportedProgram) -> fx.GraphModule:
-    """A graph of what depends on f, which reads the rest from buffers."""
-    stored, specs = program.state_dict | program.constants, program.graph_signature.input_specs
-    given = {spec.arg.name: stored[spec.target] for spec in specs if spec.target in stored}
-    graph, holder = fx.Graph(), nn.Module()
-    known: dict[fx.Node, object] = {}
-    kept: dict[fx.Node, fx.Node] = {}
-
-    def buffered(value: object) -> object:
-        if not isinstance(value, Tensor):
-            return value
-        holder.register_buffer(
-            name := f"constant{len([*holder.buffers()])}", value.detach().clone()
-        )
-        return graph.get_attr(name)
-
-    def argument(node: fx.Node) -> fx.Node:
-        if node not in kept:
-            kept[node] = buffered(known[node])  # type: ignore[assignment]
-        return kept[node]
-
-    for node in program.graph.nodes:
-        if node.name in given:
-            known[node] = given[node.name]
-        elif node.op == "call_function" and not node.users:  # an assertion
-            continue
-        elif node.op == "call_function" and all(x in known for x in node.all_input_nodes):
-            arguments, options = fx.map_arg((node.args, node.kwargs), known.__getitem__)  # type: ignore[arg-type]
-            known[node] = node.target(*arguments, **options)
-        else:
-            kept[node] = graph.node_copy(node, argument)
-            kept[node].meta = {}
-    graph.eliminate_dead_code()
-    return fx.GraphModule(holder, graph)
+        return self.function(f)

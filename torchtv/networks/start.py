@@ -24,7 +24,7 @@ def started(problem: Problem, sigma: Tensor) -> tuple[Problem, Tensor]:
     every threshold. TV finds them well, so they leave the readings and return after the last layer.
     """
     problem = whitened(problem)
-    plain, restore = normalised(problem)
+    plain, restore = normalised(problem, balance=False)
     start = restore(tv_solution(least_squares_tv(plain), sigma, _ITERATIONS))
     points = _points(problem, start)
     if is_plain(points) and not points.any():

@@ -25,7 +25,8 @@ from torchtv.common.tensors import (
     real_dtype,
     white_noise,
 )
-from torchtv.operators.core.cache import Cache, cached
+from torchtv.kernels.recording import is_recording, recorded
+from torchtv.operators.core.cache import Cache, cached, probed
 from torchtv.operators.core.preconditioner import Preconditioner, probe
 from torchtv.operators.traits import Traits
 
@@ -104,13 +105,13 @@ class Operator(nn.Module):
         """Return Ax."""
         x = self._accept(x, "x", self.shape)
         with full_precision(x):
-            return self._forward(x)
+            return recorded(self._forward, x) if self._is_recorded else self._forward(x)
 
     def adjoint(self, f: Tensor) -> Tensor:
         """Return Aᴴf, the back-projection."""
         f = self.check_measurements(f)
         with full_precision(f):
-            return self._adjoint(f)
+            return recorded(self._adjoint, f) if self._is_recorded else self._adjoint(f)
 
     def gram(self, x: Tensor) -> Tensor:
         """Return AᴴAx."""
@@ -204,18 +205,23 @@ class Operator(nn.Module):
     def preconditioner(self, like: Tensor) -> Preconditioner:
         """A B ⪰ AAᴴ that is cheap to invert, found by probing. A data step takes its place."""
 
-        def find() -> Preconditioner:
+        def find(like: Tensor) -> Preconditioner:
+            if torch.compiler.is_exporting():
+                raise RuntimeError(f"{reason}, which an export cannot; use torchtv.freeze first")
             image = like.new_zeros(self._probe_shape(like))
             f = self(image)
             ranks = (self.ndim, f.ndim - (image.ndim - self.ndim))
             return probe(self, self.adjoint, image, f, ranks)
 
-        return self.cached("preconditioner", like, find)
+        reason = f"the steps for this {type(self).__name__} are chosen by looking at its values"
+        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+            return torch.compiler.disable(Operator.preconditioner, reason=reason)(self, like)
+        return probed(self, "preconditioner", like, find)
 
     def frame_bound(self, like: Tensor) -> Tensor | None:
         """The c with AAᴴ = cI on the range of A, or None if there is none or it may not last."""
-        return self.cached(
-            "frame", like, lambda: probing.frame_bound(self.gram, self._probe(like), self.ndim)
+        return probed(
+            self, "frame", like, lambda x: probing.frame_bound(self.gram, self._probe(x), self.ndim)
         )
 
     def gain(self, like: Tensor) -> Tensor:
@@ -304,7 +310,9 @@ class Operator(nn.Module):
 
     def cached(self, name: str, like: Tensor, build: Callable[[], T]) -> T:
         """Return `build()`, remembered until this operator changes."""
-        return build() if torch.compiler.is_compiling() else cached(self, name, like, build)
+        if torch.compiler.is_compiling() and not self._cache.frozen:
+            return build()
+        return cached(self, name, like, build)
 
     @property
     def ndim(self) -> int:
@@ -318,6 +326,11 @@ class Operator(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.shape} -> {self.measurement_shape or '...'}"
+
+    @property
+    def _is_recorded(self) -> bool:
+        """Whether `freeze` is tracing it, and keeps its uses whole."""
+        return self._cache.frozen is not None and is_recording()
 
     @property
     def _image_dims(self) -> tuple[int, ...]:

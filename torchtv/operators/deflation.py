@@ -7,6 +7,7 @@ from torchtv.common.probing import top_eigenvalue
 from torchtv.common.tensors import divide, inner, is_concrete, match_precision
 from torchtv.operators.algebra import Wrapper
 from torchtv.operators.base import Operator
+from torchtv.operators.core.cache import probed
 
 #: A flat image's gain over all others'. That of blur and CT stays below half of this.
 _DOMINANT = 8.0
@@ -47,9 +48,10 @@ def balanced(A: Operator, like: Tensor) -> Deflated | None:
 
     A sample with no such mean is left as it is.
     """
-    concrete = is_concrete(like)
 
-    def build() -> Deflated | None:
+    def build(like: Tensor) -> Deflated | None:
+        if not ((concrete := is_concrete(like)) or A.traits.raw_patterns):
+            return None  # any other A with such a mean has no preconditioner in a trace either
         flat, noise = A.flat_response(like), A._probe(like)
         lead = noise.ndim - A.ndim
         size = inner(flat, flat, flat.ndim - lead).flatten(lead)[..., 0]
@@ -64,4 +66,4 @@ def balanced(A: Operator, like: Tensor) -> Deflated | None:
         keep = keep.reshape(*keep.shape, *[1] * (flat.ndim - lead))
         return Deflated(A, flat, keep) if not concrete or dominant.any() else None
 
-    return A.cached("balanced", like, build) if concrete or A.traits.raw_patterns else None
+    return probed(A, "balanced", like, build)

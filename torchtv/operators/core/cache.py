@@ -5,11 +5,12 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.func import debug_unwrap
 
 from torchtv.common.checks import this_call
 from torchtv.common.devices import may_wait
-from torchtv.common.internals import write_count
-from torchtv.common.tensors import full_precision, is_concrete
+from torchtv.common.internals import is_under_func, outside_func, write_count
+from torchtv.common.tensors import full_precision, is_concrete, is_traced
 
 T = TypeVar("T")
 
@@ -20,7 +21,7 @@ class Cache:
     """Values that are dropped whenever one of their source tensors is replaced or written to."""
 
     def __init__(self) -> None:
-        self.entries: dict[Hashable, Any] = {}
+        self.entries: dict[tuple[str, tuple[Hashable, ...]], Any] = {}
         self.sources: list[Tensor] = []  # held so that their identities cannot be reused
         self.stamp: list[tuple[int, int, int]] = []
         #: Writes through `.data` or NumPy leave no other trace than in these.
@@ -28,6 +29,15 @@ class Cache:
         #: How an opaque operator answered a probe of each kind.
         self.answers: dict[Hashable, Tensor] = {}
         self.adjoint_tested = False
+        #: Once the operator can no longer change: the entries that a trace may read, for any batch.
+        self.frozen: dict[Hashable, Any] | None = None
+
+    def freeze(self) -> None:
+        """Tensors are copied, since an export fails on a complex view of a real one."""
+        self.frozen = {
+            (name, *kind[:2]): x.clone() if isinstance(x, Tensor) else x
+            for (name, kind), x in self.entries.items()
+        }
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Cache, ()  # copies and pickles start empty
@@ -35,7 +45,10 @@ class Cache:
 
 def cached(operator: Any, name: str, like: Tensor, build: Callable[[], T]) -> T:
     """Return `build()`, from the operator's cache if the operator is unchanged."""
-    cache, kind = operator._cache, (like.dtype, like.device, operator._probe_shape(like))
+    cache = operator._cache
+    if cache.frozen and (name, like.dtype, like.device) in cache.frozen:
+        return cache.frozen[name, like.dtype, like.device]
+    kind = like.dtype, like.device, operator._probe_shape(like)
     if not (is_concrete(like) and _is_usable(operator, like, kind)):
         with full_precision(like):
             return build()
@@ -44,6 +57,18 @@ def cached(operator: Any, name: str, like: Tensor, build: Callable[[], T]) -> T:
         with torch.inference_mode(False), torch.no_grad(), full_precision(like):
             entries[name, kind] = build()
     return entries[name, kind]
+
+
+def probed(operator: Any, name: str, like: Tensor, build: Callable[[Tensor], T]) -> T:
+    """As `cached`, for a `build(like)` that branches on values, which `torch.func` would hide."""
+    may_leave = not (operator.opaque or is_traced(like)) and is_under_func(like)
+    if outside_func and may_leave and all([debug_unwrap(x) is x for x in operator._tensors()]):
+        shape, dtype, device = like.shape, like.dtype, like.device
+        with outside_func():
+            return probed(
+                operator, name, torch.zeros((), dtype=dtype, device=device).expand(shape), build
+            )
+    return operator.cached(name, like, lambda: build(like))
 
 
 def _is_usable(operator: Any, like: Tensor, kind: Hashable) -> bool:

@@ -115,7 +115,7 @@ class NUFFT(Operator):
     def _along(self, points: Tensor, key: str, x: Tensor, adjoint: bool) -> Tensor:
         given, wanted = (self.shape, (len(points),))[:: -1 if adjoint else 1]
         stack = x.reshape(-1, *given).to(complex_dtype(x))
-        is_fixed = not (is_tracked(points) or is_transformed(x))
+        is_fixed = bool(self._cache.frozen) or not (is_tracked(points) or is_transformed(x))
         if not stack.numel():
             y = stack.new_zeros(0, *wanted)
         elif is_fixed and is_worth_storing(points):

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchtv.common.autograd import apply_linear, apply_step, is_recorded
 from torchtv.common.tensors import by_parts, generator, real_dtype
 from torchtv.kernels import cosine
+from torchtv.kernels.recording import recorded
 from torchtv.operators.base import DataStep
 from torchtv.operators.sensing.rows import PartialTransform, checked_indices, random_rows, row_count
 
@@ -103,32 +104,47 @@ class PartialDCT(PartialTransform):
         """Since AAᵀ = I, it is a gradient step of length 1/(1 + damping)."""
         return self._step(f, damped=True) or super().data_step(f)
 
+    def _slots(self, f: Tensor) -> Tensor:
+        return self._planner(f)(f).write(f)
+
+    def _moved(self, x: Tensor, slots: Tensor, length: Tensor, damped: bool) -> Tensor:
+        return _descended(self._planner(x)(x), x, slots, length, damped)
+
     def _step(self, f: Tensor, damped: bool) -> DataStep | None:
         if f.is_complex() or not f.numel():
             return None
         count, pixels = math.prod(f.shape[:-1]), len(self.permutation)
         planner, data = self._planner(f), f.reshape(count, f.shape[-1])
-        own, recorded = planner(f), is_recorded(f)
-        target = own.write(data.detach() if recorded else data)
+        own, tracked = planner(f), is_recorded(f)
+        target = own.write(data.detach() if tracked else data)
 
         def move(
             x: Tensor, length: Tensor, damped: bool = False, towards_data: bool = True
         ) -> Tensor:
             plan = planner(x)
             goal = None if not towards_data else target if plan is own else plan.write(data)
-            if plan.takes_images:
-                return plan.descend(x, goal, length, damped)
-            return plan.descend(
-                x.reshape(count, pixels), goal, length.reshape(count, 1), damped
-            ).view(x.shape)
+            return _descended(plan, x, goal, length, damped)
 
         def step(v: Tensor, length: Tensor) -> Tensor:
             fits = length.numel() == count and v.numel() == count * pixels
-            if fits and not (recorded or v.is_complex() or is_recorded(v, length)):
+            if (
+                fits and self._is_recorded and not v.is_complex()
+            ):  # the slots are those of either plan
+                return recorded(self._moved, v, recorded(self._slots, data), length, damped)
+            if fits and not (tracked or v.is_complex() or is_recorded(v, length)):
                 return move(v, length, damped)
             length = (1 + length).reciprocal() if damped else length
-            if not fits or recorded or v.is_complex():
+            if not fits or tracked or v.is_complex():
                 return v + length * self.adjoint(f - self(v))
             return apply_step(move, lambda x, length: move(x, length, False, False), v, length)
 
         return step
+
+
+def _descended(
+    plan: cosine.Plan, x: Tensor, slots: Tensor | None, length: Tensor, damped: bool
+) -> Tensor:
+    if plan.takes_images:
+        return plan.descend(x, slots, length, damped)
+    lengths = length.reshape(-1, 1)
+    return plan.descend(x.reshape(lengths.shape[0], -1), slots, lengths, damped).view(x.shape)

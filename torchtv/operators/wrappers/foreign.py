@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtv.common.tensors import as_tensor, match_precision
+from torchtv.kernels.recording import needs_only_shapes
 from torchtv.operators.base import Operator
 from torchtv.operators.core.cache import Cache
 from torchtv.operators.sensing.dense import check_matrix_shape
@@ -61,10 +62,10 @@ class SciPy(Operator):
 class _ThroughNumPy(torch.autograd.Function):
     @staticmethod
     def forward(x: Tensor, operator: Any, adjoint: bool) -> Tensor:
+        if needs_only_shapes() or x.numel() == 0:
+            return x.new_zeros(*x.shape[:-1], operator.shape[adjoint])
         if torch.compiler.is_exporting():
             raise RuntimeError("NumPy code cannot be exported; use operators.Sparse or Dense")
-        if x.numel() == 0:
-            return x.new_zeros(*x.shape[:-1], operator.shape[adjoint])
         multiply = operator.rmatvec if adjoint else operator.matvec
         vectors = x.reshape(-1, x.shape[-1]).numpy(force=True)
         result = torch.stack([as_tensor(multiply(vector), "the result") for vector in vectors])

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchtv.common.autograd import pull_back
 from torchtv.common.tensors import real_dtype
+from torchtv.kernels.recording import needs_only_shapes
 from torchtv.operators.base import Operator
 
 
@@ -57,7 +58,8 @@ class Function(Operator):
         if self.measurement_shape is None:
             self.measurement_shape = self._find_measurement_shape(f, dtype)
         batch = f.shape[: f.ndim - len(self.measurement_shape)]
-        return pull_back(self.forward_map, f.new_zeros(*batch, *self.shape, dtype=dtype), f)
+        zeros = f.new_zeros(*batch, *self.shape, dtype=dtype)
+        return zeros if needs_only_shapes() else pull_back(self.forward_map, zeros, f)
 
     @torch.no_grad()
     def _find_measurement_shape(self, f: Tensor, dtype: torch.dtype) -> tuple[int, ...]:
