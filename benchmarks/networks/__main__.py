@@ -13,6 +13,5 @@ if __name__ == "__main__":
             "patterns",
             "recipes",
             "own_denoiser",
-            "self_supervised",
         ],
     )

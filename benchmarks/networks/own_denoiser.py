@@ -1,4 +1,4 @@
-"""One small CNN, trained inside IADM and inside `PlugAndPlay`; also with no clean images."""
+"""One small CNN, trained in unrolled IADM, at its fixed point, and in `PlugAndPlay`."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,7 @@ from benchmarks.common import Options, print_table, with_noise
 from torchtv import operators
 from torchtv.datasets.crops import split_images
 
-SIDE, STEPS, NOISE, WIDTH = 40, 600, 0.01, 16
+SIDE, STEPS, NOISE, WIDTH, ITERATIONS = 40, 1500, 0.01, 16, 30
 
 
 class CNN(nn.Sequential):
@@ -31,11 +31,26 @@ def networks(planes: int) -> dict[str, tuple[Callable[[], nn.Module], bool]]:
     def unrolled() -> nn.Module:
         return torchtv.Unrolled(torchtv.IADM(regularizer=torchtv.DenoiserPrior(CNN(planes))), 8)
 
+    def implicit() -> nn.Module:
+        prior = torchtv.DenoiserPrior(CNN(planes))
+        return torchtv.Implicit(torchtv.IADM(regularizer=prior, tol=0, max_iter=ITERATIONS))
+
     return {
         "In IADM": (unrolled, True),
         "In IADM, no clean images": (unrolled, False),
         "`PlugAndPlay`": (lambda: torchtv.PlugAndPlay(CNN(planes), 8, channels=planes), True),
+        "`Implicit`": (implicit, True),
     }
+
+
+def kept_bytes(net: nn.Module, batch: torchtv.io.Sample) -> int:
+    """What a call keeps for its backward pass."""
+    sizes: list[int] = []
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda x: sizes.append(x.nbytes) or x, lambda x: x
+    ):
+        net(batch.f, batch.A, noise=NOISE)
+    return sum(sizes)
 
 
 def main(options: Options) -> None:
@@ -65,8 +80,15 @@ def main(options: Options) -> None:
         for build, clean in networks(planes).values():
             torch.manual_seed(0)
             batches = [sample(part, A, k, clean) for k, part in enumerate(crops.split(4)[:STEPS])]
-            torchtv.fit(net := build(), batches, steps=STEPS, progress=False)
+            is_slow = isinstance(net := build(), torchtv.Implicit)
+            torchtv.fit(net, batches, steps=STEPS // 3 if is_slow else STEPS, progress=False)
             gains.append(f"{score(net, A) - tv:+.2f}")
-        return [name, f"{tv:.2f}", *gains]
+        usual = kept_bytes(net, batches[0])
+        net.solver.max_iter *= 5
+        longer = (
+            f"{score(net, A) - tv:+.2f}, in {kept_bytes(net, batches[0]) / usual:.2f}× the memory"
+        )
+        return [name, f"{tv:.2f}", *gains, longer]
 
-    print_table(["Mean PSNR in dB", "`reconstruct`", *networks(1)], map(row, options.chosen(cases)))
+    header = ["Mean PSNR in dB", "`reconstruct`", *networks(1), "Five times its iterations"]
+    print_table(header, map(row, options.chosen(cases)))

@@ -176,6 +176,11 @@ def white_noise(shape: Sequence[int], like: Tensor, salt: int = 0) -> Tensor:
     return noise
 
 
+def hypot(x: Tensor, y: Tensor) -> Tensor:
+    """ONNX has none."""
+    return root(x * x + y * y) if torch.compiler.is_exporting() else x.hypot(y)
+
+
 def inverse_permutation(permutation: Tensor) -> Tensor:
     positions = torch.arange(len(permutation), dtype=permutation.dtype, device=permutation.device)
     return torch.empty_like(permutation).index_put((permutation.long(),), positions)

@@ -91,6 +91,11 @@ class Algorithm(nn.Module):
         super().__init_subclass__(**options)
         cls.self_contained = vars(cls).get("self_contained", False)
 
+    @property
+    def automatic(self) -> bool:
+        """Whether its steps follow the data."""
+        return True
+
     def settings(self, problem: Problem) -> Settings:
         """The step's arguments beside μ.
 

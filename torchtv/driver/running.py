@@ -10,6 +10,7 @@ from torch import Tensor
 from torchtv.common.checks import broadcasts_to
 from torchtv.common.devices import may_wait
 from torchtv.driver.algorithm import Algorithm, Settings, State
+from torchtv.driver.anchoring import anchored
 from torchtv.driver.batching import solve_in_chunks
 from torchtv.driver.loop import NEEDS_FIXED_LENGTH, Outcome, first_settings, first_state, iterate
 from torchtv.driver.monitor import Callback, Monitor
@@ -94,6 +95,7 @@ def run(
         return eager(solver, problem, mu, image_only=image_only, state=state, **shown)
     warn_if_blind_to_mean(problem)
     problem = problem.in_mode(steps=None if solver.tol else solver.max_iter, is_compiled=compile)
+    problem = anchored(solver, problem)
     settings, monitor = first_settings(solver, problem, mu), None
     start = WarmStart(None, None) if state is None else _warm_start(solver, problem, state)
     if history or callback or progress:

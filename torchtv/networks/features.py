@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv.common.tensors import divide
+from torchtv.common.tensors import divide, hypot
 from torchtv.networks.layers import LEAST_NOISE
 from torchtv.problem.problem import Problem
 from torchtv.regularizers.tv import tv_like
@@ -52,7 +52,7 @@ class Start(NamedTuple):
         layout, units = problem.layout, problem.units
         total = tv_like(problem.prior, None).value(problem.start)
         slope, noise = total * layout.planes**0.5 / layout.pixels, sigma / units.curvature.sqrt()
-        return cls(slope, noise, (slope + LEAST_NOISE * units.contrast).hypot(noise) / 2)
+        return cls(slope, noise, hypot(slope + LEAST_NOISE * units.contrast, noise) / 2)
 
 
 def of_image(problem: Problem, sigma: Tensor, start: Start, coherence: Tensor | None) -> Features:

@@ -14,6 +14,7 @@ from torchtv.common.checks import all_finite
 from torchtv.common.devices import may_wait
 from torchtv.common.internals import is_under_func
 from torchtv.driver.algorithm import Run, Stages, State
+from torchtv.driver.anchoring import anchored
 from torchtv.driver.loop import divergence, first_settings, map_states, scheduled, stages_of
 from torchtv.driver.running import run
 from torchtv.driver.solution import ConvergenceWarning
@@ -87,6 +88,7 @@ class Implicit(Network):
         def layer(_: int, carried: Carried) -> Carried:
             # The step is the one with which a warm start would go on.
             at = problem.in_mode(at_fixed_point=True, steps=None if solver.tol else solver.max_iter)
+            at = anchored(solver, at)
             settings = scheduled(at, first_settings(solver, at, mu), solver.max_iter - 1)
             again = Run(settings, resumed=last)
             again.adapted = solver.adapt(at, fixed, again)

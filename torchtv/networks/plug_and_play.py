@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchtv.automatic.posing import Posed
 from torchtv.common.checks import check_count
 from torchtv.common.records import Record
+from torchtv.common.tensors import hypot
 from torchtv.driver.solution import DivergenceError
 from torchtv.networks.base import Carried, Network, Plan
 from torchtv.networks.layers import (
@@ -93,7 +94,7 @@ class PlugAndPlay(Network):
         """σₖ and εₖ, with the layers first."""
         _, contrast, curvature, _, _ = problem.units
         slope = problem.prior.value(start) / problem.layout.pixels + LEAST_NOISE * contrast
-        first, last = ((c * slope).hypot(sigma / curvature.sqrt()) for c in _LEVELS)
+        first, last = (hypot(c * slope, sigma / curvature.sqrt()) for c in _LEVELS)
         column = (-1, *[1] * start.ndim)
         gain = {
             name: x.clamp(-LOG_LIMIT, LOG_LIMIT).exp().to(start.dtype).view(column)

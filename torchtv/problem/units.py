@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtv.common.devices import is_plain
-from torchtv.common.tensors import divide, is_concrete, or_one, pad_dims
+from torchtv.common.tensors import divide, hypot, is_concrete, or_one, pad_dims
 from torchtv.problem.data_term import DataTerm
 
 #: A flat image has no contrast; this share of its brightness stands in, about one 8-bit level.
@@ -51,7 +51,7 @@ def look_at(data: DataTerm) -> tuple[Tensor, Units]:
         seen = layout.dot(weighted(mapped), mapped)
     curvature = torch.where(seen * size > 0, seen, squared_gain)
     contrast = (size / (root * curvature)).add(level.abs(), alpha=_LEAST_CONTRAST)
-    brightness = contrast.hypot(level.detach()).detach()
+    brightness = hypot(contrast.detach(), level.detach())
     contrast = or_one(contrast)
     ratio = (squared_gain / curvature).clamp(0.01, 0.99)
     if layout.complex:  # the level is real, and real and imaginary planes alternate

@@ -15,6 +15,9 @@ from torchtv.solvers.second_opinion import confirmed
 
 RELATIVE_TAU = 1.9  # the paper's
 _MARGIN = 0.9  # the share of the longest stable step that is taken with momentum
+#: μ‖A‖²/β beside a denoiser D. The fixed point is u = D(u − (μ/β) Aᵀ(Au − f)), which suits the
+#: longest stable gradient step; a longer one would shorten every move of the image.
+_DENOISER_STEP = 2.0
 REVIEWS = {False: every(1), True: every(5)}  # an automatic review costs about two iterations
 
 
@@ -77,11 +80,15 @@ class Linearized(Solver):
         """
         if not self.automatic:
             return settings
+        is_own = settings["beta"] is problem.notes.pop("beta", None)  # not a caller's or subclass's
+        if not problem.model.regularizer.has_penalty:  # its start is near, and every step the same
+            beta = settings["mu"] * problem.data.lipschitz / _DENOISER_STEP
+            return settings | {"beta": beta} if is_own else settings
         mu, unit = first_mu(problem, 1 / problem.data.lipschitz), _beta_unit(problem)
         if (metric := problem.metric) is not None:
             mu = mu / metric.log().mean(problem.layout.dims, keepdim=True).exp()
         first = {"mu": mu}
-        if settings["beta"] is problem.notes.pop("beta", None):  # not the caller's, or a subclass's
+        if is_own:
             first["beta"], rise = unit, settings["mu"] / mu
             settings = settings | {
                 "beta": settings["beta"].maximum(self._beta_per_mu * unit * rise)
