@@ -170,7 +170,7 @@ class Options(argparse.Namespace):
         return [name for name in names if re.search(self.only, name)]
 
 
-def run(package: str, tables: Sequence[str]) -> None:
+def run(package: str, tables: Sequence[str], device: str = "cpu") -> None:
     """Print the tables that the command line names. Each is a module with a `main(options)`."""
     global QUICK
     parser = argparse.ArgumentParser(f"python -m {package}")
@@ -179,7 +179,7 @@ def run(package: str, tables: Sequence[str]) -> None:
         "--quick", action="store_true", help="only the first row of the first table"
     )
     parser.add_argument("--data", type=lambda x: Path(x).resolve(), help="see docs/performance.md")
-    parser.add_argument("--device", default="cpu", help="torchtv's; the peers stay on the CPU")
+    parser.add_argument("--device", default=device, help="torchtv's; the peers stay on the CPU")
     parser.add_argument("--only", default="", help="a pattern for the rows' names")
     parser.add_argument("--models", nargs="+", default=[], help="names or files to score")
     parser.add_argument("--output", type=Path, help="a folder for the figures")

@@ -17,6 +17,7 @@ from torchtv.driver.solution import Solution
 from torchtv.metrics import comparable, plain_peak, psnr
 from torchtv.networks.unrolled import Unrolled
 from torchtv.operators.wrappers.foreign import OperatorLike
+from torchtv.regularizers.filters import Filters
 
 __all__ = ["compare", "convergence", "filters", "schedule"]
 
@@ -88,7 +89,9 @@ def compare(
         top = float(maps.flatten().kthvalue(math.ceil((1 - _OUTLIERS) * maps.numel())).values)
         for k, error in enumerate(maps, start=1):
             axes = grid[k // columns * depth + 1, k % columns]
-            drawn = axes.imshow(error, cmap="magma", vmin=0, vmax=top or float(maps.max()) or span)
+            drawn = axes.imshow(
+                error.numpy(), cmap="magma", vmin=0, vmax=top or float(maps.max()) or span
+            )
         figure.colorbar(drawn, ax=grid, label="absolute error", shrink=0.6, extend="max", pad=0.01)
     return figure
 
@@ -113,8 +116,8 @@ def convergence(solutions: Mapping[str, Solution]) -> Figure:
     left, right = figure.subplots(1, 2, sharey=True)
     for values, seconds in curves.values():
         excess = ((values - lowest) / (lowest.abs() or 1)).masked_fill(values == lowest, torch.nan)
-        left.loglog(range(1, len(values) + 1), excess)
-        right.loglog(seconds, excess)
+        left.loglog(range(1, len(values) + 1), excess.numpy())
+        right.loglog(seconds.numpy(), excess.numpy())
     left.set(xlabel="iteration", ylabel="objective over the lowest, minus 1")
     right.set(xlabel="seconds")
     legend = figure.legend(
@@ -137,7 +140,7 @@ def schedule(net: Unrolled, f: Tensor, A: OperatorLike, *, noise: Number | None 
     values = net.schedule(f, A, noise=noise)
     figure = Figure((3 * len(values), 2.5), layout="constrained")
     for axes, (name, x) in zip(figure.subplots(1, len(values), squeeze=False)[0], values.items()):
-        axes.plot(range(1, len(x) + 1), x.reshape(len(x), -1).cpu(), "o-", markersize=3)
+        axes.plot(range(1, len(x) + 1), x.reshape(len(x), -1).cpu().numpy(), "o-", markersize=3)
         is_wide = x.min() > 0 and x.max() > 10 * x.min()
         axes.set(
             title=_SYMBOLS.get(name, name), xlabel="layer", yscale="log" if is_wide else "linear"
@@ -147,27 +150,28 @@ def schedule(net: Unrolled, f: Tensor, A: OperatorLike, *, noise: Number | None 
 
 
 @torch.no_grad()
-def filters(net: nn.Module) -> Figure:
-    """The filters of the regulariser in a network or a solver, each on a scale of its own.
+def filters(net: nn.Module | Tensor) -> Figure:
+    """The filters of a network or a solver, or patterns `(K, h, w)`, each on a scale of its own.
 
     >>> torchtv.plot.filters(torchtv.Unrolled.pretrained()).savefig("figure.png")
     """
-    prior = next(
-        (x for x in net.modules() if hasattr(x, "kernels") and hasattr(x, "analyze")), None
-    )
-    if prior is None:
-        raise ValueError(f"{type(net).__name__} holds no Filters to show")
-    kernels = prior.kernels.detach().cpu().float()  # type: ignore[operator]
+    kernels = (net if isinstance(net, Tensor) else _kernels(net)).detach().cpu().float()
     kernels = kernels.reshape(-1, *torch.atleast_2d(kernels[0]).shape[-2:])
-    if getattr(prior, "zero_mean", False):
-        kernels = kernels - kernels.mean((1, 2), keepdim=True)
     rows = math.ceil(len(kernels) / (columns := min(len(kernels), 12)))
     figure = Figure((0.75 * columns, 0.75 * rows), layout="constrained")
     for axes in (grid := figure.subplots(rows, columns, squeeze=False)).flat:
         axes.set_axis_off()
     for axes, kernel in zip(grid.flat, kernels):
-        axes.imshow(kernel, cmap="RdBu", vmin=-kernel.abs().max(), vmax=kernel.abs().max())
+        top = float(kernel.abs().max())
+        axes.imshow(kernel.numpy(), cmap="RdBu", vmin=-top, vmax=top)
     return figure
+
+
+def _kernels(net: nn.Module) -> Tensor:
+    if (prior := next((x for x in net.modules() if isinstance(x, Filters)), None)) is None:
+        raise ValueError(f"{type(net).__name__} holds no Filters to show")
+    mean = prior.kernels.mean(tuple(range(1, prior.kernels.ndim)), keepdim=True)
+    return prior.kernels - mean * prior.zero_mean
 
 
 def _title(name: str) -> str:
@@ -199,7 +203,7 @@ def _busiest(image: Tensor) -> tuple[int, int]:
 
 
 def _draw(axes: Axes, image: Tensor, place: bool | tuple[int, int]) -> None:
-    pixels = (image.movedim(0, -1) if image.ndim == 3 else image).clamp(0, 1)
+    pixels = (image.movedim(0, -1) if image.ndim == 3 else image).clamp(0, 1).numpy()
     axes.imshow(pixels, cmap="gray", vmin=0, vmax=1)
     if isinstance(place, bool):
         return

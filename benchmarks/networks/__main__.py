@@ -11,6 +11,7 @@ if __name__ == "__main__":
             "drawings",
             "set11",
             "patterns",
+            "learned_patterns",
             "recipes",
             "own_denoiser",
         ],

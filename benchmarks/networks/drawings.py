@@ -6,7 +6,14 @@ import torch
 from torch import Tensor
 
 import torchtv
-from benchmarks.common import Options, half_turn, photograph, print_table, with_noise
+from benchmarks.common import (
+    Options,
+    gaussian_kernel,
+    half_turn,
+    photograph,
+    print_table,
+    with_noise,
+)
 from torchtv import operators
 from torchtv.networks.saving import load_named
 
@@ -21,6 +28,8 @@ def scenes() -> Iterator[tuple[str, Tensor]]:
     yield "The phantom", torchtv.phantom(SIDE)
     yield "Text", torch.tensor(data.text()[40:104, 100:164] < 100).float()
     yield "Stars", (torch.rand(SIDE, SIDE, generator=torch.manual_seed(0)) < 0.006).float()
+    beads = (torch.rand(SIDE, SIDE, generator=torch.manual_seed(1)) < 0.004).float()
+    yield "Beads", 8 * operators.Blur(gaussian_kernel(1.2), beads.shape)(beads)
     yield "A hot pixel", photograph(SIDE) + hot
     yield "A pedestal", photograph(SIDE) + 30
 

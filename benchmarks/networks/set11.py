@@ -24,16 +24,16 @@ def settings(data: Path) -> Iterator[tuple[str, Callable[..., operators.Operator
     for percent in (10, 25):
         phi = scipy.io.loadmat(data / "matrices" / f"phi_0_{percent}_1089.mat")["phi"].astype("f4")
         yield f"Blocks, {percent}%", lambda s, phi=phi: operators.Block(phi, s), 0
-        yield f"Blocks, {percent}%, padding unknown", lambda s, phi=phi: _padded(phi, s), 0
+        yield f"Blocks, {percent}%, padding unknown", lambda s, phi=phi: padded(phi, s), 0
     for percent, count in ((10, 109), (25, 272)):
         signs = operators.designed_patterns((33, 33), count)
-        yield f"Designed blocks, {percent}%, padding unknown", lambda s, x=signs: _padded(x, s), 0
+        yield f"Designed blocks, {percent}%, padding unknown", lambda s, x=signs: padded(x, s), 0
     yield "Scrambled DCT, 25%", lambda s: operators.PartialDCT(s, 0.25), 0
     yield "Scrambled DCT, 25%, noise 0.02", lambda s: operators.PartialDCT(s, 0.25), 0.02
     yield "Fourier, 25%", lambda s: operators.Fourier(operators.variable_density_mask(s)), 0
 
 
-def _padded(phi: object, shape: tuple[int, int]) -> operators.Operator:
+def padded(phi: object, shape: tuple[int, int]) -> operators.Operator:
     """The padding is solved for like any other pixel, as ISTA-Net does."""
     return operators.Block(phi, tuple(-(-size // 33) * 33 for size in shape))
 
@@ -44,17 +44,21 @@ def mean_psnr(
     rows = []
     for x in images:
         A, (height, width) = make(x.shape), x.shape
-        padded = torch.nn.functional.pad(x, (0, A.shape[1] - width, 0, A.shape[0] - height))
+        whole = torch.nn.functional.pad(x, (0, A.shape[1] - width, 0, A.shape[0] - height))
 
         def view(u: Tensor, height: int = height, width: int = width) -> Tensor:
             return u.real[:height, :width].clamp(0, 1)
 
-        rows.append(list(scores(methods, padded, A, noise, view)))
+        rows.append(list(scores(methods, whole, A, noise, view)))
     return torch.tensor(rows).mean(0)
 
 
+def read_set11(options: Options) -> list[Tensor]:
+    return [read_image(path).grey() for path in sorted(options.path("set11").glob("*.tif"))]
+
+
 def main(options: Options) -> None:
-    images = [read_image(path).grey() for path in sorted(options.path("set11").glob("*.tif"))]
+    images = read_set11(options)
     methods = {"Converged TV": Method({"regularizer": torchtv.TV(boundary="neumann"), "tol": 5e-4})}
     methods = {} if options.models else methods
     for name in options.models or ("iadm-general", "ftvcs-general", "tvnet"):

@@ -1,6 +1,8 @@
 """This tree beside an earlier commit, in turns within one process. Run it in a clone."""
 
+import functools
 import importlib
+import itertools
 import re
 import subprocess
 import sys
@@ -102,7 +104,41 @@ def radial_layers(tv: ModuleType) -> Job:
     return lambda: (net(f, A) - x).abs().square().mean().backward()
 
 
+def shipped(size: int, frozen: bool = False) -> Callable[[ModuleType], Job]:
+    """A release that cannot freeze runs the eager network."""
+
+    def make(tv: ModuleType) -> Job:
+        A, net = tv.operators.PartialDCT((size, size)), tv.Unrolled.pretrained("iadm-general")
+        f = with_noise(A(photograph(size)), 0.01)
+        if frozen and hasattr(tv, "freeze"):
+            return functools.partial(tv.freeze(net, A, noise=0.01), f)
+        return torch.no_grad()(lambda: net(f, A, noise=0.01))
+
+    return make
+
+
+def fine_tuning(tv: ModuleType) -> Job:
+    x, A = photographs(4, 128), tv.operators.PartialDCT((128, 128))
+    net, f = tv.Unrolled.pretrained("iadm-general").train().requires_grad_(), with_noise(A(x), 0.01)
+    optimizer = torch.optim.Adam(net.parameters(), 1e-4)
+
+    def step() -> None:
+        optimizer.zero_grad()
+        (net(f, A, noise=0.01) - x).square().mean().backward()
+        optimizer.step()
+
+    return step
+
+
+#: These also get their memory measured.
+NETWORK_JOBS = {
+    '`"iadm-general"`, 256²': shipped(256),
+    '`"iadm-general"`, 1024²': shipped(1024),
+    'A step of fine-tuning `"iadm-general"`, four 128² images': fine_tuning,
+}
 JOBS = {
+    **NETWORK_JOBS,
+    '`"iadm-general"` frozen, 32²': shipped(32, frozen=True),
     "`reconstruct`, 64²": reconstruction(64),
     "`reconstruct`, 256²": reconstruction(256),
     "`denoise`, 128²": denoising,
@@ -118,6 +154,14 @@ JOBS = {
 }
 
 
+def peak_megabytes(job: Job) -> float:
+    """The most that its tensors take at once, by PyTorch's own record of its allocations."""
+    with torch.profiler.profile(profile_memory=True) as profile:
+        job()
+    events = sorted(profile.profiler.kineto_results.events(), key=lambda x: x.start_ns())
+    return max(itertools.accumulate(x.nbytes() for x in events if x.name() == "[memory]")) / 1e6
+
+
 def rows(earlier: ModuleType, chosen: str) -> Iterator[tuple[str, ...]]:
     for name, make in (JOBS | WHOLE_JOBS).items():
         if not re.search(chosen, name):
@@ -129,11 +173,13 @@ def rows(earlier: ModuleType, chosen: str) -> Iterator[tuple[str, ...]]:
         else:
             for job in jobs.values():
                 job()
+        if name in NETWORK_JOBS:
+            gain = "{:.0f} MB to {:.0f} MB".format(*map(peak_megabytes, jobs.values()))
         then, now = best_times(jobs).values()
         yield name, f"{1e3 * then:.1f} ms", f"{1e3 * now:.1f} ms", f"{then / now:.1f}×", gain
 
 
 def main(options: Options) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        header = ["Job", options.commit, "This tree", "Ratio", "Gain in dB"]
+        header = ["Job", options.commit, "This tree", "Ratio", "Gain in dB, or memory"]
         print_table(header, rows(checked_out(options.commit, Path(folder)), options.only))

@@ -58,3 +58,15 @@ def test_a_training_step_is_captured_in_a_cuda_graph():
     f.mul_(2)
     graph.replay()
     torch.testing.assert_close(gradient, step())
+
+
+@needs_gpu
+def test_a_frozen_network_is_captured_in_a_cuda_graph():
+    A, net = torchtv.operators.PartialDCT((32, 32)).cuda(), torchtv.Unrolled.pretrained().cuda()
+    camera, f = torchtv.freeze(net, A, noise=0.01), A(torch.rand(2, 32, 32).cuda())
+    camera(f)
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        u = camera(f)
+    f.mul_(2)
+    graph.replay()
+    torch.testing.assert_close(u, net(f, A, noise=0.01), rtol=0, atol=1e-4)

@@ -31,6 +31,20 @@ def test_no_shipped_network_is_far_below_tv(name, kind):
     assert loss_beside_tv(name, x, ops.PartialDCT((48, 48), 0.3), 0.002) < 1
 
 
+@pytest.mark.parametrize("name", SHIPPED)
+def test_a_photograph_behind_stars_still_gains(name):
+    x = photograph(48) + 20 * (torch.rand(48, 48) < 0.002)
+    assert loss_beside_tv(name, x, ops.PartialDCT((48, 48), 0.3), 0.002) < -1
+
+
+def test_each_sample_is_judged_alone_and_alike_under_vmap():
+    x, A = torch.stack([torchtv.phantom(32), photograph(32).float()]), ops.PartialDCT((32, 32), 0.5)
+    net = torchtv.Unrolled.pretrained().requires_grad_(False)
+    alone = torch.stack([net(f, A, noise=0.002) for f in A(x)])
+    for u in (net(A(x), A, noise=0.002), torch.vmap(lambda f: net(f, A, noise=0.002))(A(x))):
+        torch.testing.assert_close(u, alone, rtol=0, atol=1e-4)
+
+
 def test_smooth_patterns_do_not_make_the_layers_swing():
     coarse = torch.randn(60, 1, 8, 8)
     patterns = torch.nn.functional.interpolate(coarse, 24, mode="bicubic").flatten(1).sign()

@@ -41,3 +41,18 @@ def test_patterns_come_back_from_their_pictures(tmp_path):
     for k, pattern in enumerate(on):
         torchtv.io.write_image(tmp_path / f"{k}.png", pattern.view(6, 8))
     assert torch.equal(Camera(matrix=str(tmp_path))._shown, on.float())
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (7, 10)])
+def test_colour_blocks_against_their_matrix(shape):
+    M, x = torch.randn(20, 48).double(), torch.rand(2, 3, *shape).double()
+    A = ops.Block(M, shape, block=4)
+    assert torch.allclose(A(x)[:, :20], x[..., :4, :4].flatten(1) @ M.T)
+    whole = A(torch.eye(x[0].numel()).double().view(-1, 3, *shape)).T
+    f, damping = torch.randn_like(A(x)), torch.full((2, 1, 1, 1), 0.3).double()
+    assert torch.allclose(A.adjoint(f).flatten(1), f @ whole)
+    normal = whole.T @ whole + 0.3 * torch.eye(whole.shape[1])
+    wanted = torch.linalg.solve(normal, (f @ whole + 0.3 * x.flatten(1)).T).T
+    assert torch.allclose(A.data_step(f)(x, damping).flatten(1), wanted, atol=1e-6)
+    for method in (torchtv.reconstruct, torchtv.Unrolled.pretrained()):
+        assert (method(A(0 * x + 0.5), A, noise=0.001) - 0.5).abs().max() < 0.01

@@ -57,3 +57,29 @@ def test_an_iteration_that_does_not_settle_says_so():
         torchtv.Implicit(torchtv.IADM(regularizer=prior, max_iter=20))(
             A(scene(7, 10)), A, noise=0.1
         )
+
+
+@pytest.mark.parametrize("kind", SOLVERS)
+def test_a_denoiser_that_would_drift_has_a_fixed_point(kind):
+    A, push = build("dct"), 0.01 * torch.randn(7, 10).double()
+    f, prior = A(scene(7, 10)), torchtv.DenoiserPrior(lambda x: x + push)
+    near, far = (kind(regularizer=prior, tol=0, max_iter=n)(f, A, noise=0.01) for n in (200, 1000))
+    assert distance(near, far) < 1e-3
+    assert (far - torchtv.reconstruct(f, A, noise=0.01)).abs().max() < 0.5
+
+
+def test_the_gradient_at_that_point_is_the_finite_difference():
+    A, conv = build("dct"), nn.Conv2d(1, 1, 3, padding=1).double()
+    prior = torchtv.DenoiserPrior(lambda x: x + 0.1 * conv(x).tanh())
+    net = torchtv.Implicit(torchtv.IADM(regularizer=prior, tol=0, max_iter=600))
+    f, step = A(scene(7, 10)), 1e-5 * torch.randn_like(conv.weight)
+
+    def loss():
+        return net(f, A, noise=0.01).square().sum()
+
+    (slope,) = torch.autograd.grad(loss(), conv.weight)
+    with torch.no_grad():
+        conv.weight += step
+        above = loss()
+        conv.weight -= 2 * step
+        assert (above - loss()) / 2 == pytest.approx(float((slope * step).sum()), rel=1e-3)

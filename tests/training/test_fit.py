@@ -7,6 +7,7 @@ import random
 import numpy as np
 import pytest
 import torch
+from lightning_utilities import apply_to_collection
 from reference import photograph
 from torch import distributed, nn
 from torch.testing import assert_close
@@ -164,3 +165,10 @@ def test_every_operator_takes_a_conjugated_view(name):
         x = x.real
     assert_close(f := A(x.conj()), A(x.conj_physical()))
     assert_close(A.adjoint(f.conj()), A.adjoint(f.conj_physical()))
+
+
+def test_a_batch_passes_through_lightnings_precision_plugin():
+    data = datasets.Simulated(X[:, None].float(), A)
+    batch = datasets.collate([data[0], data[1]])
+    f, _, x = apply_to_collection(batch, torch.Tensor, torch.Tensor.double)
+    assert f.dtype == x.dtype == torch.float64

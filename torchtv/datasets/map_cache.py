@@ -26,6 +26,8 @@ class MapCache:
     most_bytes: float
 
     def __call__(self, label: object, data: Sequence[Tensor], find: FindMaps) -> Tensor | None:
+        if not self.most_bytes:
+            return find()
         digest = hashlib.sha256(repr((__version__, label, [x.shape for x in data])).encode())
         for x in data:
             digest.update(x.numpy(force=True).tobytes())

@@ -25,8 +25,8 @@ _LEVEL = 0.25
 class DenoiserPrior(Regularizer):
     """Your module as the prox, w = denoiser(u + λ/β), in any solver: ADMM-Net, or plug and play.
 
-    It has no penalty, so a solver seeks a fixed point, from TV's image. There is one only if the
-    denoiser contracts; otherwise use `Unrolled`.
+    It has no penalty, so a solver seeks a fixed point, from TV's image or `x0`. To make sure of
+    one, it draws each w a little towards that start, unless μ and β are given. `Unrolled` does not.
 
     Args:
         denoiser: a module or function from `(N, C, H, W)` to that shape, or a list with a module
