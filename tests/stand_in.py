@@ -153,7 +153,8 @@ def guides():
     from torchtv.cli import app
 
     def code(page):
-        ours = [x for x in blocks(page, "python") if "deepinv" not in x]  # it needs a generator
+        # DeepInverse needs a generator, and an export cannot make fakes of this device's tensors.
+        ours = [x for x in blocks(page, "python") if "deepinv" not in x and "freeze" not in x]
         with torch.device(NAME):
             exec("\n".join(ours), {"__name__": "example"})
 

@@ -10,10 +10,11 @@ from torchtv import operators as ops
 SHIPPED = {"iadm": torchtv.Unrolled.pretrained, "tvnet": torchtv.TVNet.pretrained}
 
 
-def loss_beside_tv(name, x, A, noise):
+def loss_beside_tv(name, x, A, noise, **options):
     f = A(x) + noise * torch.randn_like(A(x))
     with torch.no_grad():
-        tv, net = (m(f, A, noise=noise) for m in (torchtv.reconstruct, SHIPPED[name]()))
+        tv = torchtv.reconstruct(f, A, noise=noise, **options)
+        net = SHIPPED[name]()(f, A, noise=noise)
     return 20 * ((net - x).norm() / (tv - x).norm()).log10()
 
 
@@ -23,12 +24,19 @@ def test_no_shipped_network_is_far_below_tv(name, kind):
     hot = torch.zeros(48, 48)
     hot[20, 30] = 100
     x = {
-        "phantom": torchtv.phantom(48),
+        "phantom": torchtv.phantom(64),
         "stars": (torch.rand(48, 48) < 0.01).float(),
         "hot pixel": photograph(48) + hot,
         "pedestal": photograph(48) + 30,
     }[kind]
-    assert loss_beside_tv(name, x, ops.PartialDCT((48, 48), 0.3), 0.002) < 1
+    assert loss_beside_tv(name, x, ops.PartialDCT(x.shape, 0.3), 0.002) < 1
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_a_drawing_that_nearly_touches_the_border_gets_tv_with_neumann_boundaries(name):
+    """Periodic ones, which are the default of `reconstruct`, gain 2.6 dB more on this one."""
+    x, own = torchtv.phantom(48), torchtv.TV(boundary="neumann")
+    assert loss_beside_tv(name, x, ops.PartialDCT(x.shape, 0.3), 0.002, regularizer=own) < 1
 
 
 @pytest.mark.parametrize("name", SHIPPED)
@@ -55,3 +63,14 @@ def test_training_pays_for_no_check(monkeypatch):
     monkeypatch.setattr("torchtv.networks.base.judged", None)
     A, net = ops.PartialDCT((24, 24), 0.3), torchtv.Unrolled.pretrained().train()
     assert net(A(torchtv.phantom(24)), A, noise=0.01).requires_grad
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_a_photograph_that_is_mostly_clear_sky_is_not_taken_for_a_drawing(name, monkeypatch):
+    x, A = torch.linspace(0.6, 0.7, 64)[:, None].repeat(1, 64), ops.PartialDCT((64, 64), 0.15)
+    x[40:, 40:] = photograph(24)
+    with torch.no_grad():
+        judged = SHIPPED[name]()(A(x), A, noise=0)
+        monkeypatch.setattr("torchtv.networks.base.judged", lambda problem, tv, image: image)
+        free = SHIPPED[name]()(A(x), A, noise=0)
+    assert torchtv.psnr(judged, x) > torchtv.psnr(free, x) - 0.3

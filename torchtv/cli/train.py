@@ -103,6 +103,7 @@ def train(
         noise=noise,
         seed=seed,
         cut_tiles=isinstance(net, torchtv.Unrolled) and not net.stable,
+        points=getattr(net, "refines_tv", False),
     )
     paths = training.images.paths  # type: ignore[attr-defined]
     names = os.fsencode("\n".join(path.relative_to(folder).as_posix() for path in paths))

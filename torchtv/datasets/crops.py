@@ -34,6 +34,8 @@ class Crops(Sequence[Any]):
         noise: the largest standard deviation of the noise.
         seed: each rank of `torchrun` draws its own from it. None gives all ranks one fixed set.
         cut_tiles: let the image's edge cut through blocks, which free values of τ need to see.
+        points: put stars and hot pixels on a few crops. That suits the shipped designs, which take
+            such points out; it would mislead a network that does not.
 
     >>> f, A, x = torchtv.datasets.Crops(torch.rand(5, 40, 40), crop=16, operators=("dct",))[0]
     >>> x.shape
@@ -49,6 +51,7 @@ class Crops(Sequence[Any]):
     noise: float = 0.04
     seed: int | None = 0
     cut_tiles: bool = False
+    points: bool = False
 
     def __post_init__(self) -> None:
         check_count(self.batch_size, "batch size")
@@ -96,6 +99,7 @@ class Crops(Sequence[Any]):
             ratios=self.ratios,
             noise=self.noise,
             cut_tiles=self.cut_tiles,
+            points=self.points,
         )
         return Sample(f, A, x.to(A.image_like(f).dtype), ("",) * len(x), noise, peak=1.0)
 

@@ -55,6 +55,7 @@ def draw_task(
     ratios: tuple[float, float],
     noise: float,
     cut_tiles: bool,
+    points: bool,
 ) -> Task:
     """Random crops, flipped and turned, under one freshly drawn operator.
 
@@ -67,7 +68,7 @@ def draw_task(
     low = low if dice.random() < 0.25 else min(max(low, _SPARSE), high)
     A = _operator(kind, crop, min(_log_uniform(low, high, dice), 1.0), cut_tiles, dice)
     x = torch.stack([_crop(dice.choice(images), A.shape[0], dice) for _ in range(batch_size)])
-    x = torch.stack([_varied(image, kind in _SCANNERS, dice) for image in x])
+    x = torch.stack([_varied(image, kind in _SCANNERS, points, dice) for image in x])
     if isinstance(A, operators.Fourier) and not A.real and dice.random() < 0.6:
         x = x * _phase(A.shape[0], dice)
     sigma = 0.0
@@ -95,9 +96,9 @@ def _ellipse(size: int, radii: tuple[float, float], dice: random.Random) -> Tens
     return (distance * min(a, b) * size / 2 + 0.5).clamp(0, 1)
 
 
-def _varied(image: Tensor, scanned: bool, dice: random.Random) -> Tensor:
+def _varied(image: Tensor, scanned: bool, points: bool, dice: random.Random) -> Tensor:
     """Photographs lack the flat regions, point sources and empty surroundings of other images."""
-    if (draw := dice.random()) > 1 - _POINTS_SHARE:
+    if (draw := dice.random()) > 1 - _POINTS_SHARE and points:
         image = image * dice.choice([0, 0.3, 1, 1])
         count = round(_log_uniform(1, 30, dice))
         for _ in range(count):

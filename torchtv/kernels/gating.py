@@ -28,10 +28,8 @@ def _example(draw: Draw, side: int) -> Callable[[], Sequence[Tensor]]:
     u, kernels = draw(2, 2, side - 1, side), draw(count, 3, 3)
     target = draw(2, 2, count, side - 1, side)
     ratio, floor, offset = draw(2), draw(2, count, 1, 1), draw(2, count, 1, 1)
-    gate = Gate(
-        *(draw(*x) for x in ((channels, count), (2, channels, 10), (channels, channels))),
-        *(draw(count, channels), draw(count)),
-    )
+    shapes = (channels, count), (2, channels, 10), (channels, channels), (count, channels), (count,)
+    gate = Gate(*(draw(*shape) for shape in shapes))
 
     def call() -> Sequence[Tensor]:
         weights = [x - 0.4 - ((x - 0.4) % 2**-8).detach() for x in gate]  # which TF32 holds

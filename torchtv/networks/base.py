@@ -103,7 +103,7 @@ class Network(Recorded):
         return self.training and torch.is_grad_enabled()
 
     @property
-    def _refines_tv(self) -> bool:
+    def refines_tv(self) -> bool:
         """Whether it starts from TV's image, with a prior that may not suit every image."""
         return False
 
@@ -149,7 +149,7 @@ class Network(Recorded):
 
     def _started(self, posed: Posed) -> tuple[Posed, Tensor | None]:
         """With TV's image as the start, if it takes one; and the points that were taken out."""
-        if not self._refines_tv or posed.problem.x0 is not None:
+        if not self.refines_tv or posed.problem.x0 is not None:
             return posed, None
         problem, points = started(posed.problem, posed.sigma)
         return posed._replace(problem=problem), points

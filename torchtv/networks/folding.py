@@ -38,7 +38,7 @@ def folded(program: torch.export.ExportedProgram, calls: Sequence[Call]) -> fx.G
         target, inputs = cast(Callable[..., Tensor], node.target), (node.args, node.kwargs)
         if is_recorded(node):
             index, tensors = cast(tuple[int, list[fx.Node]], node.args)
-            target, inputs = calls[index], (tuple(tensors), {})
+            target, inputs = cast(Callable[..., Tensor], calls[index]), (tuple(tensors), {})
         if all(x in known for x in node.all_input_nodes):
             arguments, options = fx.map_arg(inputs, known.__getitem__)
             known[node] = target(*arguments, **options)

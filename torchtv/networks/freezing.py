@@ -39,7 +39,8 @@ def freeze(net: nn.Module, A: Operator, *, noise: float | None = None) -> nn.Mod
     if not isinstance(A, Operator) or A.batch_shape:
         raise TypeError(f"A must be one torchtv operator for all samples, got {A!r}")
     check_positive(noise or 0.0, "noise", or_zero=True)
-    net, A = (copy.deepcopy(x).eval().requires_grad_(False) for x in (net, A))
+    net = copy.deepcopy(net).eval().requires_grad_(False)
+    A = copy.deepcopy(A).eval().requires_grad_(False)
     call = _Call(lambda f: net(f, A, **{} if noise is None else {"noise": noise}))
     with torch.no_grad(), warnings.catch_warnings(action="ignore", category=FitWarning):
         f = A(A._probe(A._default_image()))

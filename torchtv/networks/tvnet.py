@@ -172,7 +172,7 @@ class TVNet(Network):
         return embedding.tanh().to(update.dtype)
 
     @property
-    def _refines_tv(self) -> bool:
+    def refines_tv(self) -> bool:
         return self.adaptive and self._design != TVNET_4
 
     def _record(self) -> Record:

@@ -193,7 +193,7 @@ class Unrolled(Network):
         return f"layers={self.layers}, shared={self.shared}, stable={self.stable}"
 
     @property
-    def _refines_tv(self) -> bool:
+    def refines_tv(self) -> bool:
         return self._design.refines_tv
 
     def _pose(

@@ -222,9 +222,11 @@ class FusedBank(Bank, FusedSparse):
     def w_step(self, u: Any, target: Any, old_beta: Any, beta: Any, relaxation: Any = 1.0) -> Any:
         if self.radius is NotImplemented:
             return super().w_step(u, target, old_beta, beta, relaxation)
-        old = (None, None) if target is None else (self.stacks(target), self._by_plane(old_beta))
-        numbers = self._by_plane(beta), self._radii, relaxation
-        return self.field(filtering.w_step(u.flatten(0, 1), self.kernels, self.lag, *old, *numbers))
+        if target is not None:
+            target, old_beta = self.stacks(target), self._by_plane(old_beta)
+        numbers = None if target is None else old_beta, self._by_plane(beta), self._radii
+        filters = u.flatten(0, 1), self.kernels, self.lag
+        return self.field(filtering.w_step(*filters, target, *numbers, relaxation))
 
     def _gaps(self, x: Tensor, lam: Tensor, far: Tensor) -> Tensor:
         others = self.stacks(lam), self._by_plane(far), self._radii
