@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from torchtv.networks.unrolled import Unrolled
 
 _TYPICAL_ERROR = 0.1  # of the contrast, as that of TV from a quarter of the readings
-_RAW_ITERATIONS = 3  # of TV, by which a start from raw patterns is as good as from orthogonal ones
+_RAW_ITERATIONS = 6  # of TV before raw patterns; with half as many, sharp edges lose decibels
 _EMBEDDING = 12  # numbers that a refining network makes of its features
 
 

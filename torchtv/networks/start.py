@@ -12,6 +12,7 @@ from torchtv.networks.layers import tv_solution
 from torchtv.problem.problem import Problem, whitened
 
 _ITERATIONS = 40  # a ratio of 1% needs that many to settle, and so do nearly noise-free drawings
+_SLOWER = 1.3  # with no exact data step, as in CT, a hot pixel needs so many times as many
 #: A point stands out by so many mean slopes, as few pixels of a photograph do; and by so many of
 #: the slopes beside it, as the top of a smooth bead does not.
 _POINT, _SMOOTH = 12.0, 1.0
@@ -25,7 +26,8 @@ def started(problem: Problem, sigma: Tensor) -> tuple[Problem, Tensor]:
     """
     problem = whitened(problem)
     plain, restore = normalised(problem, balance=False)
-    start = restore(tv_solution(least_squares_tv(plain), sigma, _ITERATIONS))
+    iterations = round(_ITERATIONS * (_SLOWER if plain.data.exact_step is None else 1))
+    start = restore(tv_solution(least_squares_tv(plain), sigma, iterations))
     points = _points(problem, start)
     if is_plain(points) and not points.any():
         return problem.replace(x0=start), points
