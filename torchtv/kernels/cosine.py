@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchtv.common.exporting import constant
 from torchtv.common.tensors import inverse_permutation, times
 from torchtv.kernels.dispatch import Draw, Family
 from torchtv.kernels.pointwise import take
@@ -116,7 +117,21 @@ def new_plan(like: Tensor, rows: Tensor, permutation: Tensor) -> Plan:
 @family.primitive
 def twiddled(x: Tensor, twiddle: Tensor, inverse: bool) -> Tensor:
     """(x · twiddle)ᵀ, or its inverse, for a temporary x."""
-    return times(x.mT.contiguous(), twiddle.conj()) if inverse else times(x, twiddle).mT
+    return _turned(x.mT.contiguous(), twiddle, True) if inverse else _turned(x, twiddle, False).mT
+
+
+def _turned(x: Tensor, phases: Tensor, back: bool) -> Tensor:
+    """x · phases, or times their conjugates, for a temporary x.
+
+    ONNX slices a complex product into its parts, and its optimiser scans the graph for each slice.
+    """
+    if not torch.compiler.is_exporting():
+        return times(x, phases.conj() if back else phases)
+    x, parts = torch.view_as_real(x), torch.view_as_real(phases)
+    cosine, sine = (parts.select(-1, k).unsqueeze(-1) for k in (0, 1))
+    swapped = x.index_select(-1, constant([1, 0], x.device, torch.long))
+    signs = constant([1, -1] if back else [-1, 1], x.device, x.dtype)
+    return torch.view_as_complex(x * cosine + swapped * (sine * signs))
 
 
 @family.primitive
@@ -129,13 +144,13 @@ def moved_slots(
     damped: bool,
 ) -> Tensor:
     """The middle of `Plan.descend`, on the temporary x whose product with `shift` is the slots."""
-    slots = torch.view_as_real(times(x, shift)).reshape(*x.shape[:-2], -1)
+    slots = torch.view_as_real(_turned(x, shift, False)).reshape(*x.shape[:-2], -1)
     if length is None:
         slots = times(slots, factors != 0)
     else:
         share = (factors != 0) / (1 + length) if damped else (factors != 0) * length
         slots = slots * (1 - share) if target is None else slots.lerp(target, share)
-    return times(torch.view_as_complex(slots.view(*x.shape, 2)), shift.conj())
+    return _turned(torch.view_as_complex(slots.view(*x.shape, 2)), shift, True)
 
 
 class LibraryPlan(Plan):
@@ -155,12 +170,12 @@ class LibraryPlan(Plan):
     # These avoid flatten: vectorised Jacobians run them, and have no rule for it.
 
     def transform(self, pixels: Tensor) -> Tensor:
-        x = times(self._spectrum(pixels), self.shift)
+        x = _turned(self._spectrum(pixels), self.shift, False)
         return torch.view_as_real(x).reshape(*pixels.shape[:-1], -1)
 
     def invert(self, slots: Tensor) -> Tensor:
         x = torch.view_as_complex(slots.view(*slots.shape[:-1], -1, self.grid[0], 2))
-        return self._pixels(times(x, self.shift.conj()))
+        return self._pixels(_turned(x, self.shift, True))
 
     def descend(
         self, pixels: Tensor, target: Tensor | None, length: Tensor | None, damped: bool

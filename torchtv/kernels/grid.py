@@ -6,11 +6,13 @@ the wrapped differences out of the norm instead, which is the same model.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtv.common.exporting import constant
 from torchtv.common.fft import half_spectrum
 from torchtv.common.tensors import can_overwrite, real_dtype, root
 
@@ -58,7 +60,7 @@ class Grid(NamedTuple):
 
     def Dt(self, field: Tensor) -> Tensor:
         """Dᵀ field, which is minus the divergence."""
-        axes = enumerate(zip(field.unbind(), self.factors), start=-len(self.factors))
+        axes = enumerate(zip(_unbound(field), self.factors), start=-len(self.factors))
         first, *others = [scaled_by(_rolled(x, 1, axis) - x, factor) for axis, (x, factor) in axes]
         return sum(others, first)
 
@@ -69,7 +71,9 @@ class Grid(NamedTuple):
     def pooled(self, products: Tensor) -> Tensor:
         """Sum a field over the entries that share a norm, keeping its rank."""
         for dim, shared in ((0, self.isotropic), (2, self.coupled)):
-            if shared and products.shape[dim] > 1:
+            if shared and products.shape[dim] > 1 and torch.compiler.is_exporting():
+                products = products.sum(dim, True)
+            elif shared and products.shape[dim] > 1:
                 first, *others = products.split(1, dim)  # short reductions are slow on a CPU
                 products = sum(others, first)
         return products
@@ -109,13 +113,19 @@ def without_wrap(field: Tensor) -> Tensor:
     return field
 
 
+def _unbound(field: Tensor) -> Sequence[Tensor]:
+    """ONNX makes slices of `unbind`, and its optimiser scans the graph for each slice."""
+    return (
+        [field[k] for k in range(len(field))] if torch.compiler.is_exporting() else field.unbind()
+    )
+
+
 def _rolled(x: Tensor, shift: int, axis: int) -> Tensor:
     """ONNX makes twenty nodes of a roll, and its exporter takes milliseconds for each."""
     if not (torch.compiler.is_exporting() and isinstance(size := x.shape[axis], int)):
         return x.roll(shift, axis)
-    return x.index_select(
-        axis, torch.tensor([(k - shift) % size for k in range(size)], device=x.device)
-    )
+    order = constant([(k - shift) % size for k in range(size)], x.device, torch.long)
+    return x.index_select(axis, order)
 
 
 def scaled_by(x: Tensor, factor: float) -> Tensor:

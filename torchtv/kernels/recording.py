@@ -8,6 +8,8 @@ from typing import NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
+from torchtv.common.exporting import building_once
+
 R = TypeVar("R", bound=Tensor | tuple[Tensor, ...])
 
 _NAME = f"{__name__.partition('.')[0]}::primitive"
@@ -94,7 +96,7 @@ def _paused() -> Iterator[None]:
 def _like_results(index: int, tensors: list[Tensor]) -> list[Tensor]:
     key = repr([index, *[(x.shape, x.dtype) for x in tensors]])
     if key not in _now.results:
-        with _paused():
+        with _paused(), building_once():  # what it builds here is in no graph
             y = (_now.calls or [])[index](*tensors)
         _now.results[key] = [y] if isinstance(y, Tensor) else y
     return [tensors[0].new_empty(x.shape, dtype=x.dtype) for x in _now.results[key]]

@@ -10,6 +10,7 @@ from torch import Tensor, fx, nn
 
 from torchtv.common.checks import check_positive
 from torchtv.common.devices import is_plain
+from torchtv.common.exporting import building_once
 from torchtv.common.tensors import full_precision, is_tracked
 from torchtv.driver.solution import FitWarning
 from torchtv.kernels.dispatch import choosing_once
@@ -73,7 +74,8 @@ class Frozen(nn.Module):
         samples = f.reshape(-1, *self.shape).contiguous()
         with full_precision(f):
             if torch.compiler.is_compiling():
-                (u,) = self.steps(samples)
+                with nullcontext() if torch.compiler.is_dynamo_compiling() else building_once():
+                    (u,) = self.steps(samples)
             else:  # a gradient needs the formulas; without one, small operations can be cheaper
                 tracked = is_tracked(f)
                 mode = torch.inference_mode() if is_plain(f) and not tracked else nullcontext()

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from torchtv.common import probing
 from torchtv.common.checks import broadcasts_to, check_same_device, image_shape
+from torchtv.common.exporting import once
 from torchtv.common.fft import forward_fft
 from torchtv.common.internals import own_tensors
 from torchtv.common.tensors import (
@@ -310,8 +311,11 @@ class Operator(nn.Module):
 
     def cached(self, name: str, like: Tensor, build: Callable[[], T]) -> T:
         """Return `build()`, remembered until this operator changes."""
-        if torch.compiler.is_compiling() and not self._cache.frozen:
+        if torch.compiler.is_dynamo_compiling() and not self._cache.frozen:
             return build()
+        if torch.compiler.is_compiling() and not self._cache.frozen:
+            kind = repr((like.dtype, like.device, self._probe_shape(like)))
+            return once((self._cache, name, kind), build)
         return cached(self, name, like, build)
 
     @property

@@ -19,6 +19,7 @@ from torchtv.common.checks import (
     checked_once,
 )
 from torchtv.common.devices import is_plain, may_wait
+from torchtv.common.exporting import building_once
 from torchtv.common.probing import adjoint_products, check_linear
 from torchtv.common.shortcuts import is_self_contained
 from torchtv.common.tensors import (
@@ -46,12 +47,12 @@ def one_call(precise: Any = None) -> AbstractContextManager[Any]:
     Autocast is off on the device of `precise`, if that is given.
     """
     precision = contextlib.nullcontext() if precise is None else full_precision(precise)
-    return precision if torch.compiler.is_compiling() else _one_call(precision)
+    return precision if torch.compiler.is_dynamo_compiling() else _one_call(precision)
 
 
 @contextlib.contextmanager
 def _one_call(precision: AbstractContextManager[Any]) -> Iterator[None]:
-    with checked_once(), precision:
+    with building_once() if torch.compiler.is_compiling() else checked_once(), precision:
         yield
 
 
