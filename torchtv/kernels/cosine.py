@@ -123,7 +123,7 @@ def twiddled(x: Tensor, twiddle: Tensor, inverse: bool) -> Tensor:
 def _turned(x: Tensor, phases: Tensor, back: bool) -> Tensor:
     """x · phases, or times their conjugates, for a temporary x.
 
-    ONNX slices a complex product into its parts, and its optimiser scans the graph for each slice.
+    ONNX makes fewer nodes of this real product than of a complex one.
     """
     if not torch.compiler.is_exporting():
         return times(x, phases.conj() if back else phases)

@@ -114,14 +114,14 @@ def without_wrap(field: Tensor) -> Tensor:
 
 
 def _unbound(field: Tensor) -> Sequence[Tensor]:
-    """ONNX makes slices of `unbind`, and its optimiser scans the graph for each slice."""
+    """ONNX makes five nodes of each part of `unbind`, and one of an index."""
     return (
         [field[k] for k in range(len(field))] if torch.compiler.is_exporting() else field.unbind()
     )
 
 
 def _rolled(x: Tensor, shift: int, axis: int) -> Tensor:
-    """ONNX makes twenty nodes of a roll, and its exporter takes milliseconds for each."""
+    """ONNX makes twenty nodes of a roll, and its exporter's time grows with their square."""
     if not (torch.compiler.is_exporting() and isinstance(size := x.shape[axis], int)):
         return x.roll(shift, axis)
     order = constant([(k - shift) % size for k in range(size)], x.device, torch.long)
