@@ -23,7 +23,9 @@ from torchtv.regularizers.colour import from_opponent, to_opponent
 
 _SMOOTHING_STEPS = 10
 _START_PRECISION = 25.0  # the start is taken to be off by a fifth of that root mean square
-_FAINTEST = 6.0  # brightness over variation; above that, a picture stands on a pedestal
+#: Brightness over variation, beyond which a picture stands on a pedestal. About 1% of BSD400's
+#: training images are fainter.
+_FAINTEST = 6.0
 _FEATURES = 6  # that `_embedding` reads
 
 
