@@ -62,6 +62,22 @@ def test_the_held_out_loss_hides_the_same_points_in_every_coil():
     torchtv.held_out_loss(net, A(torch.rand(2, *SHAPE)), A)
 
 
+@pytest.mark.parametrize("share", [0.001, 0.3])
+@pytest.mark.parametrize("axis", [-1, -2])
+def test_the_held_out_loss_hides_whole_lines_and_at_least_one(axis, share):
+    lines = torch.arange(SHAPE[-3 - axis]) % 2 == 0
+    A = ops.Fourier(lines.unsqueeze(axis).expand(SHAPE), coils=coils(2))
+    whole = A(torch.rand(2, *SHAPE))
+
+    def net(f, partial):
+        hidden = ((f == 0) & (whole != 0)).float().mean(axis)
+        # A hidden line keeps only its few coarse points.
+        assert hidden.any() and (hidden[hidden > 0] > 0.7).all()
+        return partial.adjoint(f)
+
+    assert (torchtv.held_out_loss(net, whole, A, share=share) > 0).all()
+
+
 @pytest.mark.parametrize("center", [8, 39.5])
 def test_fbp_weighs_a_half_acquisition(center):
     axis = torch.arange(64.0) - 32

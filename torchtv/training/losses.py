@@ -34,7 +34,7 @@ def held_out_loss(
         f: the measurements.
         A: their operator.
         share: what is held out. The few measurements that carry the coarse image never are.
-            All coils lose the same points.
+            All coils lose the same points, and a scan of whole lines loses whole lines.
         generator: a CPU generator for the draw.
         options: such as `noise`.
 
@@ -47,16 +47,7 @@ def held_out_loss(
         problem = Problem(f, A, Model())
         layout, operator = problem.layout, problem.A.operator
         with torch.no_grad():
-            drawn = torch.rand(problem.f.shape[-1], generator=generator, device="cpu") < share
-            spared = coarse_measurements(problem)
-            drawn, spared = map(
-                layout.unpack_measurements, (drawn.to(spared.device).expand_as(spared), spared)
-            )
-            if operator.traits.receivers > 1:  # one coil's reading would give the others' away
-                coil = -len(operator.measurement_shape or ())
-                drawn, spared = drawn.narrow(coil, 0, 1), spared.any(coil, keepdim=True)
-            held = (drawn & ~spared).expand(layout.unpack_measurements(problem.f).shape)
-            held = held & operator.measured(layout.example)
+            held = _held_out(problem, share, generator)
     f = layout.unpack_measurements(problem.f)
     error = operator(net(f * ~held, Weighted(operator, ~held), **options)) - f
     error = error * operator.measured(layout.example)
@@ -64,3 +55,20 @@ def held_out_loss(
         layout.pack_measurements(x).sum(-1) for x in ((error * error.conj()).real, held)
     )
     return divide(squares, counts.to(squares.dtype)).reshape(layout.batch)
+
+
+def _held_out(problem: Problem, share: float, generator: torch.Generator | None) -> Tensor:
+    """At least one measurement, or one line, of those that can be spared."""
+    layout, operator = problem.layout, problem.A.operator
+    spared = layout.unpack_measurements(coarse_measurements(problem))
+    measured = operator.measured(layout.example).expand(spared.shape)
+    draw = torch.rand(problem.f.shape[-1], generator=generator, device="cpu").to(spared.device)
+    draw = layout.unpack_measurements(draw.expand(problem.f.shape))
+    axes = range(-len(operator.measurement_shape or ()), 0)
+    for axis in axes:  # a network should learn to fill the gaps that such scans have
+        is_lines = (measured == measured.narrow(axis, 0, 1)).all() & ~measured.all()
+        draw = torch.where(is_lines, draw.narrow(axis, 0, 1), draw)
+    if operator.traits.receivers > 1:  # one coil's reading would give the others' away
+        draw, spared = draw.narrow(axes[0], 0, 1), spared.any(axes[0], keepdim=True)
+    draw = layout.pack_measurements(torch.where(measured & ~spared, draw, torch.inf))
+    return layout.unpack_measurements(draw <= draw.amin(-1, keepdim=True).clamp(share, 1))
