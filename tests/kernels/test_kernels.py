@@ -14,7 +14,7 @@ from torch.testing import assert_close
 
 import torchtv
 from torchtv import operators as ops
-from torchtv.kernels import dispatch, splitting
+from torchtv.kernels import diagonal, dispatch, splitting
 from torchtv.kernels.cpu import cosine, laplacian, pointwise as loops, prox
 from torchtv.kernels.cpu.runtime import launch
 from torchtv.kernels.grid import Grid
@@ -87,6 +87,26 @@ def test_laplacian_solve(dtype, shape, threads, shifts, flat):
     error = grid.Dt(grid.D(found)) + shift * found - u
     scale = (grid.squared_norm + 1) * found.abs().max()
     assert error.abs().max() <= 20 * torch.finfo(dtype).eps * scale
+
+
+@every_precision
+@given(
+    shape=st.sampled_from([(4, 4), (8, 64), (64, 4), (32, 32), (128, 16), (6, 8), (2, 4)]),
+    threads=st.integers(1, 3),
+    shifts=st.integers(1, 2),
+)
+def test_diagonal_solve(dtype, shape, threads, shifts):
+    u, shift = torch.randn(2, 3, *shape, dtype=dtype), 1 + torch.rand(shifts, 1, 1, 1, dtype=dtype)
+    eigenvalues = torch.fft.rfft2(torch.randn(shape, dtype=dtype), norm="ortho").abs().square()
+    agree([lambda: [diagonal.solve(u, eigenvalues, shift)]], threads, dtype)
+
+
+@pytest.mark.parametrize("shift", [1e-9, 1e-4, 1.0, 1e9])
+def test_diagonal_solve_keeps_float32_accurate_on_a_bright_background(shift):
+    right, shift = 1000 + torch.rand(1, 1, 256, 32), torch.full((1, 1, 1, 1), shift)
+    eigenvalues = Grid((1.0, 1.0), True, False, True).eigenvalues(right)
+    expected = splitting.solve_diagonal(eigenvalues.double(), right.double(), shift.double())
+    assert_close(diagonal.solve(right, eigenvalues, shift).double(), expected, rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("shift", [1e-9, 1e-4, 1.0, 1e9])

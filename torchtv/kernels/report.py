@@ -18,6 +18,7 @@ _FAMILIES = (
     "sampling",
     "projection",
     "filtering",
+    "diagonal",
     "gating",
     "second_order",
 )

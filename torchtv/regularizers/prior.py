@@ -15,7 +15,7 @@ from torchtv.common.devices import may_wait
 from torchtv.common.fft import forward_fft, inverse_fft
 from torchtv.common.shortcuts import lazy, shortcut
 from torchtv.common.tensors import divide, or_one, pad_dims, white_noise
-from torchtv.kernels import norms, prox, splitting
+from torchtv.kernels import diagonal, norms, prox, splitting
 from torchtv.kernels.grid import Grid
 from torchtv.regularizers.bound import convolution_above
 from torchtv.regularizers.rows import Rows
@@ -176,7 +176,7 @@ class Prior:
 
     def precondition(self, right: Tensor, shift: Any) -> Tensor:
         """(C + shift · I)⁻¹ right."""
-        return splitting.solve_diagonal(self.eigenvalues, right, shift)
+        return diagonal.solve(right, self.eigenvalues, shift)
 
     def gram(self, u: Tensor) -> Tensor:
         return self.Lt(self.L(u))

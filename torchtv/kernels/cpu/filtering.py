@@ -19,6 +19,7 @@ from torchtv.kernels.cpu.runtime.simd import (
     barrier,
     copy,
     filled,
+    has_wide_registers,
     inlined,
     load,
     maximum,
@@ -30,6 +31,7 @@ from torchtv.kernels.cpu.runtime.simd import (
 from torchtv.kernels.filtering import is_small, wrapped
 
 _GROUP = 6  # sums that share each load; more do not fit in AVX2's registers
+_WIDE_GROUP = 8  # for each of two vectors, which share each tap and keep AVX-512's units busy
 
 #: The filters, the picture's height and width, the kernels' sizes, the lag and the lines' pitch.
 Shape = tuple[int, int, int, int, int, int, int]
@@ -132,6 +134,23 @@ def _wrap(row: Reals, line: Reals, before: int, after: int, width: int) -> None:
 
 
 @inlined
+def _added(
+    sums: tuple[Vector, ...], pixels: Vector, tap: Reals, size: int, left: int
+) -> tuple[Vector, ...]:
+    """The compiler drops the sums that are never stored."""
+    return (
+        sums[0] + tap[0] * pixels,
+        sums[1] + tap[size if left > 1 else 0] * pixels,
+        sums[2] + tap[2 * size if left > 2 else 0] * pixels,
+        sums[3] + tap[3 * size if left > 3 else 0] * pixels,
+        sums[4] + tap[4 * size if left > 4 else 0] * pixels,
+        sums[5] + tap[5 * size if left > 5 else 0] * pixels,
+        sums[6] + tap[6 * size if left > 6 else 0] * pixels,
+        sums[7] + tap[7 * size if left > 7 else 0] * pixels,
+    )
+
+
+@inlined
 def mix(
     lines: Reals,
     inputs: int,
@@ -144,26 +163,24 @@ def mix(
     wide: int,
 ) -> None:
     """out[k, j] = Σ taps[k, i, x] · lines[i, j + x], with rows `stride` and `pitch` apart."""
-    size = inputs * wide
-    for k in range(0, outputs, _GROUP):
+    size, zero, paired = inputs * wide, filled(lines, 0.0), has_wide_registers()
+    group = _WIDE_GROUP if paired else _GROUP
+    for k in range(0, outputs, group):
         left = outputs - k
-        for j in range(0, width, LANES):
-            a = b = c = d = e = f = filled(lines, 0.0)
+        for j in range(0, width, 2 * LANES if paired else LANES):
+            first = second = (zero, zero, zero, zero, zero, zero, zero, zero)
+            apart = LANES if width - j > LANES else 0
             for i in range(inputs):
                 for x in range(wide):
-                    pixels, tap = (
-                        load(lines + (i * pitch + j + x)),
-                        taps + (k * size + i * wide + x),
-                    )
-                    a += tap[0] * pixels
-                    b += tap[size if left > 1 else 0] * pixels
-                    c += tap[2 * size if left > 2 else 0] * pixels
-                    d += tap[3 * size if left > 3 else 0] * pixels
-                    e += tap[4 * size if left > 4 else 0] * pixels
-                    f += tap[5 * size if left > 5 else 0] * pixels
-            for offset in range(_GROUP):
+                    at, tap = lines + (i * pitch + j + x), taps + (k * size + i * wide + x)
+                    first = _added(first, load(at), tap, size, left)
+                    second = _added(second, load(at + apart), tap, size, left)
+            for offset in range(group):
                 if offset < left:
-                    store(out + ((k + offset) * stride + j), (a, b, c, d, e, f)[offset], width - j)
+                    to = out + ((k + offset) * stride + j)
+                    store(to, first[offset], width - j)
+                    if paired and apart:
+                        store(to + LANES, second[offset], width - j - LANES)
 
 
 @inlined

@@ -16,6 +16,7 @@ from torchtv.kernels.cpu.runtime.launch import Kernel, scratch, threads_for
 from torchtv.kernels.cpu.runtime.simd import (
     LANES,
     Constant,
+    Factors,
     Reals,
     Vector,
     copy,
@@ -24,6 +25,7 @@ from torchtv.kernels.cpu.runtime.simd import (
     inlined,
     load,
     log,
+    maximum,
     part_of,
     positive,
     sigmoid,
@@ -192,14 +194,26 @@ def _around(ring: Reals, row: int, depth: int, stride: int) -> tuple[Reals, Real
 
 
 @inlined
-def _stencil(rows: tuple[Reals, Reals, Reals], at: int, taps: Reals, step: int) -> Vector:
-    """A `step` of −1 turns the kernel around, which gives the adjoint."""
-    x = filled(taps, 0.0)
-    for y in range(3):
-        line, middle = rows[y] + at, taps + (4 + 3 * (y - 1) * step)
-        x += (middle + -step)[0] * load(line + -1) + middle[0] * load(line)
-        x += (middle + step)[0] * load(line + 1)
-    return x
+def _three(middle: Reals, step: int) -> Factors:
+    return (middle + -step)[0], middle[0], (middle + step)[0]
+
+
+@inlined
+def _nine(taps: Reals, step: int) -> tuple[Factors, Factors, Factors]:
+    """Taps that stay in registers. A `step` of −1 turns them around, which gives the adjoint."""
+    above, below = taps + (4 - 3 * step), taps + (4 + 3 * step)
+    return _three(above, step), _three(taps + 4, step), _three(below, step)
+
+
+@inlined
+def _across(at: Reals, taps: Factors) -> Vector:
+    return taps[0] * load(at + -1) + taps[1] * load(at) + taps[2] * load(at + 1)
+
+
+@inlined
+def _stencil(rows: tuple[Reals, Reals, Reals], at: int, taps: tuple[Factors, ...]) -> Vector:
+    x = _across(rows[0] + at, taps[0]) + _across(rows[1] + at, taps[1])
+    return x + _across(rows[2] + at, taps[2])
 
 
 @inlined
@@ -208,10 +222,10 @@ def _spread(
 ) -> None:
     _, channels, _, width, pitch = sizes
     for c in range(channels):
-        own = taps + c * _TAPS
+        own, bias = _nine(taps + c * _TAPS, 1), taps[c * _TAPS + 9]
         for j in range(0, width, LANES):
-            x = _stencil(rows, c * pitch + j, own, 1) + own[9]
-            store(h + (c * pitch + j), x * positive(x) * load(exists + j))
+            x = _stencil(rows, c * pitch + j, own) + bias
+            store(h + (c * pitch + j), maximum(x, 0.0) * load(exists + j))
 
 
 @Kernel
@@ -329,8 +343,9 @@ def _gathered(
     """The adjoint of `_spread`'s stencil."""
     _, channels, _, width, pitch = sizes
     for c in range(channels):
+        own = _nine(taps + c * _TAPS, -1)
         for j in range(0, width, LANES):
-            x = _stencil(rows, c * pitch + j, taps + c * _TAPS, -1)
+            x = _stencil(rows, c * pitch + j, own)
             store(h + (c * pitch + j), x * load(mask + j))
 
 

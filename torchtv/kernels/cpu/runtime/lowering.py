@@ -278,6 +278,16 @@ def _truth(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return is_not_null(builder, arguments[0])
 
 
+@type_callable(simd.has_wide_registers)
+def _type_registers(_: object) -> Callable[[], types.Type]:
+    return lambda: types.boolean
+
+
+@lower_builtin(simd.has_wide_registers)
+def _registers(context: Any, *_: object) -> ir.Constant:
+    return ir.IntType(1)("+avx512f" in context.codegen().magic_tuple()[2])
+
+
 @type_callable(simd.barrier)
 def _type_barrier(_: Any) -> Any:
     return lambda team: types.none(types.intp)

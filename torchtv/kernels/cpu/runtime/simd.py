@@ -97,6 +97,10 @@ def transpose_square(source: Reals, source_pitch: int, target: Reals, target_pit
     """Transpose `SQUARE` rows of as many numbers. A pitch is the distance between rows."""
 
 
+def has_wide_registers() -> bool:
+    """Whether the machine holds 32 vectors in its registers. It is known when compiling."""
+
+
 def barrier(team: int) -> None:
     """Wait for the other threads, if there are any."""
 
