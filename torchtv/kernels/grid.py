@@ -107,7 +107,17 @@ ENTRIES = Grid((1.0,), isotropic=True, neumann=False, coupled=False, differenced
 
 def without_wrap(field: Tensor) -> Tensor:
     """Zero the differences that reach across the edge."""
-    field = field.clone()
+    if torch.compiler.is_exporting():  # a mask is one step, and folds into a constant
+        mask = torch.ones(
+            len(field), *field.shape[-len(field) :], dtype=field.dtype, device=field.device
+        )
+        return field * _zeroed(mask).view(
+            len(mask), *[1] * (field.ndim - mask.ndim), *mask.shape[1:]
+        )
+    return _zeroed(field.clone())
+
+
+def _zeroed(field: Tensor) -> Tensor:
     for index in range(len(field)):
         field[index].select(index - len(field), -1).zero_()
     return field
