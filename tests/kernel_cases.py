@@ -99,7 +99,8 @@ def banks(size, weighted, **like):
     def shrunk():
         old = (target[:, 0], a) if weighted else (None, None)
         new = filtering.w_step(x[:, 0], kernels, lag, *old, b, radius, 1.8 if weighted else 1.0)
-        return new, filtering.gaps(x[:, 0], kernels, lag, target[:, 0], b, radius)
+        reviewed = x[:, 0], kernels, lag, target[:, 0]
+        return *new, filtering.residual(*reviewed), filtering.gaps(*reviewed, b, radius)
 
     def gated(u, bank):
         old = (target, a.flatten()) if weighted else (None, None)

@@ -25,6 +25,7 @@ from benchmarks.common import (
     with_noise,
 )
 from benchmarks.speed.jobs import WHOLE_JOBS, radial_scan
+from torchtv.kernels.cpu.runtime.launch import SPARE_FIELDS
 
 
 def checked_out(commit: str, folder: Path) -> ModuleType:
@@ -156,6 +157,7 @@ JOBS = {
 
 def peak_megabytes(job: Job) -> float:
     """The most that its tensors take at once, by PyTorch's own record of its allocations."""
+    SPARE_FIELDS.clear()  # the record would miss memory that is used again
     with torch.profiler.profile(profile_memory=True) as profile:
         job()
     events = sorted(profile.profiler.kineto_results.events(), key=lambda x: x.start_ns())

@@ -17,6 +17,7 @@ from torchtv import operators as ops
 from torchtv.kernels import diagonal, dispatch, splitting
 from torchtv.kernels.cpu import cosine, laplacian, pointwise as loops, prox
 from torchtv.kernels.cpu.runtime import launch
+from torchtv.kernels.cpu.runtime.launch import new_field
 from torchtv.kernels.grid import Grid
 
 pytestmark = pytest.mark.filterwarnings("error:torchtv's")
@@ -120,6 +121,21 @@ def test_laplacian_solve_keeps_float32_accurate_on_a_bright_background(shift, sc
     )
     found = splitting.solve(grid, right, shift)
     assert_close(found.double(), expected, rtol=1e-6, atol=0)
+
+
+def test_a_field_is_used_again_only_when_no_view_or_graph_holds_it():
+    like, shape = torch.zeros(1), (4, 300, 300)
+    field = new_field(like, *shape).fill_(1)
+    address, row = field.data_ptr(), field[2, 5]
+    weight = torch.ones((), requires_grad=True)
+    product = (field * weight).sum()
+    del field
+    assert new_field(like, *shape).fill_(2).data_ptr() != address and (row == 1).all()
+    del row
+    assert new_field(like, *shape).fill_(3).data_ptr() != address
+    product.backward()
+    assert weight.grad == 4 * 300 * 300
+    assert new_field(like, *shape).data_ptr() == address
 
 
 def test_two_python_threads_solve_at_once(monkeypatch):

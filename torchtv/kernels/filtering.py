@@ -20,8 +20,9 @@ def _example(draw: Draw, side: int) -> Callable[[], Sequence[Tensor]]:
 
     def call() -> Sequence[Tensor]:
         v = convolve(u, kernels, 1) / side
-        new = w_step(u, kernels, 1, v, old_beta, beta + 0.1, radius, 1.5)
-        return v, correlate(v, kernels, 1) / side, new, gaps(u, kernels, 1, -v, beta + 9, radius)
+        new, pulled = w_step(u, kernels, 1, v, old_beta, beta + 0.1, radius, 1.5)
+        reviewed = residual(u, kernels, 1, v) / side, gaps(u, kernels, 1, -v, beta + 9, radius)
+        return v, correlate(v, kernels, 1) / side, new, pulled / side, *reviewed
 
     return call
 
@@ -58,14 +59,19 @@ def w_step(
     beta: Tensor,
     radius: Tensor | None,
     relaxation: float,
-) -> Tensor:
-    """`splitting.w_step` for the ℓ1 norm of `convolve`, whose shape the targets have.
+) -> tuple[Tensor, Tensor]:
+    """`splitting.w_step` for the ℓ1 norm of `convolve`, and `correlate` of that new target.
 
     The βs are `(N, 1, 1)`, and `radius` is a weight for each pixel, `(N, 1, pixels)`.
     """
     Lu, old = convolve(u, kernels, lag), None if target is None else target.flatten(2)[None]
     new = splitting.w_step(ENTRIES, Lu.flatten(2), old, old_beta, beta, radius, relaxation)
-    return new.view(Lu.shape)
+    return (new := new.view(Lu.shape)), correlate(new, kernels, lag)
+
+
+@family.primitive
+def residual(u: Tensor, kernels: Tensor, lag: int, target: Tensor) -> Tensor:
+    return convolve(u, kernels, lag).sub_(target)
 
 
 @family.primitive

@@ -219,6 +219,9 @@ class Bank(Prior):
 class FusedBank(Bank, FusedSparse):
     """The ℓ1 norm of such a bank, which shrinks each row of responses as it is made."""
 
+    #: The last w-step's target and Lᵀ of it, which that pass makes while each row is in the cache.
+    _pulled: tuple[Tensor, Tensor] | None = None
+
     def w_step(self, u: Any, target: Any, old_beta: Any, beta: Any, relaxation: Any = 1.0) -> Any:
         if self.radius is NotImplemented:
             return super().w_step(u, target, old_beta, beta, relaxation)
@@ -226,7 +229,17 @@ class FusedBank(Bank, FusedSparse):
             target, old_beta = self.stacks(target), self._by_plane(old_beta)
         numbers = None if target is None else old_beta, self._by_plane(beta), self._radii
         filters = u.flatten(0, 1), self.kernels, self.lag
-        return self.field(filtering.w_step(*filters, target, *numbers, relaxation))
+        new, pulled = filtering.w_step(*filters, target, *numbers, relaxation)
+        self._pulled = (field := self.field(new)), pulled.view(u.shape)
+        return field
+
+    def right_side(self, target: Tensor, near: Tensor) -> Tensor:
+        known, self._pulled = self._pulled, None
+        return known[1] if known and known[0] is target else self.Lt(target)
+
+    def residual(self, u: Tensor, target: Tensor) -> Tensor:
+        filters = u.flatten(0, 1), self.kernels, self.lag
+        return self.field(filtering.residual(*filters, self.stacks(target)))
 
     def _gaps(self, x: Tensor, lam: Tensor, far: Tensor) -> Tensor:
         others = self.stacks(lam), self._by_plane(far), self._radii

@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtv.kernels.cpu.runtime.launch import Kernel, scratch, threads_for
+from torchtv.kernels.cpu.runtime.launch import Kernel, new_field, scratch, threads_for
 from torchtv.kernels.cpu.runtime.simd import (
     LANES,
     Constant,
@@ -24,6 +24,7 @@ from torchtv.kernels.cpu.runtime.simd import (
     load,
     maximum,
     minimum,
+    prefetch,
     share,
     store,
     total,
@@ -40,8 +41,8 @@ Shape = tuple[int, int, int, int, int, int, int]
 def convolve(u: Tensor, kernels: Tensor, lag: int) -> Any:
     if not is_small(kernels):
         return NotImplemented
-    v = u.new_empty(len(u), len(kernels), *u.shape[1:])
-    _sweep(_respond, u, kernels, lag, v)
+    v = new_field(u, len(u), len(kernels), *u.shape[1:])
+    _sweep(_respond, u, kernels, lag, None, v)
     return v
 
 
@@ -54,12 +55,20 @@ def w_step(
     beta: Tensor,
     radius: Tensor | None,
     relaxation: float,
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     if not is_small(kernels):
         return NotImplemented
-    new = u.new_empty(len(u), len(kernels), *u.shape[1:])
-    _sweep(_shrink, u, kernels, lag, target, old_beta, beta, radius, new, numbers=[relaxation])
-    return new
+    new, pulled = new_field(u, len(u), len(kernels), *u.shape[1:]), u.new_empty(*u.shape)
+    tensors = _turned(kernels), target, old_beta, beta, radius, new, pulled
+    _sweep(_shrink, u, kernels, lag, *tensors, numbers=[relaxation], shares=kernels.shape[1])
+    return new, pulled
+
+
+def residual(u: Tensor, kernels: Tensor, lag: int, target: Tensor) -> Tensor:
+    if not is_small(kernels):
+        return NotImplemented
+    _sweep(_respond, u, kernels, lag, target, v := new_field(u, *target.shape))
+    return v
 
 
 def gaps(
@@ -78,18 +87,28 @@ def _sweep(
     lag: int,
     *tensors: Tensor | None,
     numbers: Sequence[float] = (),
+    shares: int = 0,
 ) -> None:
-    """Each thread has room for the rows that it filters, and for one row of responses."""
+    """Each thread has room for the rows that it filters, and for one row of responses.
+
+    After that come so many `shares` of each row, for `_gather`.
+    """
     (count, tall, wide), pitch = kernels.shape, _pitch(u, kernels)
     threads, room = threads_for(count * u.numel()), (tall + 1 + count) * pitch
     sizes = pitch, lag, len(u), count, *u.shape[1:], tall, wide
-    kernel(threads, u, kernels.flip(1, 2), *tensors, scratch(u, threads * room), *numbers, *sizes)
+    space = scratch(u, threads * room + pitch + shares * u.numel())
+    kernel(threads, u, kernels.flip(1, 2), *tensors, space, *numbers, *sizes)
+
+
+def _turned(kernels: Tensor) -> Tensor:
+    """The taps of the adjoint, with the rows as its outputs."""
+    return kernels.flip(1).transpose(0, 1)
 
 
 def correlate(v: Tensor, kernels: Tensor, lag: int) -> Any:
     if not is_small(kernels):
         return NotImplemented
-    u, taps = v.new_empty(len(v), *v.shape[2:]), kernels.flip(1).transpose(0, 1)
+    u, taps = v.new_empty(len(v), *v.shape[2:]), _turned(kernels)
     threads, pitch = threads_for(v.numel()), _pitch(v, kernels)
     shared = threads * (len(kernels) + 1) * pitch
     space = scratch(v, shared + len(taps) * u.numel())
@@ -126,7 +145,6 @@ def for_kernels(u: Tensor, v: Tensor, kernels: Tensor, lag: int) -> Tensor:
 
 @inlined
 def _wrap(row: Reals, line: Reals, before: int, after: int, width: int) -> None:
-    copy(row, line, width)
     for j in range(before):
         (line + -before)[j] = row[width - before + j]
     for j in range(after):
@@ -192,8 +210,33 @@ def filter_row(
     above, behind, lines = (tall - 1) // 2 - lag, (wide - 1) // 2 - lag, space + pitch
     for y in range(tall):
         source = u + (row + y - above + height) % height * width
+        copy(source, lines + y * pitch, width)
         _wrap(source, lines + y * pitch, behind, wide - 1 - behind, width)
     mix(lines + -behind, tall, pitch, taps, out, count, stride, width, wide)
+
+
+@inlined
+def _share_out(lines: Reals, taps: Reals, shares: Reals, shape: Shape) -> None:
+    """What a row of responses gives to the `tall` rows of the adjoint around it."""
+    count, _, width, tall, wide, lag, pitch = shape
+    ahead = wide // 2 + lag
+    for k in range(count):
+        _wrap(lines + k * pitch, lines + k * pitch, ahead, wide - 1 - ahead, width)
+    mix(lines + -ahead, count, pitch, taps, shares, tall, width, width, wide)
+
+
+@inlined
+def _gather(part: int, parts: int, shares: Reals, u: Reals, samples: int, shape: Shape) -> None:
+    """Each row of the adjoint is the sum of its shares, once all threads have written theirs."""
+    _, height, width, tall, _, lag, _ = shape
+    barrier(parts)
+    for task in share(samples * height, part, parts):
+        first, row = task - task % height, u + task * width
+        for y in range(tall):
+            other = first + (task - y + (tall - 1) // 2 - lag + height) % height
+            for j in range(0, width, LANES):
+                pixels = load(shares + ((other * tall + y) * width + j), width - j)
+                store(row + j, pixels + load(row + j, width - j) if y else pixels, width - j)
 
 
 @Kernel
@@ -202,12 +245,13 @@ def _respond(
     parts: int,
     u: Reals,
     taps: Reals,
+    target: Reals,
     v: Reals,
     space: Reals,
     pitch: int,
     lag: int,
     samples: int,
-    count: int,
+    count: Constant,
     height: int,
     width: int,
     tall: Constant,
@@ -215,10 +259,21 @@ def _respond(
 ) -> None:
     shape, plane = (count, height, width, tall, wide, lag, pitch), height * width
     own = space + part * (tall + 1 + count) * pitch
+    responses = own + (tall + 1) * pitch
     for task in share(samples * height, part, parts):
         sample, row = task // height, task % height
         to = v + (sample * count * plane + row * width)
-        filter_row(u + sample * plane, row, taps, own, to, plane, shape)
+        if not target:
+            filter_row(u + sample * plane, row, taps, own, to, plane, shape)
+            continue
+        filter_row(u + sample * plane, row, taps, own, responses, pitch, shape)
+        old = target + (sample * count * plane + row * width)
+        for k in range(count):
+            for j in range(0, width, LANES):
+                at, left = k * plane + j, width - j
+                prefetch(old + (at + width))
+                prefetch(to + (at + width))
+                store(to + at, load(responses + (k * pitch + j), left) - load(old + at, left), left)
 
 
 @inlined
@@ -232,17 +287,19 @@ def _shrink(
     parts: int,
     u: Reals,
     taps: Reals,
+    turned: Reals,
     target: Reals,
     old_beta: Reals,
     beta: Reals,
     radius: Reals,
     new: Reals,
+    pulled: Reals,
     space: Reals,
     relaxation: float,
     pitch: int,
     lag: int,
     samples: int,
-    count: int,
+    count: Constant,
     height: int,
     width: int,
     tall: Constant,
@@ -251,6 +308,7 @@ def _shrink(
     shape, plane = (count, height, width, tall, wide, lag, pitch), height * width
     own = space + part * (tall + 1 + count) * pitch
     responses = own + (tall + 1) * pitch
+    shares = space + (parts * (tall + 1 + count) + 1) * pitch
     for task in share(samples * height, part, parts):
         sample, row = task // height, task % height
         filter_row(u + sample * plane, row, taps, own, responses, pitch, shape)
@@ -259,11 +317,17 @@ def _shrink(
         for k in range(count):
             for j in range(0, width, LANES):
                 at, left = (sample * count + k) * plane + row * width + j, width - j
-                Lu = load(responses + (k * pitch + j), left)
+                Lu = load(responses + (k * pitch + j))
                 carried = ratio * (Lu - load(target + at, left)) if target else filled(u, 0.0)
                 limit = threshold * load(radius + (task * width + j), left) if radius else threshold
                 moved = carried - _clamped(Lu + carried, limit)  # w − Lu
-                store(new + at, Lu + relaxation * moved - carried, left)
+                result = Lu + relaxation * moved - carried
+                store(new + at, result, left)
+                prefetch(new + (at + width))  # the processor follows fewer streams than these
+                prefetch((target if target else new) + (at + width))
+                store(responses + (k * pitch + j), result)
+        _share_out(responses, turned, shares + task * tall * width, shape)
+    _gather(part, parts, shares, pulled, samples, shape)
 
 
 @Kernel
@@ -280,7 +344,7 @@ def _gaps(
     pitch: int,
     lag: int,
     samples: int,
-    count: int,
+    count: Constant,
     height: int,
     width: int,
     tall: Constant,
@@ -297,8 +361,9 @@ def _gaps(
             limit = load(radius + (task * width + j), left) if radius else filled(u, 1.0)
             for k in range(count):
                 v = load(responses + (k * pitch + j), left)
-                near = load(lam + ((sample * count + k) * plane + row * width + j), left)
-                near = _clamped(near + v * (1 / far[sample]), limit)
+                at = lam + ((sample * count + k) * plane + row * width + j)
+                prefetch(at + width)
+                near = _clamped(load(at, left) + v * (1 / far[sample]), limit)
                 gap += maximum(v, 0.0 - v) * limit - v * near
             store(out + (task * width + j), gap, left)
 
@@ -315,29 +380,20 @@ def _spread(
     pitch: int,
     lag: int,
     samples: int,
-    count: int,
+    count: Constant,
     height: int,
     width: int,
     tall: Constant,
     wide: Constant,
 ) -> None:
-    """First what each row of responses gives to the `tall` rows around it, and then their sums."""
-    above, ahead, plane = (tall - 1) // 2 - lag, wide // 2 + lag, height * width
+    shape, plane = (count, height, width, tall, wide, lag, pitch), height * width
     lines, shares = space + (part * (count + 1) + 1) * pitch, space + shared
     for task in share(samples * height, part, parts):
         source = v + (task // height * count * plane + task % height * width)
         for k in range(count):
-            _wrap(source + k * plane, lines + k * pitch, ahead, wide - 1 - ahead, width)
-        to = shares + task * tall * width
-        mix(lines + -ahead, count, pitch, taps, to, tall, width, width, wide)
-    barrier(parts)
-    for task in share(samples * height, part, parts):
-        for j in range(0, width, LANES):
-            pixels = filled(v, 0.0)
-            for y in range(tall):
-                other = task - task % height + (task - y + above + height) % height
-                pixels += load(shares + ((other * tall + y) * width + j), width - j)
-            store(u + (task * width + j), pixels, width - j)
+            copy(source + k * plane, lines + k * pitch, width)
+        _share_out(lines, taps, shares + task * tall * width, shape)
+    _gather(part, parts, shares, u, samples, shape)
 
 
 @Kernel

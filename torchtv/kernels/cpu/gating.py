@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtv.kernels.cpu import filtering
 from torchtv.kernels.cpu.filtering import filter_row, mix
-from torchtv.kernels.cpu.runtime.launch import Kernel, scratch, threads_for
+from torchtv.kernels.cpu.runtime.launch import Kernel, new_field, scratch, threads_for
 from torchtv.kernels.cpu.runtime.simd import (
     LANES,
     Constant,
@@ -28,6 +28,7 @@ from torchtv.kernels.cpu.runtime.simd import (
     maximum,
     part_of,
     positive,
+    prefetch,
     sigmoid,
     store,
 )
@@ -56,7 +57,7 @@ def w_step(
         return NotImplemented
     gate, pitch = Gate(*weights), _pitch(u)
     channels, count = gate.squeeze.shape
-    out = u.new_empty(*u.shape[:2], count, *u.shape[-2:])
+    out = new_field(u, *u.shape[:2], count, *u.shape[-2:])
     room = ((4 + 6 * u.shape[1]) * count + 7 * channels + size + 4) * pitch
     threads, taps = threads_for(out.numel()), None if kernels is None else kernels.flip(1, 2)
     inputs, space = (u, taps, target, ratio, floor, offset, *gate), scratch(u, threads * room)
@@ -151,6 +152,7 @@ def _responses(
             for j in range(0, width, LANES):
                 v = load(line + j)
                 if target:
+                    prefetch(target + (start + width + j))
                     v += ratio * (v - load(target + (start + j), width - j))
                 store(line + (planes * count * pitch + j), v)
 
@@ -301,6 +303,7 @@ def _forward(
                         )
                         new = load(own) - share * load(own + planes * wide)
                         store(out + (start + at + j), new, width - j)
+                        prefetch(out + (start + at + width + j))
 
 
 @inlined

@@ -3,12 +3,15 @@
 A second pool would fight the first, whose threads spin for a while after each operation.
 """
 
+import collections
 import ctypes
 import functools
+import math
 import operator
 import os
 import struct
 import threading
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -34,6 +37,10 @@ _CODES = {
 _SINGLE = (torch.float32, torch.complex64, torch.int32)
 _DOUBLE = (torch.float64, torch.complex128, torch.int32)
 _Entry = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
+
+#: A step holds two fields, and a review of it a third.
+SPARE_FIELDS: collections.deque[Tensor] = collections.deque(maxlen=3)
+_SMALLEST_SPARE = 2**20  # bytes; below that, the pages cost less than keeping them does
 
 _kept = threading.local()
 _forked = False
@@ -64,6 +71,25 @@ def scratch(like: Tensor, size: int) -> Tensor:
         if kept.nbytes <= _KEPT_BYTES:
             vars(_kept)[name] = kept
     return kept
+
+
+def new_field(like: Tensor, *shape: int) -> Tensor:
+    """`like.new_empty(shape)`, in the memory of an earlier field that nothing refers to any more.
+
+    The C library hands such blocks back to the system, and fresh pages double a step's time.
+    """
+    size = math.prod(shape) * like.itemsize
+    if not _SMALLEST_SPARE <= size <= _KEPT_BYTES:
+        return like.new_empty(shape)
+    try:
+        block = SPARE_FIELDS.pop()
+    except IndexError:
+        block = None
+    if block is None or len(block) != size:
+        block = like.new_empty(size, dtype=torch.uint8)
+    loan = block.numpy()  # it lives as long as any tensor in that memory
+    weakref.finalize(loan, SPARE_FIELDS.append, block)
+    return torch.frombuffer(loan, dtype=like.dtype).view(shape).detach()
 
 
 @functools.cache

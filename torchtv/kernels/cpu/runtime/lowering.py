@@ -99,6 +99,11 @@ class _Emitter:
             lambda mask: self.call(name, ir.VoidType(), x, at, _INT(align), mask),
         )
 
+    def prefetch(self, at: ir.Value) -> None:
+        """For reading, into the second level of the cache, as data."""
+        at = self.builder.bitcast(at, ir.PointerType())
+        self.call("prefetch.p0", ir.VoidType(), at, _INT(0), _INT(2), _INT(1))
+
     def picked(self, at: Any, offsets: Any) -> Any:
         builder, offsets = self.builder, self.builder.fptosi(offsets, ir.VectorType(_INT, LANES))
         if self.can_permute:  # several times faster than x86's own gathers
@@ -239,6 +244,7 @@ for _functions, _instruction in (
 
 _define(simd.load, _Emitter.load, "p", "pc", "pcr")
 _define(simd.store, _Emitter.store, "pv", "pvc", result="")
+_define(simd.prefetch, _Emitter.prefetch, "p", result="")
 _define(simd.filled, lambda e, _, x: e.spread(x), "pr")
 _define(simd.counting, lambda e, _: e.vector([float(i) for i in range(LANES)]), "p")
 _define(simd.truncated, lambda e, x: e.call(f"trunc.{e.suffix}", e.vector, x), "v")
@@ -279,7 +285,7 @@ def _truth(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 @type_callable(simd.has_wide_registers)
-def _type_registers(_: object) -> Callable[[], types.Type]:
+def _type_registers(_: Any) -> Callable[[], types.Type]:
     return lambda: types.boolean
 
 

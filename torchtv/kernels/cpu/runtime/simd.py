@@ -45,6 +45,10 @@ def store(at: Reals, x: Vector, count: int = LANES) -> None:
     """Write the first `count` lanes."""
 
 
+def prefetch(at: Reals) -> None:
+    """Ask for that memory ahead of its use. Any address will do."""
+
+
 def filled(like: Reals, value: float) -> Vector:
     """`value` in every lane, in the precision of the pointer."""
 
@@ -97,7 +101,7 @@ def transpose_square(source: Reals, source_pitch: int, target: Reals, target_pit
     """Transpose `SQUARE` rows of as many numbers. A pitch is the distance between rows."""
 
 
-def has_wide_registers() -> bool:
+def has_wide_registers() -> bool:  # type: ignore[empty-body]
     """Whether the machine holds 32 vectors in its registers. It is known when compiling."""
 
 
