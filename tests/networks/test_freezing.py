@@ -83,6 +83,16 @@ def test_it_runs_in_onnx_runtime(gated, name):
     assert_close(torch.from_numpy(u), gated(f, A, noise=0.01), rtol=0, atol=1e-4)
 
 
+@slow
+def test_a_dct_too_large_for_a_matrix_runs_in_onnx_runtime():
+    A, solver = ops.PartialDCT((32, 40)), torchtv.IADM(500, beta=64, tol=0, max_iter=2)
+    f = A(scene(2, *A.shape).float())
+    program = torch.onnx.export(torchtv.freeze(solver, A), (f,), verbose=False)
+    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
+    (u,) = session.run(None, {session.get_inputs()[0].name: f.numpy()})
+    assert_close(torch.from_numpy(u), solver(f, A), rtol=0, atol=1e-4)
+
+
 @pytest.mark.parametrize("name", ["patterns", "valid blur", "sparse"])
 def test_a_mapped_network_probes_its_operator_as_an_eager_one_does(name):
     A, net = build(name, (12, 14)).float(), torchtv.TVNet.pretrained().requires_grad_(False)

@@ -13,10 +13,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchtv.common.exporting import constant
+from torchtv.common.exporting import constant, once
 from torchtv.common.tensors import inverse_permutation, times
 from torchtv.kernels.dispatch import Draw, Family
 from torchtv.kernels.pointwise import take
+
+_DENSE_PIXELS = 1024  # up to which ONNX gets a matrix; the two then take 9 MB
 
 
 def _example(draw: Draw, side: int) -> Callable[[], Sequence[Tensor]]:
@@ -145,12 +147,17 @@ def moved_slots(
 ) -> Tensor:
     """The middle of `Plan.descend`, on the temporary x whose product with `shift` is the slots."""
     slots = torch.view_as_real(_turned(x, shift, False)).reshape(*x.shape[:-2], -1)
-    if length is None:
-        slots = times(slots, factors != 0)
-    else:
-        share = (factors != 0) / (1 + length) if damped else (factors != 0) * length
-        slots = slots * (1 - share) if target is None else slots.lerp(target, share)
+    slots = _moved(slots, factors, target, length, damped)
     return _turned(torch.view_as_complex(slots.view(*x.shape, 2)), shift, True)
+
+
+def _moved(
+    slots: Tensor, factors: Tensor, target: Tensor | None, length: Tensor | None, damped: bool
+) -> Tensor:
+    if length is None:
+        return times(slots, factors != 0)
+    share = (factors != 0) / (1 + length) if damped else (factors != 0) * length
+    return slots * (1 - share) if target is None else slots.lerp(target, share)
 
 
 class LibraryPlan(Plan):
@@ -170,16 +177,36 @@ class LibraryPlan(Plan):
     # These avoid flatten: vectorised Jacobians run them, and have no rule for it.
 
     def transform(self, pixels: Tensor) -> Tensor:
+        return pixels @ self._matrices()[0] if self._is_dense() else self._by_fft(pixels)
+
+    def invert(self, slots: Tensor) -> Tensor:
+        return slots @ self._matrices()[1] if self._is_dense() else self._back_by_fft(slots)
+
+    def _is_dense(self) -> bool:
+        """ONNX makes fifty nodes of the FFTs, and its exporter's time grows with their square."""
+        is_onnx = torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
+        return is_onnx and len(self.order) <= _DENSE_PIXELS
+
+    def _matrices(self) -> tuple[Tensor, Tensor]:
+        def eye(size: int) -> Tensor:
+            return torch.eye(size, dtype=self.scale.dtype, device=self.scale.device)
+
+        sizes = len(self.order), len(self.factors)
+        return once(self, lambda: (self._by_fft(eye(sizes[0])), self._back_by_fft(eye(sizes[1]))))
+
+    def _by_fft(self, pixels: Tensor) -> Tensor:
         x = _turned(self._spectrum(pixels), self.shift, False)
         return torch.view_as_real(x).reshape(*pixels.shape[:-1], -1)
 
-    def invert(self, slots: Tensor) -> Tensor:
+    def _back_by_fft(self, slots: Tensor) -> Tensor:
         x = torch.view_as_complex(slots.view(*slots.shape[:-1], -1, self.grid[0], 2))
         return self._pixels(_turned(x, self.shift, True))
 
     def descend(
         self, pixels: Tensor, target: Tensor | None, length: Tensor | None, damped: bool
     ) -> Tensor:
+        if self._is_dense():
+            return self.invert(_moved(self.transform(pixels), self.factors, target, length, damped))
         return self._pixels(
             moved_slots(self._spectrum(pixels), self.shift, self.factors, target, length, damped)
         )
