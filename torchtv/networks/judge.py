@@ -7,7 +7,7 @@ Choosing takes no second run and no branch, so a trace chooses as an eager call 
 
 from torch import Tensor
 
-from torchtv.common.tensors import divide
+from torchtv.common.tensors import divide, root
 from torchtv.networks.start import slopes
 from torchtv.problem.problem import Problem
 
@@ -20,7 +20,7 @@ _USUAL, _SPOILED = 1.1, 1.4
 
 def judged(problem: Problem, tv: Tensor, image: Tensor) -> Tensor:
     """The network's image, or a blend that moves towards TV's as the doubt in it grows."""
-    doubt = _doubt(problem, tv.detach(), image.detach())
+    doubt = _doubt(problem, tv, image)
     return image.lerp(tv, ((doubt - _USUAL) / (_SPOILED - _USUAL)).clamp(0, 1))
 
 
@@ -39,4 +39,4 @@ def _doubt(problem: Problem, tv: Tensor, image: Tensor) -> Tensor:
     count = growth(*[divide(x, unit).square().log1p() for x in (ours, theirs)])
     if_white = size * (problem.prior.grid.squared_norm / 2) ** 0.5
     roughness = divide(layout.length(slopes(problem, image - tv)), if_white)
-    return count * divide(roughness, growth(ours, theirs)).sqrt()
+    return count * root(divide(roughness, growth(ours, theirs)))

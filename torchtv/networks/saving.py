@@ -57,6 +57,7 @@ def load(
 
     The file holds no code. If the network had your own `shrinkage`, `denoiser` or `regularizer`,
     pass a like one to be filled. For `fit`'s checkpoint of any other module, pass one as `into`.
+    A rebuilt network is in `eval` mode, as a shipped one is.
 
     >>> torchtv.save(torchtv.Unrolled(torchtv.IADM(), layers=3), "net.safetensors")
     >>> torchtv.load("net.safetensors").layers
@@ -65,12 +66,12 @@ def load(
     if into is not None:
         return fill(into, *read_checkpoint(path)[:2], path)
     own = {"shrinkage": shrinkage, "denoiser": denoiser, "regularizer": regularizer}
-    net, device = load_checkpoint(path, **own).net, torch.get_default_device()
+    net, device = load_checkpoint(path, **own).net.eval(), torch.get_default_device()
     return net if device.type == "cpu" else net.to(device)
 
 
 def shipped(name: str, kind: type[M]) -> M:
-    return cast(M, load(shipped_path(name)).eval())
+    return cast(M, load(shipped_path(name)))
 
 
 def load_named(name: str) -> nn.Module:
