@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchtv.common.fft import fast_length
 from torchtv.common.tensors import median
 
 _PEAK = 25.0  # times the mean power; that of noise is exponential, and passes it once in 7e10
@@ -27,9 +28,8 @@ def flickers(f: Tensor) -> Tensor:
         return torch.zeros_like(f[..., :1], dtype=torch.bool)
     x = f - f.mean(-1, keepdim=True)
     limit = _OUTLIER / 2 * x.abs().mean(-1, keepdim=True)
-    power = (
-        torch.view_as_real(torch.fft.rfft(x.clamp(-limit, limit))).square().sum(-1)[..., _SLOWEST:]
-    )
+    spectrum = torch.fft.rfft(x.clamp(-limit, limit), fast_length(f.shape[-1]))
+    power = torch.view_as_real(spectrum).square().sum(-1)[..., _SLOWEST:]
     return power.amax(-1, keepdim=True) > _PEAK * power.mean(-1, keepdim=True)
 
 

@@ -172,9 +172,8 @@ def _stages(problem: Problem, effort: Effort, hints: Hints | None) -> Iterator[_
         sigma, unfitted = epsilon * divide(size, trace).sqrt(), divide(trace, count)
         missed = divide(size * count, trace.square() * variance)
         explained = (1 - missed).masked_fill((variance > 0) & (ended | ~(trace > 0)), 0)
-        if not exact:  # otherwise the solve is short, and a head start would save little
-            better = (errors < lowest).all(0)
-            best = map_states(partial(torch.where, better), states[0], best or states[0])
+        if not exact or A.operator.traits.is_random:  # other solves are too short to gain by it
+            best = _either((errors < lowest).all(0), states[0], best)
         yield _Stage(level, errors, sigma, unfitted, explained.clamp_min(0), best)
 
         floor = torch.where(unfitted > _UNFITTED, _DEEPER * epsilon, epsilon) if exact else epsilon
@@ -188,6 +187,14 @@ def _stages(problem: Problem, effort: Effort, hints: Hints | None) -> Iterator[_
         if hints is not None:
             level = level.where(hints.sigma == 0, nearest * (effort.ratio / _FINE_RATIO))
         level = level.maximum(floor)
+
+
+def _either(is_better: Tensor, new: State, old: State | None) -> State:
+    if old is None or (is_plain(is_better) and is_better.all()):
+        return new
+    if is_plain(is_better) and not is_better.any():
+        return old
+    return map_states(partial(torch.where, is_better), new, old)
 
 
 def _spread(problem: Problem) -> Tensor:
