@@ -48,6 +48,12 @@ def test_it_agrees_for_any_batch_and_probes_nothing(gated, name):
         camera(f[..., 1:])
 
 
+def test_images_that_an_eager_call_solves_in_chunks_freeze_for_any_batch():
+    A, solver = ops.Identity((256, 256)), torchtv.IADM(30, beta=8, tol=0, max_iter=1)
+    f = scene(3, *A.shape).float()
+    assert_close(torchtv.freeze(solver, A)(f), solver(f, A))
+
+
 @slow
 def test_the_shipped_network_gives_way_to_tv_when_frozen_too():
     A, net = ops.PartialDCT((32, 32), 0.5), torchtv.Unrolled.pretrained().requires_grad_(False)

@@ -54,7 +54,9 @@ def _chunks(
 ) -> Iterator[tuple[Problem, Settings, WarmStart]]:
     samples, size = problem.layout.samples, max(1, CHUNK_PIXELS // problem.layout.pixels)
     alike = problem.A.operator.shared and not problem.model.regularizer.batch_shape
-    if samples <= size or not (problem.f.is_cpu and not EMULATING_GPU and alike):
+    # Chunks would tie a trace to its batch size.
+    cached = problem.f.is_cpu and not EMULATING_GPU and not torch.compiler.is_compiling()
+    if not (cached and alike) or samples <= size:
         yield problem, settings, start
         return
     for first in range(0, samples, size):
