@@ -67,7 +67,8 @@ def trained(model: nn.Module, run: Callable[[Case], Tensor], device: str) -> tup
 
 
 def rows(device: str) -> Iterator[tuple[str, ...]]:
-    networks = {"`Unrolled(ADMM())`": unrolled(torchtv.ADMM())}
+    networks = {"`Unrolled(ADMM(500))`": unrolled(torchtv.ADMM(500))}  # the peer's μ
+    networks["`Unrolled(ADMM())`, which estimates the noise"] = unrolled(torchtv.ADMM())
     networks |= {f"DeepInverse ADMM, `n_it_max={n}`": unfolded(n) for n in (5, 10, 20)}
     results = {name: trained(*network, device) for name, network in networks.items()}
     times = best_times({name: step for name, (step, _) in results.items()})
