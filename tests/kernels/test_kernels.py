@@ -138,6 +138,16 @@ def test_a_field_is_used_again_only_when_no_view_or_graph_holds_it():
     assert new_field(like, *shape).data_ptr() == address
 
 
+def test_large_spare_fields_go_with_the_last_field(monkeypatch):
+    monkeypatch.setattr(launch, "_KEPT_BYTES", 2**20)
+    monkeypatch.setattr(launch, "_lent", set())
+    like, shape = torch.zeros(1), (4, 300, 300)
+    held, address = new_field(like, *shape), new_field(like, *shape).data_ptr()
+    assert new_field(like, *shape).data_ptr() == address
+    del held
+    assert not launch.SPARE_FIELDS
+
+
 def test_two_python_threads_solve_at_once(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     A = ops.PartialDCT((64, 64))

@@ -99,3 +99,16 @@ def test_the_adaptive_network_has_true_gradients():
     f = A(torch.rand(6, 7, dtype=torch.float64)).requires_grad_()
     with torch.enable_grad():
         assert torch.autograd.gradcheck(lambda f: net(f, A, noise=0), f, eps=1e-8, fast_mode=True)
+
+
+@pytest.mark.parametrize("shape", [(1, 61, 23), (2, 49, 1), (5, 6, 5)])
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_large_input_in_pieces_gives_the_same_image(monkeypatch, shape, adaptive):
+    net = torchtv.TVNet(layers=3, adaptive=adaptive).double()
+    for weights in net.parameters():
+        weights.add_(0.1 * torch.randn_like(weights))
+    f, A = torch.rand(shape, dtype=torch.float64), ops.Identity(shape[1:])
+    whole = net(f, A, noise=0.1)
+    monkeypatch.setattr("torchtv.networks.pieces._PIXELS", 12 if shape[-1] == 1 else 64)
+    monkeypatch.setattr("torchtv.networks.pieces._FEWEST_ROWS", 12)
+    assert_close(net(f, A, noise=0.1), whole, rtol=0, atol=1e-12)

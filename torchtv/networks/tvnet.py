@@ -15,6 +15,7 @@ from torchtv.networks.base import Carried, Channels, Network, Plan
 from torchtv.networks.inputs import normalised
 from torchtv.networks.layers import LEAST_NOISE, data_step, tv_solution, weighted, within_bounds
 from torchtv.networks.migrations import TVNET_4
+from torchtv.networks.pieces import in_pieces
 from torchtv.networks.tvnet_layers import AdaptiveLayer, Layer, Tuning
 from torchtv.operators.wrappers.foreign import OperatorLike
 from torchtv.problem.model import Bounds
@@ -156,7 +157,7 @@ class TVNet(Network):
                 inputs.append(Tuning(*(x.repeat_interleave(count, 0) for x in tuning)))
                 momentum = momentum + tuning.momentum.view(variance.shape)
                 log_precision = log_precision + tuning.log_precision.view(variance.shape)
-            update, memory = stage(*inputs)
+            update, memory = in_pieces(stage, *inputs)
             update = weighted(problem, setting.image(update, u))
             z = u.lerp(previous, -momentum) - update
             fitted = data_step(problem, z, variance * log_precision.exp(), self.adaptive)

@@ -41,6 +41,7 @@ _Entry = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
 #: A step holds two fields, and a review of it a third.
 SPARE_FIELDS: collections.deque[Tensor] = collections.deque(maxlen=3)
 _SMALLEST_SPARE = 2**20  # bytes; below that, the pages cost less than keeping them does
+_lent: set[int] = set()
 
 _kept = threading.local()
 _forked = False
@@ -79,7 +80,7 @@ def new_field(like: Tensor, *shape: int) -> Tensor:
     The C library hands such blocks back to the system, and fresh pages double a step's time.
     """
     size = math.prod(shape) * like.itemsize
-    if not _SMALLEST_SPARE <= size <= _KEPT_BYTES:
+    if size < _SMALLEST_SPARE:
         return like.new_empty(shape)
     try:
         block = SPARE_FIELDS.pop()
@@ -88,8 +89,17 @@ def new_field(like: Tensor, *shape: int) -> Tensor:
     if block is None or len(block) != size:
         block = like.new_empty(size, dtype=torch.uint8)
     loan = block.numpy()  # it lives as long as any tensor in that memory
-    weakref.finalize(loan, SPARE_FIELDS.append, block)
+    _lent.add(id(block))
+    weakref.finalize(loan, _take_back, block)
     return torch.frombuffer(loan, dtype=like.dtype).view(shape).detach()
+
+
+def _take_back(block: Tensor) -> None:
+    """Large spares last only while some field is in use, which is until the solve ends."""
+    _lent.discard(id(block))
+    SPARE_FIELDS.append(block)
+    if not _lent and any(len(spare) > _KEPT_BYTES for spare in SPARE_FIELDS.copy()):
+        SPARE_FIELDS.clear()
 
 
 @functools.cache
