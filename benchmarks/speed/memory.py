@@ -21,8 +21,8 @@ def status(field: str) -> float:
 
 def job(kind: str, count: int, size: int) -> None:
     x, A = photograph(512).tile(8, 8)[:size, :size].clone(), operators.PartialDCT((size, size))
-    if kind == "reconstruct":
-        torchtv.reconstruct(A(x), A)
+    if kind in ("reconstruct", "told"):
+        torchtv.reconstruct(A(x), A, noise=0.001 if kind == "told" else None)
         return
     if kind == "implicit":
         mu = torch.nn.Parameter(torch.tensor(500.0))
@@ -43,7 +43,7 @@ def in_own_process(benchmark: str, *arguments: object, **environment: str) -> st
 def measure(kind: str, count: int, size: int) -> float:
     # For the small jobs, freed tensors go straight back to the system: the peak is then what
     # was in use, not what the allocator kept.
-    tuning = {} if kind == "reconstruct" else {"MALLOC_MMAP_THRESHOLD_": "65536"}
+    tuning = {} if kind in ("reconstruct", "told") else {"MALLOC_MMAP_THRESHOLD_": "65536"}
     return float(in_own_process("memory", kind, count, size, **tuning))
 
 
@@ -60,6 +60,7 @@ def main(options: Options) -> None:
             f"{stored:.0f} and {recomputed:.0f} MB: {stored / recomputed:.1f}× less",
         ),
         ("`reconstruct`, 4096², with its operator", f"{measure('reconstruct', 0, 4096):.0f} MB"),
+        ("The same, told the noise", f"{measure('told', 0, 4096):.0f} MB"),
     ]
     print_table(["Job", "Peak memory"], rows)
 

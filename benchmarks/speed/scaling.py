@@ -101,7 +101,7 @@ def rows(device: str) -> Iterator[tuple[str, str]]:
     )
     yield from larger_images(device)
     call = "import torchtv; A = torchtv.operators.PartialDCT((64, 64));"
-    call += "torchtv.reconstruct(A(torch.rand(64, 64)), A)"
+    call += "torchtv.reconstruct(A(torchtv.phantom(64)), A)"
     with tempfile.TemporaryDirectory() as cache:
         yield (
             "`import torchtv` after `import torch`",

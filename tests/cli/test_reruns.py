@@ -173,3 +173,12 @@ def test_a_size_that_will_not_fit_is_refused_before_the_work(cli, monkeypatch):
     np.savetxt("f.csv", np.arange(1, 9))
     options = "--shape", "8192x8192", "--hadamard", "cake-cutting"
     assert "8192x8192 pixels needs" in cli("reconstruct", "f.csv", *options, "-o", "u.tif", code=1)
+
+
+def test_the_noise_estimate_counts_towards_the_memory(cli, monkeypatch):
+    monkeypatch.setattr("torchtv.common.memory._SURELY_FREE", 0)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: type("Memory", (), {"available": 5e5}))
+    np.savetxt("f.csv", np.arange(1, 9))
+    command = "reconstruct", "f.csv", "--shape", "64x64", "--hadamard", "zigzag", "-o", "u.tif"
+    assert "state the noise" in cli(*command, code=1)
+    cli(*command, "--noise", "0.1")

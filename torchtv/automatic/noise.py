@@ -158,7 +158,8 @@ def _stages(problem: Problem, effort: Effort, hints: Hints | None) -> Iterator[_
         tau = to_tensor(SlopeRule(pair[0], mu)(states[0].image), mu)
         stages = solver.fused_step(pair[0], mu, tau, FEWEST_STEPS)
         for _ in range(effort.iterations + (not exact)):
-            states = [stages.run(one, x) for one, x in zip(pair, states)]
+            for k, one in enumerate(pair):  # in turn, so that fewer iterates are held at once
+                states[k] = stages.run(one, states[k])
         r, perturbed = (misfit(one, x.image + x.step) for one, x in zip(pair, states))
         size, trace = layout.dot(r * fitted, r), layout.dot(perturbed - r, probe)
         kinds = [size / trace.square() * (epsilon / level) ** effort.mu_power]

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 MAX_PIXELS = 2**28  # 16384 × 16384
 MAX_ENTRIES = 2**34
-_BYTES_PER_PIXEL = 80  # of a solve in float32, as `python -m benchmarks.speed memory` shows
+#: Of a solve in float32 and of its noise estimate, as `python -m benchmarks.speed memory` shows.
+_BYTES_PER_PIXEL, _ESTIMATE_BYTES_PER_PIXEL = 80, 160
 _SURELY_FREE = 2**27
 _ADVICE = "for large images use a matrix-free operator (PartialDCT, Hadamard, Fourier or Block)"
 
@@ -31,9 +32,11 @@ def check_bytes(size: int, what: str, advice: str = _ADVICE) -> None:
         )
 
 
-def check_solve_fits(shape: Sequence[int]) -> None:
-    if (size := _BYTES_PER_PIXEL * math.prod(shape)) > _SURELY_FREE:
-        check_bytes(size, f"solving for {'x'.join(map(str, shape))} pixels", "work in tiles")
+def check_solve_fits(shape: Sequence[int], estimates_noise: bool = False) -> None:
+    size = (_ESTIMATE_BYTES_PER_PIXEL if estimates_noise else _BYTES_PER_PIXEL) * math.prod(shape)
+    if size > _SURELY_FREE:
+        advice = "work in tiles" + (", or state the noise" if estimates_noise else "")
+        check_bytes(size, f"solving for {'x'.join(map(str, shape))} pixels", advice)
 
 
 def check_matrix_fits(rows: int, columns: int, bytes_per_entry: int) -> None:
