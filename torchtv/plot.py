@@ -22,6 +22,7 @@ from torchtv.regularizers.filters import Filters
 __all__ = ["compare", "convergence", "filters", "schedule"]
 
 _INCHES, _LETTERS, _COLUMNS = 2.3, 28, 5  # a panel, a line of its title, and a row of them
+_LINE = 0.17  # inches, of text in 10 points
 _ZOOM, _INSET = 5, 0.42  # the image over the enlarged part; and the inset over the panel
 _OUTLIERS = 0.002  # of the errors may saturate their scale
 _SYMBOLS = {"mu": "μ", "beta": "β", "tau": "τ", "rho": "ρ"}
@@ -69,8 +70,8 @@ def compare(
 
     columns = columns or math.ceil(len(panels) / math.ceil(len(panels) / _COLUMNS))
     bands, depth = math.ceil(len(panels) / columns), 1 + (x is not None and errors)
-    tall = _INCHES * min(max(first.shape[-2] / first.shape[-1], 0.3), 2)
-    heading = 0.1 + 0.17 * max(name.count("\n") + 1 for name, _ in panels)
+    tall = _INCHES * min(max(0.3, *(u.shape[-2] / u.shape[-1] for _, u in panels)), 2)
+    heading = 0.1 + _LINE * max(name.count("\n") + 1 for name, _ in panels)
     figure = Figure(
         (_INCHES * columns + 0.7 * (depth - 1), bands * (depth * tall + heading)),
         layout="constrained",
@@ -112,7 +113,9 @@ def convergence(solutions: Mapping[str, Solution]) -> Figure:
         values = history.objective.detach().cpu().double().reshape(len(history.time), -1).sum(1)
         curves[name] = values, torch.as_tensor(history.time).cpu()
     lowest = min(values.min() for values, _ in curves.values())
-    figure = Figure((10, 3.2), layout="constrained")
+    titles = [*map(_title, curves)]
+    legend_height = sum(_LINE * (title.count("\n") + 1.5) for title in titles) + _LINE
+    figure = Figure((10, max(3.2, legend_height)), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
     for values, seconds in curves.values():
         excess = ((values - lowest) / (lowest.abs() or 1)).masked_fill(values == lowest, torch.nan)
@@ -120,9 +123,7 @@ def convergence(solutions: Mapping[str, Solution]) -> Figure:
         right.loglog(seconds.numpy(), excess.numpy())
     left.set(xlabel="iteration", ylabel="objective over the lowest, minus 1")
     right.set(xlabel="seconds")
-    legend = figure.legend(
-        left.lines, map(_title, curves), loc="outside right center", frameon=False
-    )
+    legend = figure.legend(left.lines, titles, loc="outside right center", frameon=False)
     for text in legend.get_texts():
         text.set_parse_math(False)
     return figure

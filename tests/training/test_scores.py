@@ -86,6 +86,20 @@ def test_images_and_their_errors_each_share_one_scale(x):
     assert drawn[0].get_array().max() > 0.5
 
 
+def test_a_legend_of_many_long_names_stays_within_its_figure():
+    A = ops.PartialDCT((32, 32))
+    found = torchtv.solve(A(X), A, mu=50, history=True)
+    figure = plot.convergence({f"{k} " + "a long name " * 6: found for k in range(8)})
+    figure.savefig("figure.png")
+    box = figure.legends[0].get_window_extent()
+    assert 0 <= box.y0 and box.y1 <= figure.bbox.y1
+
+
+def test_a_column_has_one_form():
+    io.write_table("t.md", [{"method": "a", "nmse": 0.02}, {"method": "b", "nmse": 0.0003}])
+    assert Path("t.md").read_text().splitlines()[2:] == ["| a | 2.00e-02 |", "| b | 3.00e-04 |"]
+
+
 def test_the_other_figures_show_their_data():
     A, net = ops.PartialDCT((32, 32)), torchtv.Unrolled.with_filters("iadm", 3, 3)
     found = torchtv.solve(A(X), A, mu=50, history=True)

@@ -94,16 +94,27 @@ def _summary(rows: list[Row]) -> list[list[str]]:
         columns = ["method", *(x for x in columns if x not in ("method", "image"))]
         names = dict.fromkeys(row.get("method") for row in rows)
         groups = [[row for row in rows if row.get("method") == name] for name in names]
-    lines = [[_HEADINGS.get(x, str(x)) for x in columns]]
-    lines += [[_cell([row[x] for row in group if x in row]) for x in columns] for group in groups]
+    cells = [_cells([[row[x] for row in group if x in row] for group in groups]) for x in columns]
+    lines = [[_HEADINGS.get(x, str(x)) for x in columns], *zip(*cells)]
     return [[" ".join(x.split()) for x in line] for line in lines]
 
 
-def _cell(values: list[object]) -> str:
-    if not values or not all(isinstance(x, Real) for x in values):
+def _cells(column: list[list[object]]) -> list[str]:
+    """A column has one form, in which its smallest mean keeps two digits."""
+    means = [abs(np.array(values, float).mean()) for values in column if _are_numbers(values)]
+    least = min((x for x in means if x > 0), default=1)
+    form = ".2f" if least >= 1 else ".4f" if least >= 0.001 else ".2e"
+    return [_cell(values, form) for values in column]
+
+
+def _are_numbers(values: list[object]) -> bool:
+    return bool(values) and all(isinstance(x, Real) for x in values)
+
+
+def _cell(values: list[object], form: str) -> str:
+    if not _are_numbers(values):
         return ", ".join(dict.fromkeys(map(str, values)))
     mean = (numbers := np.array(values, float)).mean()
-    form = ".2f" if abs(mean) >= 1 else ".4f" if abs(mean) >= 0.005 or mean == 0 else ".2e"
     if len(values) == 1 or not np.isfinite(mean):
         return f"{mean:{form}}"
     return f"{mean:{form}} ± {numbers.std(ddof=1):{form}}"
