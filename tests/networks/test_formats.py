@@ -82,6 +82,12 @@ def test_save_and_load(make, tmp_path):
     assert dict(loaded.named_parameters()).keys() == dict(net.named_parameters()).keys()
 
 
+@pytest.mark.parametrize("training", [False, True])
+def test_a_network_comes_back_in_its_mode(training, tmp_path):
+    torchtv.save(torchtv.TVNet(layers=1, channels=2).train(training), tmp_path / "net")
+    assert torchtv.load(tmp_path / "net").training == training
+
+
 def test_own_shrinkage_is_filled_in(tmp_path):
     path, module = tmp_path / "net.safetensors", nn.Linear(2, 2)
     torchtv.save(torchtv.Unrolled(torchtv.IADM(), 2, shrinkage=module), path)

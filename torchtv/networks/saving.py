@@ -57,7 +57,7 @@ def load(
 
     The file holds no code. If the network had your own `shrinkage`, `denoiser` or `regularizer`,
     pass a like one to be filled. For `fit`'s checkpoint of any other module, pass one as `into`.
-    A rebuilt network is in `eval` mode, as a shipped one is.
+    A network comes in the mode that `save` found it in; from a training run, in `eval` mode.
 
     >>> torchtv.save(torchtv.Unrolled(torchtv.IADM(), layers=3), "net.safetensors")
     >>> torchtv.load("net.safetensors").layers
@@ -66,12 +66,12 @@ def load(
     if into is not None:
         return fill(into, *read_checkpoint(path)[:2], path)
     own = {"shrinkage": shrinkage, "denoiser": denoiser, "regularizer": regularizer}
-    net, device = load_checkpoint(path, **own).net.eval(), torch.get_default_device()
+    net, device = load_checkpoint(path, **own).net, torch.get_default_device()
     return net if device.type == "cpu" else net.to(device)
 
 
 def shipped(name: str, kind: type[M]) -> M:
-    return cast(M, load(shipped_path(name)))
+    return cast(M, load(shipped_path(name)).eval())
 
 
 def load_named(name: str) -> nn.Module:
@@ -96,6 +96,7 @@ def save_checkpoint(
         description = None  # a user's own module, which only its weights can stand for
     header: dict[str, Any] = {"version": VERSION, "network": description}
     header["training"] = checkpoint.training
+    header["eval"] = checkpoint.training is not None or not net.training
     weights = dict(weights or net.state_dict())
     for key in records_in(weights) if description else ():  # the header says the same
         del weights[key]
@@ -156,4 +157,4 @@ def load_checkpoint(path: PathLike, **own: Any) -> Checkpoint:
         with torch.device("meta"):
             net = build(header["network"], own)
         net.load_state_dict(weights | records_in(net.state_dict()), assign=True)
-        return Checkpoint(net, header["training"], optimizer)
+        return Checkpoint(net.train(not header.get("eval")), header["training"], optimizer)
