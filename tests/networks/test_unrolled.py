@@ -173,3 +173,16 @@ def test_parameters_alone_leave_a_network_as_it_was_built():
     net = torchtv.Unrolled(torchtv.IADM(), 3)
     net.load_state_dict(dict(net.named_parameters()))
     assert net.solver.automatic and net.stable and net.momentum
+
+
+def test_gains_that_were_trained_without_noise_suit_faint_noise():
+    x, A = photograph(64).float(), ops.PartialDCT((64, 64), 0.3)
+    net, f = torchtv.Unrolled(torchtv.IADM(), 10), A(x)
+    optimizer = torch.optim.Adam(net.parameters(), lr=0.1)
+    for _ in range(60):
+        optimizer.zero_grad()
+        (net(f, A, noise=0) - x).square().mean().log().backward()
+        optimizer.step()
+    clean, faint = (torchtv.psnr(net(f, A, noise=sigma), x) for sigma in (0, 0.005))
+    assert faint > clean - 1
+    assert net.schedule(f, A, noise=0)["mu"][-1] < net.schedule(f, A, mu=1e5)["mu"][-1] / 50

@@ -15,7 +15,7 @@ State = Any
 #: The arguments of a step by name, such as mu, beta and tau, each with a number per sample.
 Settings = dict[str, Any]
 #: Entries that no step gets: lower settings to rise from, and the most momentum that it bears.
-FIRST, MOMENTUM = "_first", "_momentum"
+FIRST, MOMENTUM, MOST_RISE = "_first", "_momentum", "_most_rise"
 
 
 @dataclass
@@ -137,5 +137,5 @@ class Algorithm(nn.Module):
         return met
 
     def _course(self, problem: Problem, settings: Settings) -> Settings:
-        """The settings once μ is known. They may gain `FIRST` and `MOMENTUM`."""
+        """The settings once μ is known. They may gain `FIRST`, `MOMENTUM` and `MOST_RISE`."""
         return settings

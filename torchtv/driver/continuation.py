@@ -4,13 +4,14 @@ A linearised step moves what A does not see by about τ/μ, so a large μ alone 
 one settles soon, and each larger one then has only a little way to go.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtv.common.devices import is_plain
-from torchtv.driver.algorithm import FIRST, MOMENTUM, Settings, State
+from torchtv.driver.algorithm import FIRST, MOMENTUM, MOST_RISE, Settings, State
 from torchtv.problem.problem import Problem
 
 # `python -m benchmarks.solvers automatic` tests these. They change no minimiser.
@@ -21,6 +22,16 @@ _SLOWEST, _FASTEST = 1.13, 2.0  # factors on μ in a review
 #: A multiplier sums what momentum overshoots, so the two swing together. More than this grows
 #: within a rise, and after the rise there is none.
 _STEADY = 0.92
+_FOLLOWED = 1.4  # the factor on μ in a step that what A does not see can still follow
+
+
+def most_rise(problem: Problem, steps: int) -> Tensor:
+    """The logarithm of the factor by which a chosen μ may rise in a run of fixed length.
+
+    A short run is left with more error than faint noise causes. So its values must not depend on
+    that noise, or gains that were trained at one level would fail at another.
+    """
+    return steps * math.log(_FOLLOWED) - (1 - problem.units.sampling_ratio.detach()).log()
 
 
 def still_to_rise(index: int, steps: int) -> float:
@@ -42,16 +53,21 @@ class Course(NamedTuple):
     shares: Settings
     #: The most momentum that the steps bear, for each sample; None for none.
     momentum: Tensor | None
+    #: The share of the rise that the run has time for; None for all of it.
+    reach: Tensor | None
 
     @classmethod
     def of(cls, settings: Settings) -> "Course | None":
         if FIRST not in settings:
             return None
         shares = {k: (x / settings[k]).clamp_max(1) for k, x in settings[FIRST].items()}
-        return cls(shares, settings.get(MOMENTUM))
+        most = settings.get(MOST_RISE)
+        reach = None if most is None else most / most.maximum(-shares["mu"].log())
+        return cls(shares, settings.get(MOMENTUM), reach)
 
     def values(self, settings: Settings, left: Tensor | float) -> Settings:
         """With this share of the rise still to come."""
+        left = left if self.reach is None else 1 - (1 - left) * self.reach
         return {name: settings[name] * x**left for name, x in self.shares.items()}
 
 

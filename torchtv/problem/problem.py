@@ -40,6 +40,8 @@ class Mode(NamedTuple):
     at_fixed_point: bool = False
     #: Whether `precondition` uses a metric.
     has_metric: bool = False
+    #: Whether μ comes from the noise, and not from the caller.
+    mu_is_chosen: bool = False
 
 
 class Problem:

@@ -200,6 +200,7 @@ class Solver(Algorithm, Recorded):
             return posed
         if problem.x0 is None and not model.regularizer.has_penalty:
             problem = problem.replace(x0=tv_start(problem, posed.choice.mu, _START_ITERATIONS))
+        problem = problem.in_mode(mu_is_chosen=not posed.is_given)
         return posed._replace(problem=self._prepared(problem))
 
     def _prepared(self, problem: Problem) -> Problem:

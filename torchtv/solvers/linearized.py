@@ -6,7 +6,8 @@ from torch import Tensor
 
 from torchtv.common.checks import report_if
 from torchtv.common.devices import may_wait
-from torchtv.driver.algorithm import FIRST, MOMENTUM, Run, Settings, State, every
+from torchtv.driver.algorithm import FIRST, MOMENTUM, MOST_RISE, Run, Settings, State, every
+from torchtv.driver.continuation import most_rise
 from torchtv.driver.loop import divergence
 from torchtv.driver.stopping import DEFAULT_TOL, optimality, relative_change
 from torchtv.problem.problem import Problem, smooth_estimate
@@ -93,6 +94,8 @@ class Linearized(Solver):
             settings = settings | {
                 "beta": settings["beta"].maximum(self._beta_per_mu * unit * rise)
             }
+        if problem.steps is not None and problem.mode.mu_is_chosen:
+            settings = settings | {MOST_RISE: most_rise(problem, problem.steps)}
         if isinstance(self.tau, str) or callable(settings["tau"]):
             return settings | {FIRST: first}
         # With momentum θ, steps are stable for τ‖A‖² < 2(1 + θ)/(1 + 2θ).
