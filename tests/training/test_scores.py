@@ -92,7 +92,7 @@ def test_a_legend_of_many_long_names_stays_within_its_figure():
     figure = plot.convergence({f"{k} " + "a long name " * 6: found for k in range(8)})
     figure.savefig("figure.png")
     box = figure.legends[0].get_window_extent()
-    assert 0 <= box.y0 and box.y1 <= figure.bbox.y1
+    assert 0 <= box.y0 < box.y1 <= figure.bbox.y1
 
 
 def test_a_column_has_one_form():

@@ -57,8 +57,10 @@ class Method:
     @torch.inference_mode()
     def solve(self, f: Tensor, A: Operator) -> Outcome:
         if f.is_cpu:
-            told = any(self.options.get(name) is not None for name in ("mu", "noise"))
-            check_solve_fits((*f.shape[: -len(A.measurement_shape or f.shape)], *A.shape), not told)
+            is_known = any(self.options.get(name) is not None for name in ("mu", "noise"))
+            check_solve_fits(
+                (*f.shape[: -len(A.measurement_shape or f.shape)], *A.shape), not is_known
+            )
         if self.network is None:
             for option in self.options.values():
                 if isinstance(option, nn.Module):  # a prior with weights
