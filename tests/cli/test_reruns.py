@@ -181,4 +181,5 @@ def test_the_noise_estimate_counts_towards_the_memory(cli, monkeypatch):
     np.savetxt("f.csv", np.arange(1, 9))
     command = "reconstruct", "f.csv", "--shape", "64x64", "--hadamard", "zigzag", "-o", "u.tif"
     assert "state the noise" in cli(*command, code=1)
+    assert "state the noise" in cli(*command, "--mu", "auto", code=1)
     cli(*command, "--noise", "0.1")

@@ -51,16 +51,19 @@ class Method:
     def takes_noise(self) -> bool:
         return self.network is None or bool(getattr(self.network, "takes_noise", False))
 
+    @property
+    def _estimates_noise(self) -> bool:
+        mu, noise = self.options.get("mu"), self.options.get("noise")
+        return isinstance(mu, str) or (mu is None and noise is None)
+
     def __call__(self, f: Tensor, A: Operator, noise: Any = None) -> Tensor:
         return (self if noise is None else self.with_options(noise=noise)).solve(f, A).image
 
     @torch.inference_mode()
     def solve(self, f: Tensor, A: Operator) -> Outcome:
         if f.is_cpu:
-            is_known = any(self.options.get(name) is not None for name in ("mu", "noise"))
-            check_solve_fits(
-                (*f.shape[: -len(A.measurement_shape or f.shape)], *A.shape), not is_known
-            )
+            shape = *f.shape[: -len(A.measurement_shape or f.shape)], *A.shape
+            check_solve_fits(shape, self._estimates_noise)
         if self.network is None:
             for option in self.options.values():
                 if isinstance(option, nn.Module):  # a prior with weights
