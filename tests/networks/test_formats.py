@@ -46,6 +46,11 @@ def test_networks_of_format_5(name):
     assert_close(u.detach().numpy(), np.load(FORMATS / "outputs_5.npz")[name], rtol=1e-3, atol=1e-4)
 
 
+def test_a_file_of_format_5_keeps_its_mode():
+    assert not torchtv.load(FORMATS / "eval_5.safetensors").training
+    assert torchtv.load(FORMATS / "tvnet_5.safetensors").training  # its header names no mode
+
+
 def test_an_operator_of_format_5_keeps_complex128():
     matrix = torchtv.load(FORMATS / "complex128_5.safetensors").matrix
     assert_close(matrix, torch.tensor([[1 + 2j, 3j]], dtype=torch.complex128))
