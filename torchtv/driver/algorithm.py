@@ -14,7 +14,8 @@ from torchtv.problem.problem import Problem
 State = Any
 #: The arguments of a step by name, such as mu, beta and tau, each with a number per sample.
 Settings = dict[str, Any]
-#: Entries that no step gets: lower settings to rise from, and the most momentum that it bears.
+#: Entries that no step gets: lower settings to rise from, the most momentum that it bears, and the
+#: logarithm of the most that μ may rise.
 FIRST, MOMENTUM, MOST_RISE = "_first", "_momentum", "_most_rise"
 
 

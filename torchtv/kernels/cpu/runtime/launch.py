@@ -41,7 +41,7 @@ _Entry = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
 #: A step holds two fields, and a review of it a third.
 SPARE_FIELDS: collections.deque[Tensor] = collections.deque(maxlen=3)
 _SMALLEST_SPARE = 2**20  # bytes; below that, the pages cost less than keeping them does
-_lent: set[int] = set()
+_lent: set[int] = set()  # the ids of the blocks that fields are using
 
 _kept = threading.local()
 _forked = False
